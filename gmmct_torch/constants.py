@@ -1,0 +1,40 @@
+"""The method's fixed numbers, shared with the reference. docs/method.md explains each."""
+
+LIGHTNESS_SCALE = 2.55
+"""Makes CIELAB's L span about as much as a and b. Unless noted, colors are in these scaled units."""
+LEAST_VARIANCE = 0.01
+
+# Palettes
+LEAST_SAMPLES = 1 << 15
+SAMPLES_PER_COLOR = 32
+LEVELS_PER_UNIT = 64
+"""Median cut compares colors on this grid, so that rounding errors do not change its cells."""
+MASS_LEVELS = 255
+"""Sampling counts soft masks in integers, which sum to the same on every device."""
+
+# Tables
+TABLE_SIZE = 33
+TABLE_MARGIN = 0.2
+"""How far beyond [0, 1] a transport may aim, so that black and white are reached after smoothing."""
+
+# The locally affine filter
+THUMBNAIL_SIDE = 160
+THUMBNAIL_AVERAGING = 3.6
+"""A thumbnail pixel averages the middle 1/3.6 of its cell's side: no grain, yet the texture's range."""
+THUMBNAIL_TAPS = 4
+"""The most pixels along each side of that middle that are read."""
+EDGE_CONTRAST = 0.2
+"""The deviation in RGB above which a window counts as an edge and follows the table."""
+
+# The transport
+TRANSPORT_CELLS = 256
+TRANSPORT_BLURS = (800.0, 400.0, 200.0, 150.0, 150.0, 150.0, 150.0, 150.0)
+"""Sinkhorn's epsilon in each round."""
+SINKHORN_ITERATIONS = 100
+OVERRELAXATION = 1.4
+LEAST_BANDWIDTH = 3.0
+BANDWIDTH_PER_DISTANCE = 0.17
+SHADOW_WEIGHT = 0.05
+SHADOW_KNEE = 4e-4
+SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 3, 0.01, 100.0
+"""Gauss-Newton: its steps, its finite difference in RGB, and its damping."""
