@@ -1,0 +1,65 @@
+"""What the EM loop asks of a backend."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of mixtures to fit. Colors are in scaled Lab."""
+
+    colors: Tensor
+    """``(B, 3, H, W)``: where the centers start, whose neighbors they get and whose detail they keep."""
+    mass: Tensor | None
+    """``(B, 1, H, W)`` in [0, 1]: each pixel's weight in the sums. A pixel of mass 0 takes no part."""
+    palette: Tensor
+    """``(B, K, 3)``."""
+    neighbors: int
+    """At most ``K``."""
+    variance: float
+    alpha: float
+    mu: float
+    kernel_size: int
+
+
+class Mixture(Protocol):
+    """The state of the EM. None of its methods waits for a GPU."""
+
+    def step(self) -> None:
+        """Run one iteration: Eq. 3, 9 and 10."""
+
+    def displacement(self) -> Tensor:
+        """``X - S`` as ``(B, 3, H, W)``. The next ``step`` may overwrite it."""
+
+    def log_density(self) -> Tensor:
+        """``log sum_m mass_m var_m^-1.5 e_mk`` as ``(B, K)``; minus infinity where no pixel reaches."""
+
+
+class Backend(Protocol):
+    """Every operation whose cost grows with the pixels. ``eager.TorchBackend`` defines their results.
+
+    *Pixels* are RGB ``(B, 3, H, W)`` in any image dtype and with any strides.
+    """
+
+    name: str
+
+    def to_lab(self, pixels: Tensor) -> Tensor:
+        """Pixels as floats in scaled Lab."""
+
+    def to_rgb(self, lab: Tensor, like: Tensor) -> Tensor:
+        """Scaled Lab as pixels of ``like``'s dtype."""
+
+    def median_cut(self, levels: Tensor, size: int) -> Tensor:
+        """See ``palette.median_cut``."""
+
+    def start(self, problem: Problem) -> Mixture:
+        """Find the neighbors and take the first E-step."""
+
+    def apply_table(self, pixels: Tensor, table: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+        """Pixels through ``table``, with the change blurred among the ``selected`` ones."""
+
+    def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
+        """One image changed by ``Thumbnail.fit``'s coefficients, enlarged to its size."""
