@@ -1,0 +1,76 @@
+"""Fused twins of kornia's sRGB and Lab conversions, with its constants."""
+
+import numpy as np
+
+from ...constants import LIGHTNESS_SCALE
+from .rows import Strided, read_row, scratch_row, write_row
+from .runtime import inline, kernel
+from .simd import LANES, Color, Floats, Vector, if_above, load_color, maximum, power, store_color
+
+_RGB_TO_XYZ = np.array(
+    [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
+) / np.array([[0.95047], [1.0], [1.08883]])  # relative to the white of D65
+_XYZ_TO_RGB = np.linalg.inv(_RGB_TO_XYZ)
+
+
+@inline
+def _transform(matrix: np.ndarray, a: Vector, b: Vector, c: Vector) -> Color:
+    return (
+        matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c,
+        matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c,
+        matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c,
+    )
+
+
+@inline
+def _linear(value: Vector) -> Vector:
+    base = (maximum(value, 0.0) + 0.055) * (1 / 1.055)
+    return if_above(value, 0.04045, base * base * power(base, 0.4), value * (1 / 12.92))
+
+
+@inline
+def _encoded(value: Vector) -> Vector:
+    return if_above(value, 0.0031308, 1.055 * power(maximum(value, 0.003), 1 / 2.4) - 0.055, 12.92 * value)
+
+
+@inline
+def _compressed(value: Vector) -> Vector:
+    return if_above(value, 0.008856, power(maximum(value, 0.008), 1 / 3), 7.787 * value + 4 / 29)
+
+
+@inline
+def _expanded(value: Vector) -> Vector:
+    return if_above(value, 0.2068966, value * value * value, (value - 4 / 29) * (1 / 7.787))
+
+
+@kernel
+def to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> None:
+    row = scratch_row(pixels.width)
+    plane = row.shape[1]
+    for y in range(top, bottom):
+        read_row(pixels, index, y, row)
+        for x in range(0, pixels.width, LANES):
+            red, green, blue = load_color(row, x, plane)
+            store_color(row, x, plane, _transform(_RGB_TO_XYZ, _linear(red), _linear(green), _linear(blue)))
+        for x in range(0, pixels.width, LANES):
+            xyz = load_color(row, x, plane)
+            fx, fy, fz = _compressed(xyz[0]), _compressed(xyz[1]), _compressed(xyz[2])
+            store_color(row, x, plane, ((116 * fy - 16) * LIGHTNESS_SCALE, 500 * (fx - fy), 200 * (fy - fz)))
+        for channel in range(3):
+            for x in range(pixels.width):
+                lab[index, channel, y, x] = row[channel, x]
+
+
+@kernel
+def to_rgb(index: int, top: int, bottom: int, lab: Strided, pixels: Strided) -> None:
+    row = scratch_row(pixels.width)
+    plane = row.shape[1]
+    for y in range(top, bottom):
+        read_row(lab, index, y, row)
+        for x in range(0, pixels.width, LANES):
+            lightness, a, b = load_color(row, x, plane)
+            fy = (lightness * (1 / LIGHTNESS_SCALE) + 16) * (1 / 116)
+            fx, fz = fy + a * (1 / 500), maximum(fy - b * (1 / 200), 0.0)
+            red, green, blue = _transform(_XYZ_TO_RGB, _expanded(fx), _expanded(fy), _expanded(fz))
+            store_color(row, x, plane, (_encoded(red), _encoded(green), _encoded(blue)))
+        write_row(pixels, index, y, row)

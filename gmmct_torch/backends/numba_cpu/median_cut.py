@@ -1,0 +1,57 @@
+"""The compiled twin of ``palette.median_cut``: selection in place of sorting."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .runtime import inline, kernel
+
+Integers = NDArray[np.int64]
+
+
+@inline
+def _select(keys: Integers, low: int, high: int, split: int) -> None:
+    """Reorder the distinct ``keys[low:high]`` so that the smallest come before ``split``."""
+    draw = 1
+    while low < split < high:
+        draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF  # Pivots that no order of pixels defeats.
+        chosen = low + (draw * (high - low) >> 31)
+        pivot, keys[chosen] = keys[chosen], keys[high - 1]
+        smaller = np.uint64(low)
+        for i in range(np.uint64(low), np.uint64(high - 1)):  # without a branch to mispredict
+            key = keys[i]
+            keys[i], keys[smaller] = keys[smaller], key
+            smaller += np.uint64(key < pivot)
+        keys[high - 1], keys[smaller] = keys[smaller], pivot
+        if np.int64(smaller) < split:
+            low = np.int64(smaller) + 1
+        else:
+            high = np.int64(smaller)
+
+
+@kernel
+def median_cut(levels: Integers, size: int) -> Integers:
+    count = len(levels)
+    order = np.arange(count)
+    cells = [(0, size)]
+    while cells:
+        first, last = cells.pop()
+        if last - first < 2:
+            continue
+        middle = (first + last) // 2
+        low, high = first * count // size, last * count // size
+        axis, widest = 0, -1
+        for channel in range(3):
+            least = most = levels[order[low], channel]
+            for i in range(np.uint64(low), np.uint64(high)):
+                level = levels[np.uint64(order[i]), channel]
+                least, most = min(least, level), max(most, level)
+            if most - least > widest:
+                axis, widest = channel, most - least
+        for i in range(np.uint64(low), np.uint64(high)):
+            order[i] |= levels[np.uint64(order[i]), axis] << 32
+        _select(order, low, high, middle * count // size)
+        for i in range(np.uint64(low), np.uint64(high)):
+            order[i] &= 0xFFFFFFFF
+        cells.append((first, middle))
+        cells.append((middle, last))
+    return order

@@ -1,0 +1,98 @@
+"""The EM's state on the CPU, laid out in tiles for the fused sweep."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..interface import Problem
+from . import sweep
+from .grouping import group_tile, palette_boxes
+from .rows import floats
+from .runtime import parallel_map
+from .simd import LANES, Floats, Indices
+
+# Larger tiles hold more pixels of like color, so their groups' lists are shorter; smaller ones stay
+# in the cache. The cut depends on the image's size alone, which makes results repeat bit for bit.
+_TILE_PIXELS = 1 << 14
+_TILE_WIDTH = 256
+
+
+def _cut_tiles(batch: int, height: int, width: int) -> np.ndarray:
+    across = -(-width // max(_TILE_WIDTH, _TILE_PIXELS // height))
+    columns = 2 * -(-width // (2 * across))  # even, as a vector spans two pixels
+    down = -(-height // (_TILE_PIXELS // columns))
+    rows = -(-height // down)
+    image, top, left = np.mgrid[:batch, 0:height:rows, 0:width:columns].reshape(3, -1)
+    tiles = np.zeros(len(image), sweep.TILE)
+    tiles["image"], tiles["top"], tiles["left"] = image, top, left
+    tiles["bottom"], tiles["right"] = np.minimum(top + rows, height), np.minimum(left + columns, width)
+    tiles["groups"] = -(-(tiles["bottom"] - top) * (tiles["right"] - left) // LANES)
+    tiles["first_group"] = _starts(tiles["groups"])
+    return tiles
+
+
+def _starts(lengths: np.ndarray | list[int]) -> np.ndarray:
+    return np.cumsum(lengths) - lengths
+
+
+class NumbaMixture:
+    def __init__(self, problem: Problem) -> None:
+        batch, _, height, self._width = problem.colors.shape
+        self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
+        self._palette = floats(problem.palette)
+        self._tiles = _cut_tiles(batch, height, self._width)
+        self._shape = batch, height, self._width + self._width % 2, 4
+        self._state = self._blank_state()
+        self._groups = self._group(problem)
+        self._spare = self._blank_state()
+        self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
+        self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
+        self._log_sums = self._sweep(sweep.START)
+        self._next_mode = sweep.FIRST_STEP
+
+    def step(self) -> None:
+        self._log_sums = self._sweep(self._next_mode)
+        self._state, self._spare = self._spare, self._state
+        self._next_mode = sweep.STEP
+
+    def displacement(self) -> Tensor:
+        return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
+
+    def log_density(self) -> Tensor:
+        return torch.from_numpy(self._sweep(sweep.DENSITY)) * math.log(2)
+
+    def _blank_state(self) -> Floats:
+        size = math.prod(self._shape)
+        return np.zeros(size + LANES, np.float32)[:size].reshape(self._shape)  # A load may overhang.
+
+    def _group(self, problem: Problem) -> sweep.Groups:
+        tiles, lab, boxes = self._tiles, floats(problem.colors), palette_boxes(self._palette)
+        mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
+        count = tiles["groups"].sum()
+        positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)
+        colors = np.empty((count, 3, LANES), np.float32)
+        masses, variances = np.empty((2, count, LANES), np.float32)
+
+        def group(tile: tuple[int, ...]) -> tuple[int, Indices, Indices]:
+            b, share = tile[0], slice(tile[5], tile[5] + tile[6])
+            variances[share] = problem.variance
+            search = self._palette[b], boxes[b], problem.neighbors
+            outputs = positions[share], colors[share], masses[share], ends[share]
+            return group_tile(lab[b], mass[b], tile[1:5], *search, self._state[b], *outputs)
+
+        tiles["groups"], entries, reached = zip(*parallel_map(group, tiles.tolist()), strict=True)
+        tiles["colors"] = [len(each) for each in reached]
+        tiles["first_color"] = _starts(tiles["colors"])
+        tiles["first_entry"] = _starts([len(each) for each in entries])
+        lists = np.concatenate(entries), np.concatenate(reached)
+        return sweep.Groups(positions, colors, masses, variances, ends, *lists)
+
+    def _sweep(self, mode: int) -> Floats:
+        next_tile = np.zeros(1, np.int64)
+        layout = next_tile, self._tiles, self._groups, self._palette, self._log_sums
+        images = self._state, self._spare, self._width
+        threads = range(min(torch.get_num_threads(), len(self._tiles)))
+        parallel_map(lambda _: sweep.sweep(mode, *layout, *images, self._step, self._tile_sums), threads)
+        return sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, self._log_sums.shape)

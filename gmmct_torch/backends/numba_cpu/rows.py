@@ -1,0 +1,92 @@
+"""Move rows between images, of any dtype and strides, and planar float32 scratch rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...color import WHITE
+from .runtime import inline, kernel
+from .simd import LANES, Floats, at
+
+NATIVE_DTYPES = (torch.uint8, torch.uint16, torch.float32, torch.float64)
+
+
+class Strided(NamedTuple):
+    """An image batch as flat memory and strides, so that one compiled kernel serves every layout."""
+
+    memory: NDArray[Any]
+    strides: tuple[int, ...]
+    height: int
+    width: int
+    white: float
+
+
+def floats(tensor: Tensor) -> Floats:
+    return np.ascontiguousarray(tensor.detach().numpy(), np.float32)
+
+
+def strided(image: Tensor) -> Strided:
+    if image.dtype not in NATIVE_DTYPES:
+        image = image.float()
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(image.shape, image.stride(), strict=True))
+    memory = image.detach().as_strided((extent,), (1,)).numpy()
+    return Strided(memory, image.stride(), image.shape[2], image.shape[3], float(WHITE.get(image.dtype, 1)))
+
+
+def blank_like(image: Tensor, dtype: torch.dtype) -> Tensor:
+    """An unfilled batch of ``image``'s shape, channels last if it is. NumPy's memory has huge pages."""
+    batch, _, height, width = image.shape
+    kind = str(dtype if dtype in NATIVE_DTYPES else torch.float32).removeprefix("torch.")
+    if image.stride(1) == 1:
+        return torch.from_numpy(np.empty((batch, height, width, 3), kind)).permute(0, 3, 1, 2)
+    return torch.from_numpy(np.empty((batch, 3, height, width), kind))
+
+
+@kernel
+def scratch_row(width: int) -> Floats:
+    """Three planes with room for a vector that overhangs."""
+    return np.zeros((3, width + LANES), np.float32)
+
+
+@inline
+def read_row(image: Strided, index: int, y: int, row: Floats) -> None:
+    between_images, between_channels, between_rows, between_pixels = image.strides
+    scale = np.float32(1 / image.white)
+    for channel in range(3):
+        start = index * between_images + channel * between_channels + y * between_rows
+        if between_pixels == 1:  # With a known step, the compiler uses vectors.
+            _read(image.memory, start, 1, image.width, scale, row, channel)
+        elif between_pixels == 3:
+            _read(image.memory, start, 3, image.width, scale, row, channel)
+        else:
+            _read(image.memory, start, between_pixels, image.width, scale, row, channel)
+
+
+@inline
+def _read(memory: NDArray[Any], start: int, step: int, width: int, scale: float, row: Floats, channel: int) -> None:
+    for x in range(width):
+        row[channel, x] = np.float32(at(memory, start + x * step)) * scale
+
+
+@inline
+def _encode(value: float, white: float) -> float:
+    clipped = min(max(value, np.float32(0)), np.float32(1))
+    return clipped * white + np.float32(0.5 if white > 1 else 0)
+
+
+@inline
+def write_row(image: Strided, index: int, y: int, row: Floats) -> None:
+    """Clip, round and store a row of an image from ``blank_like``."""
+    between_images, between_channels, between_rows, between_pixels = image.strides
+    start, white = index * between_images + y * between_rows, np.float32(image.white)
+    if between_pixels == 3 and between_channels == 1:
+        for x in range(image.width):
+            for channel in range(3):
+                image.memory[np.uint64(start + 3 * x + channel)] = _encode(row[channel, x], white)
+    else:
+        for channel in range(3):
+            for x in range(image.width):
+                image.memory[np.uint64(start + channel * between_channels + x)] = _encode(row[channel, x], white)
