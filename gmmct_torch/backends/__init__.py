@@ -1,0 +1,83 @@
+"""The backends, and the choice among them. The fused ones are imported only when used."""
+
+import functools
+import importlib
+import os
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..config import BACKENDS, check_choice
+from ..fallback import describe, warn_once
+from .eager import TorchBackend
+from .interface import Backend, Problem
+
+_FUSED = {"cpu": "numba", "cuda": "triton"}
+_CLASSES = {"numba": ("numba_cpu", "NumbaBackend"), "triton": ("triton_cuda", "TritonBackend")}
+_CHECK_TOLERANCE = 0.05  # in scaled Lab
+
+
+@dataclass(frozen=True)
+class Choice:
+    backend: Backend
+    reason: str
+
+
+def choose_backend(name: str, device: torch.device, needs_grad: bool = False) -> Choice:
+    """The backend called ``name``, or for ``"auto"`` the fastest one that works."""
+    check_choice("backend", name, BACKENDS)
+    if name == "torch":
+        return Choice(TorchBackend(), "it was asked for")
+    if name == "auto":
+        if needs_grad:
+            return Choice(TorchBackend(), "gradients are needed")
+        if device.type not in _FUSED:
+            return Choice(TorchBackend(), f"there is no fused backend for {device.type}")
+        choice = _try_fused(_FUSED[device.type], device)
+        if choice.backend.name == "torch":
+            warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
+        return choice
+
+    if needs_grad:
+        raise ValueError(
+            f"backend={name!r} computes no gradients, but an input requires them; "
+            "use backend='auto' or 'torch', or call under torch.no_grad()"
+        )
+    interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    if _FUSED.get(device.type) != name and not interpreted:
+        home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
+        raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
+    choice = _try_fused(name, device)
+    if choice.backend.name != name:
+        raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
+    return choice
+
+
+@functools.cache
+def _try_fused(name: str, device: torch.device) -> Choice:
+    module, title = _CLASSES[name]
+    try:
+        backend = getattr(importlib.import_module(f"{__name__}.{module}"), title)()
+        if name == "numba":
+            return Choice(backend, "it is the fused backend for the CPU")
+        with torch.no_grad():
+            error = float((_trial(backend, device) - _trial(TorchBackend(), device)).abs().max())
+    except torch.OutOfMemoryError:
+        raise  # This says nothing about the backend, so it must not be remembered.
+    except Exception as failure:
+        return Choice(TorchBackend(), f"{name} cannot run on {device} ({describe(failure)})")
+    if not error < _CHECK_TOLERANCE:
+        return Choice(TorchBackend(), f"{name} disagrees with the torch backend on {device} by {error:.3g}")
+    return Choice(backend, f"it agrees with the torch backend on {device} to {error:.1g}")
+
+
+def _trial(backend: Backend, device: torch.device) -> Tensor:
+    """Three iterations on a small batch of odd size, with a mask."""
+    noise = torch.arange(3000, dtype=torch.float32, device=device).square().sin()
+    colors, palette = 60 * noise[: 2 * 3 * 13 * 19].view(2, 3, 13, 19), 40 * noise[-300:].view(2, 50, 3)
+    mass = (noise[2000 : 2000 + 2 * 13 * 19].view(2, 1, 13, 19) + 0.8).clamp(0, 1)
+    mixture = backend.start(Problem(colors, mass, palette, 16, 5.0, 0.1, 0.005, 5))
+    for _ in range(3):
+        mixture.step()
+    return mixture.displacement()

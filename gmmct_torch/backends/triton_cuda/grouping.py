@@ -1,0 +1,67 @@
+"""Sort pixels by color into groups of 32, on the device, and list each group's neighbors.
+
+Pixels of like color have nearly the same neighbors, so a group keeps one list: their union. An *entry*
+is ``palette index << 32 | lanes``, where the index counts through the whole batch's palettes.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ... import neighbors
+from ..interface import Problem
+
+LANES = 32
+
+
+@dataclass(frozen=True)
+class Groups:
+    positions: Tensor  # (slots,): a pixel's place in the flat batch, or -1 in a spare lane
+    colors: Tensor  # (3, slots)
+    log_masses: Tensor  # (slots,), base 2
+    starts: Tensor  # (groups + 1,): where each group's entries begin
+    entries: Tensor
+
+
+def group_pixels(problem: Problem) -> Groups:
+    positions, colors, log_masses, counts, entries = [], [], [], [], []
+    run = max(1, neighbors.most_colors(problem.neighbors) // LANES) * LANES
+    for image, (lab, palette) in enumerate(zip(problem.colors.flatten(2), problem.palette, strict=True)):
+        mass = None if problem.mass is None else problem.mass[image].flatten()
+        order = _morton_codes(lab).argsort(stable=True)
+        if mass is not None:
+            order = order[mass[order] > 0]
+        for pixels in order.split(run) if len(order) else ():
+            padding = 0, -len(pixels) % LANES
+            sorted_colors = lab[:, pixels].float()
+            found = neighbors.nearest(sorted_colors.T, palette, problem.neighbors)
+            count, entry = _unite(functional.pad(found + image * len(palette), (0, 0, *padding), value=-1))
+            log_mass = torch.zeros_like(sorted_colors[0]) if mass is None else mass[pixels].float().log2()
+            positions.append(functional.pad(pixels + image * lab.shape[1], padding, value=-1))
+            colors.append(functional.pad(sorted_colors, padding))
+            log_masses.append(functional.pad(log_mass, padding))
+            counts.append(count)
+            entries.append(entry)
+    starts = functional.pad(torch.cat(counts).cumsum(0), (1, 0))
+    return Groups(torch.cat(positions), torch.cat(colors, 1), torch.cat(log_masses), starts, torch.cat(entries))
+
+
+def _morton_codes(lab: Tensor) -> Tensor:
+    codes = torch.zeros_like(lab[0], dtype=torch.int32)
+    for channel, least in zip(lab, (0, -128, -128), strict=True):
+        bits = ((channel - least) * 4).clamp(0, 1023).int()
+        for shift, keep in ((16, 0x030000FF), (8, 0x0300F00F), (4, 0x030C30C3), (2, 0x09249249)):
+            bits = (bits | bits << shift) & keep  # moves bit i toward bit 3 i
+        codes = codes << 1 | bits
+    return codes
+
+
+def _unite(found: Tensor) -> tuple[Tensor, Tensor]:
+    """From each slot's neighbors (-1 in spare lanes) to each group's number of entries, and the entries."""
+    indices, places = found.view(-1, LANES * found.shape[1]).sort(1)
+    is_last = functional.pad(indices[:, 1:] != indices[:, :-1], (0, 1), value=True) & (indices >= 0)
+    # A lane names an index once, so adding the lanes' bits is the same as joining them.
+    running = ((indices >= 0).long() << places // found.shape[1]).flatten().cumsum(0)[is_last.flatten()]
+    return is_last.sum(1), indices[is_last].long() << LANES | functional.pad(running, (1, 0)).diff()
