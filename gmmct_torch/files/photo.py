@@ -1,0 +1,78 @@
+"""A decoded picture, before and after it is made upright and sRGB."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from PIL import Image
+
+from . import exif as exif_tags
+from . import profiles
+
+
+@dataclass
+class Photo:
+    """Upright sRGB pixels ``(H, W)``, ``(H, W, 3)`` or ``(H, W, 4)``, and what a command carries over."""
+
+    pixels: np.ndarray
+    exif: exif_tags.Tags = field(default_factory=dict)
+    dpi: tuple[float, float] | None = None
+    notes: list[str] = field(default_factory=list)
+    """What the user should hear about: something assumed, or left out."""
+
+
+@dataclass
+class Decoded:
+    """Pixels as the file has them."""
+
+    colors: np.ndarray  # (H, W, C): gray, RGB or CMYK
+    alpha: np.ndarray | None = None  # (H, W, 1)
+    profile: bytes | None = None
+    exif: Image.Exif | None = None
+    dpi: tuple[float, float] | None = None
+    frames: int = 1
+    notes: list[str] = field(default_factory=list)
+
+
+def split_alpha(values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Gray or RGB values, with or without alpha, as colors and alpha."""
+    values = np.atleast_3d(values)
+    return (values[..., :-1], values[..., -1:]) if values.shape[2] in (2, 4) else (values, None)
+
+
+def develop(decoded: Decoded, is_mask: bool = False) -> Photo:
+    """Convert to sRGB and turn upright. A mask's values are no colors, so its profile is ignored."""
+    notes = decoded.notes
+    if decoded.frames > 1:
+        notes.append(f"only the first of its {decoded.frames} frames is used")
+    tags = exif_tags.read(decoded.exif, notes)
+    colors = decoded.colors if decoded.colors.dtype.kind == "u" else _clip_floats(decoded.colors, notes)
+    profile = decoded.profile or (profiles.adobe_rgb() if exif_tags.says_adobe_rgb(tags) else None)
+    pixels = profiles.to_srgb(colors, None if is_mask else profile, notes)
+    if decoded.alpha is not None:
+        alpha = decoded.alpha if decoded.alpha.dtype.kind == "u" else _clip_floats(decoded.alpha, notes)
+        pixels = np.concatenate([np.broadcast_to(pixels, (*alpha.shape[:2], 3)), alpha], axis=2)
+
+    dpi, orientation = decoded.dpi, exif_tags.orientation(tags)
+    if orientation >= 5:
+        pixels, dpi = pixels.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
+    pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    pixels = np.require(pixels[..., 0] if pixels.shape[2] == 1 else pixels, requirements=["C", "W"])
+    return Photo(pixels, exif_tags.still_true(tags), dpi, notes)
+
+
+def warn(name: object, notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(f"{name}: {note}", stacklevel=3)
+
+
+def _clip_floats(values: np.ndarray, notes: list[str]) -> np.ndarray:
+    values = values.astype(np.float32, copy=False)
+    least, most = values.min(), values.max()
+    if not np.isfinite([least, most]).all():
+        raise ValueError("it holds NaN or infinity; replace them")
+    if most > 2 and (values > 1).mean() > 0.25:
+        raise ValueError(f"its floats reach {most:g}, but white must be 1; scale them (0..255: divide by 255)")
+    if least < -0.01 or most > 1.01:
+        notes.append(f"its floats from {least:.3g} to {most:.3g} are clipped to [0, 1]")
+    return np.asarray(values.clip(0, 1))

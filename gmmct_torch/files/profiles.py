@@ -1,0 +1,118 @@
+"""Color profiles, and conversion to sRGB at full depth through Little CMS."""
+
+import functools
+from collections.abc import Sequence
+
+import imagecodecs
+import numpy as np
+
+_SPACES = {1: "gray", 3: "rgb", 4: "cmyk"}
+_EXACT = 0x0100  # cmsFLAGS_NOOPTIMIZE: no coarse table in place of the curves
+_D65 = (0.3127, 0.3290)
+
+# Code points of ITU-T H.273, which AVIF, HEIC and PNG may give in place of a profile.
+_PRIMARIES = {
+    1: (0.64, 0.33, 0.30, 0.60, 0.15, 0.06),
+    5: (0.64, 0.33, 0.29, 0.60, 0.15, 0.06),
+    6: (0.63, 0.34, 0.31, 0.595, 0.155, 0.07),
+    9: (0.708, 0.292, 0.170, 0.797, 0.131, 0.046),
+    12: (0.68, 0.32, 0.265, 0.69, 0.15, 0.06),
+}
+_UNSPECIFIED = 2
+_GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
+_HDR_CURVES = {16: "PQ", 18: "HLG"}
+
+
+@functools.cache
+def srgb() -> bytes:
+    return _undated(imagecodecs.cms_profile("srgb"))
+
+
+@functools.cache
+def srgb_gray() -> bytes:
+    """sRGB's curve as a gray profile, since formats forbid an RGB profile on gray pixels."""
+    return _undated(imagecodecs.cms_profile("gray", whitepoint=(*_D65, 1.0), transferfunction=_srgb_curve()))
+
+
+def adobe_rgb() -> bytes:
+    return bytes(imagecodecs.cms_profile("adobergb"))
+
+
+def from_code_points(primaries: int, curve: int) -> bytes | None:
+    """The profile that H.273 code points stand for. Video curves are shown as sRGB's, as viewers do."""
+    if curve in _HDR_CURVES:
+        raise ValueError(f"it is an HDR picture ({_HDR_CURVES[curve]}); export it as SDR first")
+    primaries = 1 if primaries == _UNSPECIFIED else primaries
+    if primaries not in _PRIMARIES:
+        raise ValueError(f"its color primaries (code {primaries}) are not supported; export it as sRGB")
+    if primaries == 1 and curve not in _GAMMAS:
+        return None
+    return from_chromaticities((*_D65, *_PRIMARIES[primaries]), _GAMMAS.get(curve))
+
+
+def from_chromaticities(points: Sequence[float] | None, gamma: float | None) -> bytes:
+    """A profile from the xy of white, red, green and blue and a gamma. ``None`` stands for sRGB's."""
+    points = points or (*_D65, *_PRIMARIES[1])
+    xyy = [value for x, y in zip(points[::2], points[1::2], strict=True) for value in (x, y, 1.0)]
+    curve = _srgb_curve() if gamma is None else None
+    return bytes(
+        imagecodecs.cms_profile("rgb", whitepoint=xyy[:3], primaries=xyy[3:], gamma=gamma, transferfunction=curve)
+    )
+
+
+def to_srgb(colors: np.ndarray, profile: bytes | None, notes: list[str]) -> np.ndarray:
+    """Gray, RGB or CMYK ``(H, W, C)`` as gray or RGB of the same dtype. Colors outside sRGB are clipped."""
+    channels = colors.shape[2]
+    if profile:
+        try:
+            if channels == 1 and profile[16:20] == b"RGB ":
+                return colors if _is_srgb(profile, 3) else _transform(colors.repeat(3, axis=2), profile)[..., 1:2]
+            if channels < 4 and _is_srgb(profile, channels):
+                return colors
+            converted = _transform(colors, profile)
+            return converted[..., 1:2] if channels == 1 else converted
+        except (imagecodecs.CmsError, ValueError):
+            notes.append("its color profile is damaged or does not fit its pixels, and is ignored")
+    if channels < 4:
+        return colors
+    notes.append("it is CMYK without a usable profile, so its colors are approximate")
+    white = np.float32(np.iinfo(colors.dtype).max if colors.dtype.kind == "u" else 1)
+    rgb = (white - colors[..., :3]) * (1 - colors[..., 3:] / white)
+    return np.asarray(rgb.round() if white > 1 else rgb, colors.dtype)
+
+
+def _transform(colors: np.ndarray, profile: bytes) -> np.ndarray:
+    space = _SPACES[colors.shape[2]]
+    if space == "cmyk" and colors.dtype.kind == "f":
+        colors = colors * 100  # Little CMS takes float inks in percent.
+    converted = imagecodecs.cms_transform(
+        np.ascontiguousarray(colors[..., 0] if space == "gray" else colors),
+        profile,
+        srgb(),
+        colorspace=space,
+        outcolorspace="rgb",
+        planar=False,
+        outplanar=False,
+        flags=0 if colors.dtype == np.uint8 and space == "rgb" else _EXACT,
+    )
+    return np.asarray(converted.clip(0, 1) if colors.dtype.kind == "f" else converted)
+
+
+@functools.lru_cache(16)
+def _is_srgb(profile: bytes, channels: int) -> bool:
+    """Whether ``profile`` is one of the many spellings of sRGB, whose pixels pass untouched."""
+    levels = np.array([0, 8, 24, 64, 128, 192, 255], np.uint8)
+    probes = np.stack(np.meshgrid(*[levels] * channels), axis=-1).reshape(1, -1, channels).repeat(5, axis=0)
+    errors = np.abs(_transform(probes, profile).astype(int) - probes)
+    return bool(errors.mean() < 0.3 and errors.max() <= 6)  # Rounded primaries show beside a full channel.
+
+
+def _srgb_curve() -> np.ndarray:
+    values = np.linspace(0, 1, 1024)
+    linear = np.where(values > 0.04045, ((values + 0.055) / 1.055) ** 2.4, values / 12.92)
+    return np.rint(65535 * linear).astype(np.uint16)
+
+
+def _undated(profile: bytes) -> bytes:
+    """With a fixed creation date, so that equal pictures give equal files."""
+    return bytes(profile[:24]) + np.array([2000, 1, 1, 0, 0, 0], ">u2").tobytes() + bytes(profile[36:])

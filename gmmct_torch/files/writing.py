@@ -1,0 +1,121 @@
+"""Encode an sRGB picture in the format that a name's extension asks for."""
+
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from PIL.ExifTags import Base
+
+from . import atomic, png
+from . import exif as exif_tags
+from .photo import Photo
+from .pil import to_pil
+from .reading import FilePath
+
+_MOST_JPEG_EXIF = 65_000
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    bits: int = 8
+    has_alpha: bool = True
+    longest_side: int = 2**31 - 1
+    pillow_options: dict[str, Any] = field(default_factory=dict)
+
+
+_JPEG = Format("JPEG", 8, False, 65_500, {"quality": 95, "subsampling": 0})
+_TIFF = Format("TIFF", 32)
+_HEIC = Format("HEIC", longest_side=16_384)
+FORMATS = {
+    ".png": Format("PNG", 16, longest_side=1_000_000),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".tif": _TIFF,
+    ".tiff": _TIFF,
+    ".webp": Format("WebP", 8, True, 16_383, {"lossless": True, "exact": True, "method": 1}),
+    ".bmp": Format("BMP", has_alpha=False),
+    ".avif": Format("AVIF", 8, True, 16_384, {"quality": 90, "subsampling": "4:4:4"}),
+    ".heic": _HEIC,
+    ".heif": _HEIC,
+}
+
+
+def format_of(path: FilePath, shape: tuple[int, ...] = (1, 1)) -> Format:
+    """The format for ``path``, checked to be writable here and to hold a picture of ``shape``."""
+    kind = FORMATS.get(Path(path).suffix.lower())
+    if kind is None:
+        raise ValueError(f"{path} names no format that can be written; end it in one of {', '.join(FORMATS)}")
+    if max(shape[:2]) > kind.longest_side:
+        raise ValueError(f"{path}: {kind.name} holds at most {kind.longest_side} pixels a side; use .tif")
+    if kind is _HEIC:
+        from .heif import heic_library
+
+        heic_library()
+    return kind
+
+
+def write_photo(path: FilePath, photo: Photo) -> list[str]:
+    """Write ``photo`` whole or not at all. Returns notes on what the format could not hold."""
+    kind, pixels, notes = format_of(path, photo.pixels.shape), photo.pixels, []
+    if pixels.shape[2:] == (4,) and not kind.has_alpha:
+        notes.append(f"{kind.name} holds no alpha, so the picture is laid on white; use .png or .tif to keep it")
+        pixels = on_white(pixels)
+    if 8 * pixels.itemsize > kind.bits:
+        depth = "float" if pixels.dtype.kind == "f" else "16-bit"
+        notes.append(f"the {depth} picture is reduced to {kind.bits} bits for {kind.name}; use .tif to keep its depth")
+    pixels = np.ascontiguousarray(with_depth(pixels, kind.bits))
+
+    exif, exif_bytes = Image.Exif(), b""
+    if photo.exif or photo.dpi:
+        try:
+            exif = exif_tags.for_output(photo.exif, pixels.shape[1], pixels.shape[0], photo.dpi)
+            exif_bytes = exif.tobytes()
+        except Exception:  # a tag of the wrong type, which Pillow reads but cannot write
+            exif = Image.Exif()
+            notes.append("the EXIF data is malformed and left out")
+    is_too_long = kind is _JPEG and len(exif_bytes) > _MOST_JPEG_EXIF
+    if is_too_long or (kind.name == "BMP" and photo.exif.keys() - {Base.Software}):
+        exif_bytes = b""
+        notes.append(f"{kind.name} cannot hold the EXIF data, which is left out")
+    atomic.write(path, _encode(kind, pixels, exif, exif_bytes, photo.dpi))
+    return notes
+
+
+def with_depth(pixels: np.ndarray, bits: int) -> np.ndarray:
+    """``pixels``, rounded to ``bits`` (8 or 16) if they are deeper."""
+    if 8 * pixels.itemsize <= bits:
+        return pixels
+    return np.asarray(np.rint(pixels * np.float32((2**bits - 1) / _white(pixels))), f"uint{bits}")
+
+
+def on_white(pixels: np.ndarray) -> np.ndarray:
+    white = _white(pixels)
+    flat = white + (pixels[..., :3] - white) * (pixels[..., 3:] / white)
+    return np.asarray(flat.round() if white > 1 else flat, pixels.dtype)
+
+
+def _white(pixels: np.ndarray) -> np.float32:
+    return np.float32(np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1)
+
+
+def _encode(
+    kind: Format, pixels: np.ndarray, exif: Image.Exif, exif_bytes: bytes, dpi: tuple[float, float] | None
+) -> bytes:
+    if kind.name == "PNG":
+        return png.encode(pixels, exif_bytes, dpi)
+    if kind is _TIFF:
+        from . import tiff
+
+        return tiff.encode(pixels, exif, dpi)
+    image = to_pil(pixels if pixels.ndim == 3 else np.dstack([pixels] * 3))
+    if kind is _HEIC:
+        from .heif import encode_heic
+
+        return encode_heic(image, exif_bytes)
+    stream, options = io.BytesIO(), kind.pillow_options | ({"dpi": dpi} if dpi and max(dpi) < 65_536 else {})
+    image.save(stream, kind.name, icc_profile=image.info["icc_profile"], exif=exif_bytes, **options)
+    return stream.getvalue()
