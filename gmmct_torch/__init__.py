@@ -1,0 +1,53 @@
+"""Example-based color transfer for PyTorch, by the Gaussian mixture method of Gu, Lu and Zhang."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .config import Config
+
+if TYPE_CHECKING:
+    from . import metrics, reference
+    from .api import Step, transfer, transfer_steps
+    from .files.reading import read_image
+    from .look import Look, fit_look
+    from .modules import ColorTransfer
+    from .saving import write_image
+
+__version__ = "0.1.0"
+__all__ = [
+    "ColorTransfer",
+    "Config",
+    "Look",
+    "Step",
+    "fit_look",
+    "metrics",
+    "read_image",
+    "reference",
+    "transfer",
+    "transfer_steps",
+    "write_image",
+]
+
+# Names load on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "ColorTransfer": "modules",
+    "Look": "look",
+    "Step": "api",
+    "fit_look": "look",
+    "read_image": "files.reading",
+    "transfer": "api",
+    "transfer_steps": "api",
+    "write_image": "saving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    globals()[name] = value = getattr(module, name) if name in _HOMES else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

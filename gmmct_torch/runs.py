@@ -1,0 +1,57 @@
+"""Where and how a call runs: the device, and the torch settings that must not leak into it."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from . import limits
+
+Device: TypeAlias = torch.device | str | int | None
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def choose_device(device: Device, image: object = None, home: torch.device | None = None) -> torch.device:
+    """``device`` if given; else where the tensor ``image`` lies; else ``home``; else CUDA if present."""
+    if device is None:
+        if isinstance(image, Tensor):
+            return image.device
+        in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.
+        device = home or ("cuda" if not in_worker and torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=device).device  # This gives a bare "cuda" its index.
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).splitlines()[0][:160]
+        raise ValueError(f"device={device!r} is not available ({cause}); use 'cpu', or leave it out") from None
+
+
+@contextlib.contextmanager
+def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> Iterator[None]:
+    """Compute at full precision whatever the caller's autocast, and explain running out of GPU memory."""
+    with contextlib.ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(torch.set_grad_enabled(record_gradients))
+        try:
+            yield
+        except torch.OutOfMemoryError as error:
+            raise torch.OutOfMemoryError(
+                f"out of memory on {device}: this call needs about {limits.gigabytes(needed_bytes)}. Use a smaller "
+                "batch or image, fewer neighbors, no gradients, a look (fit_look), or device='cpu'"
+            ) from error
+
+
+def outside_compilation(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run as it is inside ``torch.compile``. Unlike ``torch.compiler.disable``, this imports no compiler."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
+        return function(*args, **kwargs)
+
+    return call
