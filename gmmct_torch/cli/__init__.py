@@ -1,0 +1,53 @@
+"""The ``gmmct`` command. Its modules import torch only inside a command, so that ``--help`` is quick."""
+
+import logging
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from .. import __version__
+from .batch import batch
+from .demo import demo
+from .doctor import doctor
+from .look import look
+from .messages import explain, say
+from .transfer import transfer
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="gmmct")
+def gmmct() -> None:
+    """Recolor photos in the colors of an example photo."""
+
+
+for command in (transfer, demo, look, batch, doctor):
+    gmmct.add_command(command)
+
+
+def main(args: Sequence[str] | None = None) -> NoReturn:
+    """Run a command. Bad input gets one line on standard error and exit status 2."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that drafts are removed
+    for codec in ("tifffile", "imagecodecs"):
+        logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            status = gmmct.main(args, "gmmct", standalone_mode=False)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            status = 2
+        except click.Abort:
+            say("interrupted")
+            status = 128 + signal.SIGINT
+        except Exception as error:
+            if (cause := explain(error)) is None:
+                raise
+            say(f"error: {cause}")
+            status = 2
+    sys.exit(status or 0)

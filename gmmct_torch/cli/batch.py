@@ -1,0 +1,151 @@
+"""``gmmct batch``."""
+
+import dataclasses
+import hashlib
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from tqdm import tqdm
+
+from ..config import Config
+from . import options, paths
+from .messages import explain, say, shows_progress
+from .options import PATH
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from .batch_plan import Job
+
+Recolor = Callable[["np.ndarray"], "np.ndarray"]
+
+_IN_FLIGHT = 2  # pictures being read ahead, and as many being written behind
+_EXIF_SOFTWARE = 305
+
+
+@click.command()
+@click.argument("folder", type=PATH)
+@click.argument("example", type=PATH, required=False)
+@options.output_option("The folder for the results, which mirrors FOLDER.")
+@click.option("--look", type=PATH, help="Apply this look, in place of a transfer to EXAMPLE.")
+@click.option("--format", "extension", metavar="EXTENSION", help="png, jpg, tif, ...  [default: as each input]")
+@click.option("--redo", is_flag=True, help="Also write the results that already exist.")
+@options.method_options
+@options.run_options
+def batch(folder: Path, example: Path | None, output: Path, look: Path | None, **flags: Any) -> int:
+    """Recolor every picture under FOLDER with one EXAMPLE or one look.
+
+    A second run goes on where the first stopped. Under torchrun, the processes share the files.
+    """
+    from ..files import atomic
+    from ..files.writing import format_of
+    from .batch_plan import plan
+
+    config = options.config_from(flags)
+    if (example is None) == (look is None):
+        raise ValueError("give either an EXAMPLE or --look")
+    if look and (config != Config() or flags["example_mask"]):
+        raise ValueError("a look's options are fixed when it is fitted; give them to 'gmmct look fit'")
+    suffix = flags["extension"] and "." + flags["extension"].lstrip(".").lower()
+    if suffix:
+        format_of(f"--format *{suffix}")
+    others = [path for path in (example, look, flags["example_mask"]) if path]
+    settings = repr(config) + "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in others)
+    jobs = plan(folder, output, suffix, settings, others)
+
+    rank, processes = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    mine = jobs[rank::processes]
+    recolor, bytes_per_pixel = _prepare(example, look, config, flags)
+    output.mkdir(parents=True, exist_ok=True)
+    atomic.check_writable(output / jobs[0].output.name)
+    atomic.remove_drafts(job.output for job in mine)
+    todo = [job for job in mine if flags["redo"] or not job.is_done()]
+
+    store = _meet() if processes > 1 and "MASTER_ADDR" in os.environ else None
+    position = int(os.environ.get("LOCAL_RANK", 0))
+    hidden = not shows_progress(flags["quiet"])
+    with tqdm(total=len(mine), initial=len(mine) - len(todo), unit="file", position=position, disable=hidden) as bar:
+        failed = _run(todo, recolor, bytes_per_pixel, bar.update)
+    counts = [len(todo) - failed, len(mine) - len(todo), failed]
+
+    # torchrun kills every process when one fails. So only the first reports failure, once all are done.
+    if store is not None:
+        store.set(str(rank), " ".join(map(str, counts)))
+        if rank:
+            return 0
+        counts = [sum(int(store.get(str(other)).split()[i]) for other in range(processes)) for i in range(3)]
+    click.echo("{} written, {} already done, {} failed".format(*counts))
+    return 1 if counts[2] else 0
+
+
+def _prepare(example: Path | None, look: Path | None, config: Config, flags: dict[str, Any]) -> tuple[Recolor, int]:
+    """What to do with each picture, and how much memory that takes for a pixel."""
+    import torch
+
+    from ..backends import choose_backend
+    from ..look import Look
+    from ..modules import ColorTransfer
+    from ..runs import choose_device
+
+    name, backend = flags["device"], flags["backend"]
+    if name in (None, "cuda") and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    device = choose_device(name)
+    choose_backend(backend, device)  # If it cannot run, say so once and not for every file.
+    if example is None:
+        assert look is not None
+        loaded = Look.load(look).to(device)
+        return (lambda pixels: loaded(pixels, backend=backend)), paths.host_bytes_per_pixel(None, device, backend)
+    colors = paths.read(example)
+    mask = paths.read_mask(flags["example_mask"], colors)
+    layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend).to(device)
+    return layer, paths.host_bytes_per_pixel(config, device, backend)
+
+
+def _meet() -> Any:
+    """The key-value store that torchrun's processes share."""
+    import torch.distributed
+
+    store, _, _ = next(torch.distributed.rendezvous("env://"))
+    store.set_timeout(timedelta(days=20))
+    return torch.distributed.PrefixStore(f"gmmct/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+
+
+def _run(jobs: "list[Job]", recolor: Recolor, bytes_per_pixel: int, advance: Callable[[], object]) -> int:
+    """Recolor on this thread while others read and write. Returns the number of failures."""
+    failures = 0
+
+    def write(job: "Job", photo: Any) -> None:
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        paths.write(job.output, dataclasses.replace(photo, exif=photo.exif | {_EXIF_SOFTWARE: job.stamp}))
+
+    def report(job: "Job", error: BaseException | None) -> None:
+        nonlocal failures
+        if isinstance(error, Exception):
+            failures += 1
+            cause = explain(error) or f"{type(error).__name__}: {error}"
+            say(f"error: {cause}" if str(job.source) in cause else f"error: {job.source}: {cause}")
+        advance()
+
+    with ThreadPoolExecutor(2 * _IN_FLIGHT) as pool:
+        submitted = (pool.submit(paths.read, job.source, bytes_per_pixel=bytes_per_pixel) for job in jobs)
+        reads = deque(future for _, future in zip(range(_IN_FLIGHT), submitted, strict=False))
+        writes: deque[tuple[Job, Future[None]]] = deque()
+        for job in jobs:
+            read = reads.popleft()
+            reads.extend(filter(None, [next(submitted, None)]))
+            try:
+                photo = read.result()
+                writes.append((job, pool.submit(write, job, dataclasses.replace(photo, pixels=recolor(photo.pixels)))))
+            except Exception as error:
+                report(job, error)
+            while writes and (len(writes) > _IN_FLIGHT or writes[0][1].done() or job is jobs[-1]):
+                written, future = writes.popleft()
+                report(written, future.exception())
+    return failures

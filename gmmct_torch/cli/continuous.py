@@ -1,0 +1,111 @@
+"""Keep the continuous results: as files, a contact sheet, an animation and a convergence plot."""
+
+import dataclasses
+import io
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image
+
+from ..files import atomic
+from ..files.photo import Photo
+from ..files.writing import format_of
+from ..sheets import contact_sheet, preview
+from . import paths
+
+if TYPE_CHECKING:
+    from ..api import Step
+
+_ANIMATIONS = {".gif": "GIF", ".webp": "WebP", ".png": "PNG", ".apng": "PNG"}
+_PLOTS = (".png", ".svg", ".pdf")
+_MOST_FRAMES = 100  # on a sheet or in an animation
+_SHEET_SIDE, _ANIMATION_SIDE = 400, 720
+
+
+class Recorder:
+    def __init__(
+        self,
+        output: Path,
+        iterations: int,
+        folder: Path | None,
+        sheet: Path | None,
+        animation: Path | None,
+        plot: Path | None,
+        at: str | None,
+        every: int | None,
+    ) -> None:
+        if (at or every) and not (folder or sheet):
+            raise ValueError("--at and --every choose iterations for --steps or --sheet; add one of those")
+        if animation and animation.suffix.lower() not in _ANIMATIONS:
+            raise ValueError(f"--animation {animation} must end in one of {', '.join(_ANIMATIONS)}")
+        if plot and plot.suffix.lower() not in _PLOTS:
+            raise ValueError(f"--plot {plot} must end in one of {', '.join(_PLOTS)}")
+        self._chosen = _choose(iterations, at, every)
+        if sheet:
+            format_of(sheet)
+            if len(self._chosen) > _MOST_FRAMES:
+                raise ValueError(f"--sheet takes at most {_MOST_FRAMES} iterations; choose fewer with --every")
+        self._folder, self._sheet, self._animation, self._plot = folder, sheet, animation, plot
+        self.is_wanted = any((folder, sheet, animation, plot))
+        self.every = 1 if animation or plot else max(1, math.gcd(*(self._chosen - {iterations})))
+        self._iterations = iterations
+        digits = max(3, len(str(iterations)))
+        self._files = {i: folder / f"{output.stem}-{i:0{digits}}{output.suffix}" for i in self._chosen if folder}
+        self._tiles: list[tuple[str, Image.Image]] = []
+        self._frames: list[Image.Image] = []
+        self._curve: list[tuple[int, float]] = []
+
+    def prepare(self) -> list[Path | None]:
+        """Make the folder for the steps, and list every file to be written."""
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        return [*self._files.values(), self._sheet, self._animation, self._plot]
+
+    def record(self, step: "Step", source: Photo) -> None:
+        if step.iteration in self._files:
+            paths.write(self._files[step.iteration], dataclasses.replace(source, pixels=step.image))
+        if self._sheet and step.iteration in self._chosen:
+            self._tiles.append((f"iteration {step.iteration}", preview(step.image, _SHEET_SIDE)))
+        if self._animation and (self._iterations - step.iteration) % (1 + self._iterations // (_MOST_FRAMES + 1)) == 0:
+            self._frames.append(preview(step.image, _ANIMATION_SIDE))
+        if self._plot:
+            self._curve.append((step.iteration, step.nll))
+
+    def finish(self, source: np.ndarray, example: np.ndarray) -> None:
+        if self._sheet:
+            tiles = [("source", preview(source, _SHEET_SIDE)), ("example", preview(example, _SHEET_SIDE)), *self._tiles]
+            paths.write(self._sheet, Photo(contact_sheet(tiles, 4)))
+        if self._animation:
+            stream, kind = io.BytesIO(), _ANIMATIONS[self._animation.suffix.lower()]
+            durations = [600, *[80] * (len(self._frames) - 1), 1500]
+            first = preview(source, _ANIMATION_SIDE)
+            first.save(stream, kind, save_all=True, append_images=self._frames, duration=durations, loop=0, quality=90)
+            atomic.write(self._animation, stream.getvalue())
+        if self._plot:
+            atomic.write(self._plot, _convergence_plot(self._curve, self._plot.suffix.lower()[1:]))
+
+
+def _choose(iterations: int, at: str | None, every: int | None) -> set[int]:
+    if at and every:
+        raise ValueError("give either --at or --every")
+    if at:
+        words = at.replace(",", " ").split()
+        if not words or not all(word.isdecimal() and 1 <= int(word) <= iterations for word in words):
+            raise ValueError(f"--at takes iterations from 1 to {iterations}, such as 1,5,10; got {at!r}")
+        return set(map(int, words))
+    early = range(every, iterations, every) if every else [m * 10**e for e in range(4) for m in (1, 2, 5)]
+    return {i for i in early if i < iterations} | {iterations}
+
+
+def _convergence_plot(curve: list[tuple[int, float]], kind: str) -> bytes:
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure((6, 3.6), layout="constrained"), io.BytesIO()
+    axes = figure.subplots()
+    axes.plot(*zip(*curve, strict=True), marker=".")
+    axes.set(xlabel="iteration", ylabel="negative log-likelihood (Eq. 2)")
+    axes.grid(alpha=0.3)
+    figure.savefig(stream, format=kind, dpi=130)
+    return stream.getvalue()

@@ -1,0 +1,33 @@
+"""What the commands say on standard error."""
+
+import sys
+from collections.abc import Iterable
+
+import click
+from tqdm import tqdm
+
+
+def say(message: str) -> None:
+    """One line, above any progress bar."""
+    tqdm.write("gmmct: " + " ".join(message.splitlines()), sys.stderr)
+
+
+def say_notes(name: object, notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {name}: {note}")
+
+
+def shows_progress(quiet: bool) -> bool:
+    return not quiet and sys.stderr.isatty()
+
+
+def explain(error: Exception) -> str | None:
+    """The cause in words if it lies with the input or the machine; ``None`` for a fault of ours."""
+    if isinstance(error, click.ClickException):
+        return error.format_message()
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    torch = sys.modules.get("torch")
+    if isinstance(error, ValueError | MemoryError) or (torch and isinstance(error, torch.OutOfMemoryError)):
+        return str(error) or "out of memory; use a smaller picture, or a look"
+    return None

@@ -1,0 +1,84 @@
+"""The flags that several commands share."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import limits
+from ..config import BACKENDS, MATCHES, Config, resolve
+
+Command = Callable[..., Any]
+
+PATH = click.Path(path_type=Path)
+
+
+def _palette_size(text: str) -> int | str:
+    if text.lower() == "none":
+        return "none"
+    if not text.isdecimal():
+        raise ValueError(f"{text!r} is neither a whole number nor 'none'")
+    return int(text)
+
+
+def _set_max_pixels(_: click.Context, __: click.Parameter, value: int | None) -> None:
+    if value is not None:
+        os.environ[limits.MAX_PIXELS_VARIABLE] = str(value)
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _field(name: str, kind: Any, text: str, **settings: Any) -> Callable[[Command], Command]:
+    paper, beyond = getattr(Config(), name), getattr(Config(match="distribution"), name)
+    default = paper if paper == beyond or name == "match" else f"{paper}; for distribution {beyond}"
+    return click.option("--" + name.replace("_", "-"), type=kind, help=f"{text}  [default: {default}]", **settings)
+
+
+method_options = _together(
+    _field("match", click.Choice(MATCHES), "Pull colors into the example's gamut, or take its proportions too."),
+    _field("strength", float, "From 0 (the source) to 1 (the full result)."),
+    _field("iterations", int, "EM iterations."),
+    _field("alpha", float, "The step of each iteration."),
+    _field("mu", float, "The weight of the Laplacian, which keeps detail."),
+    _field("initial_variance", float, "The Gaussians' variance at the start."),
+    _field("kernel_size", int, "The side of the Laplacian's window; odd."),
+    _field("neighbors", int, "Palette colors that pull on each pixel."),
+    _field("palette_size", _palette_size, "Colors that stand for the example.", metavar="INTEGER|none"),
+    click.option("--config", type=PATH, help="A TOML file of these options. Flags win over it."),
+    click.option("--example-mask", type=PATH, help="A picture that is white where to take colors from."),
+)
+run_options = _together(
+    click.option("--device", help="cpu, cuda, cuda:1, ...  [default: cuda if present]"),
+    click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
+    click.option(
+        "--max-pixels",
+        type=click.IntRange(1),
+        callback=_set_max_pixels,
+        expose_value=False,
+        help=f"The largest picture to accept.  [default: {limits.DEFAULT_MAX_PIXELS}]",
+    ),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Allow an output to replace an input file.")
+
+
+def output_option(text: str) -> Callable[[Command], Command]:
+    return click.option("-o", "--output", type=PATH, required=True, help=text)
+
+
+def config_from(flags: dict[str, Any]) -> Config:
+    """The options that ``method_options`` collected."""
+    given = {field.name: flags[field.name] for field in dataclasses.fields(Config) if flags[field.name] is not None}
+    if given.get("palette_size") == "none":
+        given["palette_size"] = None
+    return resolve(flags["config"] and Config.from_toml(flags["config"]), given)

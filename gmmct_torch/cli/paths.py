@@ -1,0 +1,68 @@
+"""Reading a command's inputs, and checking its outputs before the work starts."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import limits
+from ..config import Config
+from .messages import say_notes
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..files.photo import Photo
+
+
+def read(path: Path, **settings: Any) -> "Photo":
+    from ..files.reading import read_photo
+
+    photo = read_photo(path, **settings)
+    say_notes(path, photo.notes)
+    return photo
+
+
+def read_mask(path: Path | None, photo: "Photo") -> "np.ndarray | None":
+    if path is None:
+        return None
+    mask = read(path, is_mask=True).pixels
+    if mask.shape[:2] != photo.pixels.shape[:2]:
+        found, wanted = (f"{each.shape[1]}x{each.shape[0]}" for each in (mask, photo.pixels))
+        raise ValueError(f"the mask {path} is {found}, but its picture is {wanted} when upright; resize it")
+    return mask
+
+
+def write(path: Path, photo: "Photo") -> None:
+    from ..files.writing import write_photo
+
+    say_notes(path, write_photo(path, photo))
+
+
+def host_bytes_per_pixel(config: Config | None, device: Any, backend: str) -> int:
+    """What a transfer with ``config``, or else a look, needs of the host's memory."""
+    if config is None or device.type != "cpu":
+        return limits.LOOK_BYTES_PER_PIXEL
+    return limits.transfer_bytes(1, "numba" if backend == "auto" else backend, config.neighbors)
+
+
+def identity(path: Path) -> object:
+    """Equal for two names of one file, also through links."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None], overwrite: bool) -> None:
+    from ..files.atomic import check_writable
+
+    protected, seen = {identity(path) for path in inputs if path and path.exists()}, set()
+    for path in filter(None, outputs):
+        if identity(path) in protected and not overwrite:
+            raise ValueError(f"{path} is an input; choose another output, or pass --overwrite")
+        if identity(path) in seen:
+            raise ValueError(f"{path} is named for two outputs; give each its own name")
+        seen.add(identity(path))
+        check_writable(path)

@@ -1,0 +1,86 @@
+"""``gmmct transfer``."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..config import Config
+from . import options, paths
+from .messages import say, shows_progress
+from .options import PATH
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_BARELY_VISIBLE = 2.3  # Delta E
+
+
+@click.command()
+@click.argument("source", type=PATH)
+@click.argument("example", type=PATH)
+@options.output_option("The result; its extension sets the format.")
+@options.method_options
+@click.option("--source-mask", type=PATH, help="A picture that is white where to recolor; grays blend.")
+@click.option("--steps", type=PATH, metavar="FOLDER", help="Write the chosen iterations there, in OUTPUT's format.")
+@click.option("--sheet", type=PATH, help="Write a labelled contact sheet of the chosen iterations.")
+@click.option("--at", metavar="N,N,...", help="Choose these iterations.  [default: 1,2,5,10,20,... and the last]")
+@click.option("--every", type=click.IntRange(1), metavar="N", help="Choose every N-th iteration, and the last.")
+@click.option("--animation", type=PATH, help="Write an animation of the iterations: .gif, .webp or .png.")
+@click.option("--plot", type=PATH, help="Plot the negative log-likelihood: .png, .svg or .pdf.")
+@options.run_options
+@options.overwrite_option
+def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
+    """Recolor SOURCE in the colors of EXAMPLE."""
+    from ..files.writing import format_of
+    from .continuous import Recorder
+
+    config = options.config_from(flags)
+    format_of(output)
+    kept = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
+    recorder = Recorder(output, config.iterations, *kept)
+    inputs = [source, example, flags["source_mask"], flags["example_mask"], flags["config"]]
+    paths.check_outputs([output, *recorder.prepare()], inputs, flags["overwrite"])
+    colors = paths.read(example)
+
+    from .. import api, runs
+
+    device = runs.choose_device(flags["device"])
+    photo = paths.read(source, bytes_per_pixel=paths.host_bytes_per_pixel(config, device, flags["backend"]))
+    format_of(output, photo.pixels.shape)
+    source_mask = paths.read_mask(flags["source_mask"], photo)
+    settings: dict[str, Any] = {
+        "config": config,
+        "source_mask": source_mask,
+        "example_mask": paths.read_mask(flags["example_mask"], colors),
+        "device": device,
+        "backend": flags["backend"],
+        "progress": shows_progress(flags["quiet"]),
+    }
+    if recorder.is_wanted:
+        for step in api.transfer_steps(photo.pixels, colors.pixels, every=recorder.every, **settings):
+            recorder.record(step, photo)
+        result = step.image
+    else:
+        result = api.transfer(photo.pixels, colors.pixels, **settings)
+    paths.write(output, dataclasses.replace(photo, pixels=result))
+    recorder.finish(photo.pixels, colors.pixels)
+    if config.match == "nearest":
+        _say_if_unchanged(photo.pixels, result, source_mask, config)
+
+
+def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:
+    from .. import color, em, images, palette
+
+    before, after = images.as_picture(source, "source", mask), images.as_picture(result, "result")
+    mass, effort = before.mass(), config.strength * em.arrival(config, config.iterations)
+    if effort <= 0 or (mass is not None and not mass.any()):
+        return
+    old, new = (color.rows_to_lab(palette.sample_colors(each.pixels[0], mass, 4096)) for each in (before, after))
+    change = float(color.unscaled(new - old).norm(dim=1).mean())
+    if change < _BARELY_VISIBLE * effort:
+        say(
+            f"note: the picture hardly changed (mean Delta E {change:.1f}), as the example already has most of its "
+            "colors; try --match distribution"
+        )
