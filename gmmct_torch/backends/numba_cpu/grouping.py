@@ -28,13 +28,19 @@ from .simd import (
     store,
 )
 
+Tree = tuple[Floats, Floats, Floats]
+"""A palette, and its ``palette_boxes`` of one and of eight colors."""
+
 _FAR = 1e15
+_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
+_SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
+_BIT_COUNTS = _BITS.sum(1)
 _SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.uint32)  # bit i to bit 3 i
 
 
-def palette_boxes(palette: Floats) -> Floats:
-    """Bounds ``(B, 6, boxes)`` of every eight palette colors, which median cut leaves close together."""
-    starts = np.arange(0, palette.shape[1], LANES)
+def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
+    """Bounds ``(B, 6, boxes)`` of runs of palette colors, which median cut leaves close together."""
+    starts = np.arange(0, palette.shape[1], colors_per_box)
     bounds = [extreme.reduceat(palette, starts, axis=1) for extreme in (np.minimum, np.maximum)]
     boxes = np.full((len(palette), 6, -(-len(starts) // LANES) * LANES), np.inf, np.float32)
     boxes[:, :, : len(starts)] = np.concatenate(bounds, axis=2).transpose(0, 2, 1)
@@ -81,80 +87,111 @@ def _distance(palette: Floats, index: int, color: Color) -> Vector:
 
 
 @inline
-def _insert(best: Floats, filled: int, distance: Vector) -> None:
-    """Merge a distance into each lane's ascending list of the smallest ones."""
-    for rank in range(min(filled + 1, len(best))):
-        held = load(best, LANES * rank)
-        store(best, LANES * rank, minimum(held, distance))
-        distance = maximum(held, distance)
+def _kth_smallest(distances: Floats, count: int, k: int, ranked: Floats) -> Vector:
+    """In each lane, the ``k``-th smallest of ``count`` distances. It ranks from the nearer end of their order."""
+    depth, sign = (k, np.float32(1)) if 2 * k <= count else (count - k + 1, np.float32(-1))
+    for rank in range(depth):
+        store(ranked, LANES * rank, splat(_FAR))
+    for i in range(0, count, 4):  # four at a time through the ranks, to save loads and stores
+        a = sign * load(distances, LANES * i)
+        b = sign * load(distances, LANES * (i + 1)) if i + 1 < count else splat(_FAR)
+        c = sign * load(distances, LANES * (i + 2)) if i + 2 < count else splat(_FAR)
+        d = sign * load(distances, LANES * (i + 3)) if i + 3 < count else splat(_FAR)
+        for rank in range(depth):
+            held = load(ranked, LANES * rank)
+            held, a = minimum(held, a), maximum(held, a)
+            held, b = minimum(held, b), maximum(held, b)
+            held, c = minimum(held, c), maximum(held, c)
+            held, d = minimum(held, d), maximum(held, d)
+            store(ranked, LANES * rank, held)
+    return sign * load(ranked, LANES * (depth - 1))
 
 
 @inline
-def _box_gap(boxes: Floats, channel: int, first: int, low: float, high: float) -> Vector:
-    below = load(boxes, channel * boxes.shape[1] + first) - high
-    above = low - load(boxes, (channel + 3) * boxes.shape[1] + first)
-    return maximum(maximum(below, above), 0.0)
+def _boxes_within(boxes: Floats, first: int, low: Color, high: Color, reach: float) -> int:
+    """Which of eight boxes come within ``reach`` (squared) of the box from ``low`` to ``high``, as bits."""
+    plane = boxes.shape[1]
+    least, most = load_color(boxes, first, plane), load_color(boxes, first + 3 * plane, plane)
+    gap = squared_norm(
+        maximum(maximum(least[0] - high[0], low[0] - most[0]), 0.0),
+        maximum(maximum(least[1] - high[1], low[1] - most[1]), 0.0),
+        maximum(maximum(least[2] - high[2], low[2] - most[2]), 0.0),
+    )
+    return lanes_at_most(gap, reach)
+
+
+@inline
+def _append_bits(bits: int, first: int, found: Indices, count: int) -> int:
+    """Append ``first + i`` for each set bit ``i``, without a branch."""
+    for i in range(LANES):
+        found[np.uint64(count + i)] = first + at(_SET_BITS, LANES * bits + i)
+    return count + at(_BIT_COUNTS, bits)
+
+
+@inline
+def _gather_candidates(color: Color, reach: Vector, tree: Tree, lists: Indices, distances: Floats) -> int:
+    """List in ``lists[0]`` the palette colors within some lane's ``reach``, in order, with their distances."""
+    palette, points, boxes = tree
+    candidates, near_boxes = lists[0], lists[1]
+    low = splat(smallest(color[0])), splat(smallest(color[1])), splat(smallest(color[2]))
+    high = splat(largest(color[0])), splat(largest(color[1])), splat(largest(color[2]))
+    widest = largest(reach) * np.float32(1.0001)  # so that rounding cannot hide a box
+    box_count = near_count = count = 0
+    for first in range(0, boxes.shape[1], LANES):
+        box_count = _append_bits(_boxes_within(boxes, first, low, high, widest), first, near_boxes, box_count)
+    for i in range(box_count):
+        first = LANES * at(near_boxes, i)
+        near_count = _append_bits(_boxes_within(points, first, low, high, widest), first, candidates, near_count)
+    for i in range(near_count):
+        index = at(candidates, i)
+        distance = _distance(palette, index, color)
+        store(distances, LANES * count, distance)
+        candidates[np.uint64(count)] = index
+        count += lanes_at_most(distance, reach) != 0
+    return count
+
+
+@inline
+def _same(a: Color, b: Color) -> bool:
+    return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == 255
 
 
 @kernel
-def _search(colors: Floats, palette: Floats, boxes: Floats, neighbors: int, ends: Indices) -> Indices:
+def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
     """Exact nearest neighbors as entries ``palette index << 8 | lanes``. Ties go to the lower index."""
-    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors), np.uint32)
-    best = np.empty((neighbors, LANES), np.float32)
-    candidates = np.empty(len(palette), np.int64)
-    distances = np.empty((len(palette), LANES), np.float32)
-    merged_for = np.full(len(palette), -1, np.int32)
-    last_rank = LANES * (neighbors - 1)
+    palette = tree[0]
+    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, np.uint32)
+    ranked = np.empty((neighbors + 1, LANES), np.float32)
+    lists = np.empty((2, len(palette) + 2 * LANES), np.uint32)
+    distances = np.empty((len(palette) + 1, LANES), np.float32)
     begin = end = 0
     for group in range(len(colors)):
         color = load_color(colors, 3 * LANES * group, LANES)
-        for rank in range(neighbors):
-            store(best, LANES * rank, splat(_FAR))
+        previous, begin = begin, end
+        if group and _same(color, load_color(colors, 3 * LANES * (group - 1), LANES)):  # a flat area
+            for entry in range(previous, begin):
+                entries[end] = entries[entry]
+                end += 1
+            ends[group] = end
+            continue
 
         # The previous group's neighbors are nearly ours, and give a tight reach at once.
-        for entry in range(begin, end):
-            index = at(entries, entry) >> LANES
-            merged_for[index] = group
-            _insert(best, entry - begin, _distance(palette, index, color))
-        reach = load(best, last_rank)
+        for entry in range(previous, begin):
+            store(distances, LANES * (entry - previous), _distance(palette, at(entries, entry) >> LANES, color))
+        reach = _kth_smallest(distances, begin - previous, neighbors, ranked) if group else splat(_FAR)
+        count = _gather_candidates(color, reach, tree, lists, distances)
+        reach = _kth_smallest(distances, count, neighbors, ranked)
 
-        low = smallest(color[0]), smallest(color[1]), smallest(color[2])
-        high = largest(color[0]), largest(color[1]), largest(color[2])
-        widest = largest(reach) * 1.0001  # so that rounding cannot hide a box
-        count = 0
-        for first in range(0, boxes.shape[1], LANES):
-            gap = squared_norm(
-                _box_gap(boxes, 0, first, low[0], high[0]),
-                _box_gap(boxes, 1, first, low[1], high[1]),
-                _box_gap(boxes, 2, first, low[2], high[2]),
-            )
-            near, box = lanes_at_most(gap, widest), first
-            while near:
-                if near & 1:
-                    for index in range(LANES * box, min(LANES * (box + 1), len(palette))):
-                        distance = _distance(palette, index, color)
-                        store(distances, LANES * count, distance)
-                        candidates[np.uint64(count)] = index
-                        count += lanes_at_most(distance, reach * 1.0001) != 0
-                near, box = near >> 1, box + 1
-
+        ties_left = splat(neighbors)
         for i in range(count):
-            if at(merged_for, at(candidates, i)) != group:
-                _insert(best, neighbors, load(distances, LANES * i))
-        reach = load(best, last_rank)
-        ties_left = splat(0.0)
-        for rank in range(neighbors):
-            ties_left += if_above(reach, load(best, LANES * rank), 0.0, 1.0)
-
-        begin = end
+            ties_left -= if_above(reach, load(distances, LANES * i), 1.0, 0.0)
         for i in range(count):
             distance = load(distances, LANES * i)
             closer = ~lanes_at_most(reach, distance) & 255
             lanes = closer | lanes_at_most(distance, reach) & lanes_at_most(1.0, ties_left)
             ties_left -= if_above(reach, distance, 0.0, if_above(distance, reach, 0.0, 1.0))
-            if lanes:
-                entries[end] = at(candidates, i) << LANES | lanes
-                end += 1
+            entries[np.uint64(end)] = at(lists, i) << LANES | lanes
+            end += lanes != 0
         ends[group] = end
     return entries[:end].copy()
 
@@ -164,8 +201,7 @@ def group_tile(
     lab: Floats,
     mass: Floats,
     bounds: tuple[int, int, int, int],
-    palette: Floats,
-    boxes: Floats,
+    tree: Tree,
     neighbors: int,
     state: Floats,
     positions: Indices,
@@ -194,9 +230,9 @@ def group_tile(
         for x in range(left, right):
             state[y, x, 3] = mass.size == 0 or mass[y, x] > 0
 
-    entries = _search(colors[:groups], palette, boxes, neighbors, ends)
-    local = np.full(len(palette), -1, np.int32)
-    reached = np.empty(len(palette), np.uint32)
+    entries = _search(colors[:groups], tree, neighbors, ends)
+    local = np.full(len(tree[0]), -1, np.int32)
+    reached = np.empty(len(tree[0]), np.uint32)
     count = 0
     for i in range(len(entries)):
         index = entries[i] >> LANES

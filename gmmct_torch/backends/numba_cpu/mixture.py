@@ -18,6 +18,10 @@ from .simd import LANES, Floats, Indices
 _TILE_PIXELS = 1 << 14
 _TILE_WIDTH = 256
 
+# A step sums without scaling, and ``exp2`` stops falling at 2 ** -100. Below this, which photographs
+# reach only before the first step, that could show, and the sums are taken again.
+_LEAST_PLAIN_LOG_SUM = -55
+
 
 def _cut_tiles(batch: int, height: int, width: int) -> np.ndarray:
     across = -(-width // max(_TILE_WIDTH, _TILE_PIXELS // height))
@@ -49,13 +53,15 @@ class NumbaMixture:
         self._spare = self._blank_state()
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
-        self._log_sums = self._sweep(sweep.START)
+        self._log_sums = self._sweep(sweep.SUMS)
         self._next_mode = sweep.FIRST_STEP
 
     def step(self) -> None:
         self._log_sums = self._sweep(self._next_mode)
         self._state, self._spare = self._spare, self._state
         self._next_mode = sweep.STEP
+        if np.any((self._log_sums < _LEAST_PLAIN_LOG_SUM) & (self._log_sums > -np.inf)):
+            self._log_sums = self._sweep(sweep.SUMS)
 
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
@@ -68,7 +74,8 @@ class NumbaMixture:
         return np.zeros(size + LANES, np.float32)[:size].reshape(self._shape)  # A load may overhang.
 
     def _group(self, problem: Problem) -> sweep.Groups:
-        tiles, lab, boxes = self._tiles, floats(problem.colors), palette_boxes(self._palette)
+        tiles, lab = self._tiles, floats(problem.colors)
+        trees = list(zip(self._palette, palette_boxes(self._palette, 1), palette_boxes(self._palette, LANES), strict=True))
         mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
         count = tiles["groups"].sum()
         positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)
@@ -78,9 +85,8 @@ class NumbaMixture:
         def group(tile: tuple[int, ...]) -> tuple[int, Indices, Indices]:
             b, share = tile[0], slice(tile[5], tile[5] + tile[6])
             variances[share] = problem.variance
-            search = self._palette[b], boxes[b], problem.neighbors
             outputs = positions[share], colors[share], masses[share], ends[share]
-            return group_tile(lab[b], mass[b], tile[1:5], *search, self._state[b], *outputs)
+            return group_tile(lab[b], mass[b], tile[1:5], trees[b], problem.neighbors, self._state[b], *outputs)
 
         tiles["groups"], entries, reached = zip(*parallel_map(group, tiles.tolist()), strict=True)
         tiles["colors"] = [len(each) for each in reached]

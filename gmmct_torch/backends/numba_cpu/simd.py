@@ -145,6 +145,8 @@ if_above = _lanewise(lambda builder, a, b, x, y: builder.select(builder.fcmp_ord
 fourth_channel = _lanewise(lambda builder, a: _shuffle(builder, a, a, [3, 3, 3, 3, 7, 7, 7, 7]))
 """Of two four-channel pixels, each one's last channel in all four of its lanes."""
 swap_pixels = _lanewise(lambda builder, a: _shuffle(builder, a, a, [4, 5, 6, 7, 0, 1, 2, 3]))
+_floor = _lanewise(lambda builder, a: _call(builder, "floor", a))
+_from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), _FLOATS))
 _scale = _lanewise(_add_to_exponent)
 _exponent = _lanewise(_exponent_of)
 
@@ -153,11 +155,14 @@ _ROUNDER = 1.5 * 2**23  # Adding it leaves the nearest integer in the lowest bit
 
 @inline
 def exp2(x: Vector) -> Vector:
-    """``2 ** x`` to a relative error of 3e-6, for ``x`` below 127."""
+    """``2 ** x`` to a relative error of 1e-4, for ``x`` below 127.
+
+    The bits of a float, read as an integer, are ``2 ** 23 * (127 + x)`` plus a bend within each octave,
+    which a cubic follows.
+    """
     x = maximum(x, LEAST_EXPONENT)
-    whole = x + _ROUNDER
-    f = x - (whole - _ROUNDER)
-    return _scale(1.0 + f * (0.69312419 + f * (0.24024099 + f * (0.05590643 + f * 0.00958285))), whole)
+    f = x - _floor(x)
+    return _from_bits((x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23 + f * (0.226308 * 2**23 + f * 0.078268 * 2**23)))
 
 
 @inline

@@ -11,14 +11,13 @@ from torch import Tensor
 from ..eager import TorchBackend
 from ..interface import Mixture, Problem
 from . import kernels
-from .grouping import LANES, group_pixels
+from .grouping import group_pixels
 
 INTERPRETED = not isinstance(kernels.move, triton.JITFunction)
 
-# One warp a group. The interpreter pays by the program, not by the element, so its programs are larger.
 WARPS = 4
-GROUPS_PER_PROGRAM = 256 if INTERPRETED else WARPS
-PIXELS_PER_PROGRAM = LANES * GROUPS_PER_PROGRAM
+GPU_TILE = WARPS, 1  # groups a program, one for each warp, and entries at a time
+GPU_BLOCK = 128  # pixels that a program smooths
 
 
 class TritonBackend(TorchBackend):
@@ -39,31 +38,31 @@ class TritonMixture:
         self._state[..., 3] = 1 if problem.mass is None else problem.mass[:, 0] > 0
         self._spare = torch.empty_like(self._state)
         self._count = len(self._groups.starts) - 1
-        self._grid = (triton.cdiv(self._count, GROUPS_PER_PROGRAM),)
+        # The interpreter pays by the operation, not by the element, so its tiles are larger.
+        self._tile = (min(triton.next_power_of_2(self._count), 64), 64) if INTERPRETED else GPU_TILE
+        self._grid = (triton.cdiv(self._count, self._tile[0]),)
         self._totals = self._sum_up(self._groups.log_masses)
         self._spare_totals = torch.empty_like(self._totals[0]), torch.empty_like(self._totals[1])
-        self._is_first = 1
+        self._first = 1
 
     def step(self) -> None:
         problem, groups, smoothed, following = self._problem, self._groups, self._spare, self._spare_totals
         batch, height, width, _ = smoothed.shape
         pixels, colors = batch * height * width, following[0].numel()
-        common = self._arguments(groups.log_masses)
+        block = min(triton.next_power_of_2(pixels), 1 << 14) if INTERPRETED else GPU_BLOCK
+        sizes = pixels, height, width, colors
+        common, layout = self._arguments(groups.log_masses), (groups.colors, groups.positions, smoothed, self._count)
         with self._on_device():
-            kernels.smooth[(triton.cdiv(max(pixels, colors), PIXELS_PER_PROGRAM),)](
-                *(self._state, smoothed, *following, pixels, height, width, colors, problem.mu),
-                *(problem.kernel_size, PIXELS_PER_PROGRAM),
-                num_warps=WARPS,
+            kernels.smooth[(triton.cdiv(max(pixels, colors), block),)](
+                self._state, smoothed, *following, *sizes, problem.mu, problem.kernel_size, block, num_warps=WARPS
             )
             kernels.move[self._grid](
-                *(*common, *self._totals, following[0], groups.colors, groups.positions, smoothed),
-                *(self._count, problem.alpha, self._is_first, GROUPS_PER_PROGRAM),
-                num_warps=WARPS,
+                *common, *self._totals, following[0], *layout, problem.alpha, self._first, *self._tile, num_warps=WARPS
             )
-            kernels.add_to_sums[self._grid](*common, *following, self._count, GROUPS_PER_PROGRAM, num_warps=WARPS)
+            kernels.add_to_sums[self._grid](*common, *following, self._count, *self._tile, num_warps=WARPS)
         self._state, self._spare = smoothed, self._state
         self._totals, self._spare_totals = following, self._totals
-        self._is_first = 0
+        self._first = 0
 
     def displacement(self) -> Tensor:
         return self._state[..., :3].permute(0, 3, 1, 2)
@@ -78,7 +77,7 @@ class TritonMixture:
     def _sum_up(self, log_masses: Tensor) -> tuple[Tensor, Tensor]:
         peaks = torch.full_like(self._palette[..., 0], kernels.NO_PEAK.value, dtype=torch.int32)
         sums = torch.zeros_like(peaks, dtype=torch.int64)
-        common, sizes = self._arguments(log_masses), (self._count, GROUPS_PER_PROGRAM)
+        common, sizes = self._arguments(log_masses), (self._count, *self._tile)
         with self._on_device():
             kernels.find_peaks[self._grid](*common, peaks, *sizes, num_warps=WARPS)
             kernels.add_to_sums[self._grid](*common, peaks, sums, *sizes, num_warps=WARPS)

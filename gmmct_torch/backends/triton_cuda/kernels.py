@@ -1,7 +1,8 @@
 """The EM iteration in three launches: ``smooth``, ``move`` and ``add_to_sums``.
 
 A program of the last two takes ``GROUPS`` groups of 32 pixels of like color, one warp each, and walks
-along their entries (see ``grouping``). Posteriors live in registers only. Exponents are in base 2.
+along their entries (see ``grouping``), ``STRIDE`` at a time: its tiles are ``(STRIDE, GROUPS, 32)``.
+Posteriors live in registers only. Exponents are in base 2.
 
 Eq. 3's denominators are kept as ``sum * 2 ** (peak - 30)`` with integer ``peak`` and ``sum``. Integer
 atomics commute, so results repeat bit for bit in whatever order the blocks run. Every offset is 64-bit.
@@ -63,16 +64,16 @@ def smooth(
 
 
 @triton.jit
-def _place(starts: tl.tensor, groups: tl.tensor, GROUPS: tl.constexpr) -> tuple:
-    """This program's pixel slots, which of them exist, and its groups' first entries and their counts."""
-    group = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)[:, None]
-    first = tl.load(starts + group, mask=group < groups, other=0)
+def _place(starts: tl.tensor, groups: tl.tensor, GROUPS: tl.constexpr, STRIDE: tl.constexpr) -> tl.tuple:
+    """This program's pixel slots, which of them exist, and its groups' first entries and how many follow."""
+    group = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)[None, :, None]
+    first = tl.load(starts + group, mask=group < groups, other=0) + tl.arange(0, STRIDE)[:, None, None]
     count = (tl.load(starts + (group + 1), mask=group < groups, other=0) - first).to(tl.int32)
-    return group * LANES + tl.arange(0, LANES)[None, :], group < groups, (first, count)
+    return group * LANES + tl.arange(0, LANES)[None, None, :], group < groups, (first, count)
 
 
 @triton.jit
-def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: tl.tensor) -> tuple:
+def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: tl.tensor) -> tl.tuple:
     return (
         tl.load(planes + slot, mask=exists, other=0.0),
         tl.load(planes + (slot + plane), mask=exists, other=0.0),
@@ -81,11 +82,11 @@ def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: t
 
 
 @triton.jit
-def _entry(entries: tl.tensor, palette: tl.tensor, span: tuple, i: tl.tensor, x: tuple) -> tuple:
+def _entry(entries: tl.tensor, palette: tl.tensor, span: tl.tuple, i: tl.tensor, x: tl.tuple) -> tl.tuple:
     """Each group's ``i``-th entry: its palette index, the lanes that it belongs to, ``y_k - x_m`` and its square."""
     entry = tl.load(entries + (span[0] + i), mask=i < span[1], other=0)
     index = entry >> LANES
-    member = (entry.to(tl.int32) >> tl.arange(0, LANES)[None, :]) & 1 != 0
+    member = (entry.to(tl.int32) >> tl.arange(0, LANES)[None, None, :]) & 1 != 0
     first = tl.load(palette + 3 * index) - x[0]
     second = tl.load(palette + (3 * index + 1)) - x[1]
     third = tl.load(palette + (3 * index + 2)) - x[2]
@@ -102,11 +103,22 @@ def _log_posterior(
 
 
 @triton.jit
+def _mean(weighted: tl.tensor, weight: tl.tensor) -> tl.tensor:
+    return tl.sum(weighted, 0, keep_dims=True) / weight
+
+
+@triton.jit
+def _first_lane(index: tl.tensor, exists: tl.tensor) -> tl.tuple:
+    """Let lane 0 do its group's atomic. Shaped by groups alone, it would go through shared memory and barriers."""
+    return tl.broadcast(index, exists & (tl.arange(0, LANES)[None, None, :] == 0))
+
+
+@triton.jit
 def _raise_peaks(
     entries: tl.tensor,
     palette: tl.tensor,
-    span: tuple,
-    x: tuple,
+    span: tl.tuple,
+    x: tl.tuple,
     variance: tl.tensor,
     log_mass: tl.tensor,
     peaks: tl.tensor,
@@ -115,9 +127,10 @@ def _raise_peaks(
     i, longest = 0, tl.max(span[1])
     while i < longest:
         index, member, _, distance = _entry(entries, palette, span, i, x)
-        peak = tl.max(tl.where(member, log_mass - sharpness * distance, _NEVER), 1, keep_dims=True)
-        tl.atomic_max(peaks + index, tl.ceil(peak).to(tl.int32), mask=i < span[1], sem="relaxed")
-        i += 1
+        peak = tl.max(tl.where(member, log_mass - sharpness * distance, _NEVER), 2, keep_dims=True)
+        place, speaks = _first_lane(index, i < span[1])
+        tl.atomic_max(peaks + place, tl.ceil(peak).to(tl.int32), mask=speaks, sem="relaxed")
+        i += span[0].shape[0]
 
 
 @triton.jit(do_not_specialize=["groups"])
@@ -131,9 +144,10 @@ def find_peaks(
     peaks: tl.tensor,
     groups: tl.int64,
     GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
 ) -> None:
     """Each palette color's largest exponent. Within the loop, ``move`` does this on its way."""
-    slot, exists, span = _place(starts, groups, GROUPS)
+    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
     x = _load_colors(centers, slot, exists, groups * LANES)
     variance = tl.load(variances + slot, mask=exists, other=1.0)
     _raise_peaks(entries, palette, span, x, variance, tl.load(log_masses + slot, mask=exists, other=0.0), peaks)
@@ -151,9 +165,10 @@ def add_to_sums(
     sums: tl.tensor,
     groups: tl.int64,
     GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
 ) -> None:
     """The denominators of Eq. 3: a sum over each group, then one atomic add per entry."""
-    slot, exists, span = _place(starts, groups, GROUPS)
+    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
     x = _load_colors(centers, slot, exists, groups * LANES)
     sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
     log_mass = tl.load(log_masses + slot, mask=exists, other=0.0)
@@ -161,9 +176,10 @@ def add_to_sums(
     while i < longest:
         index, member, _, distance = _entry(entries, palette, span, i, x)
         exponent = (log_mass - sharpness * distance) - tl.load(peaks + index).to(tl.float32)
-        total = tl.sum(tl.exp2(tl.where(member, exponent, _NEVER)), 1, keep_dims=True)
-        tl.atomic_add(sums + index, (total * _ONE + 0.5).to(tl.int64), mask=i < span[1], sem="relaxed")
-        i += 1
+        total = tl.sum(tl.exp2(tl.where(member, exponent, _NEVER)), 2, keep_dims=True)
+        place, speaks = _first_lane(index, i < span[1])
+        tl.atomic_add(sums + place, (total * _ONE + 0.5).to(tl.int64), mask=speaks, sem="relaxed")
+        i += span[0].shape[0]
 
 
 @triton.jit(do_not_specialize=["groups", "is_first"])
@@ -184,22 +200,24 @@ def move(
     alpha: tl.float32,
     is_first: tl.int32,
     GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
 ) -> None:
     """The M-step, which turns ``smoothed`` into the new displacement, and the next E-step's peaks."""
-    slot, exists, span = _place(starts, groups, GROUPS)
+    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
     plane, longest = groups * LANES, tl.max(span[1])
     x = _load_colors(centers, slot, exists, plane)
     sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
 
     # After the first step, Eq. 10 leaves the nearest neighbor within one deviation: nothing underflows.
-    zero = tl.full((GROUPS, LANES), 0.0, tl.float32)
+    zero = tl.full((STRIDE, GROUPS, LANES), 0.0, tl.float32)
     top = zero
     if is_first != 0:
         top, j = zero + _NEVER, 0
         while j < longest:
             index, member, _, distance = _entry(entries, palette, span, j, x)
             top = tl.maximum(top, _log_posterior(peaks, sums, index, member, -sharpness * distance))
-            j += 1
+            j += span[0].shape[0]
+    top = tl.max(top, 0, keep_dims=True)
 
     weight, first, second, third, spread, i = zero, zero, zero, zero, zero, 0
     while i < longest:
@@ -210,15 +228,15 @@ def move(
         second += posterior * offsets[1]
         third += posterior * offsets[2]
         spread += posterior * distance
-        i += 1
-    share = 1.0 / tl.maximum(weight, 1e-30)
-    pull = first * share, second * share, third * share
+        i += span[0].shape[0]
+    weight = tl.maximum(tl.sum(weight, 0, keep_dims=True), 1e-30)
+    pull = _mean(first, weight), _mean(second, weight), _mean(third, weight)
 
     position = tl.load(positions + slot, mask=exists, other=-1)
     source, drift = _load_colors(sources, slot, exists, plane), _load_colors(smoothed, 4 * position, position >= 0, 1)
     displacement = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2]  # Eq. 9
     moved = source[0] + displacement[0], source[1] + displacement[1], source[2] + displacement[2]
-    variance = spread * share
+    variance = _mean(spread, weight)
     for channel in tl.static_range(3):
         tl.store(smoothed + (4 * position + channel), displacement[channel], mask=position >= 0)
         tl.store(centers + (slot + channel * plane), moved[channel], mask=exists)

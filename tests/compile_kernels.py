@@ -1,0 +1,61 @@
+"""Compile what the Triton backend launches, for a GPU that is not here, and print the findings as JSON.
+
+A stand-in driver names the target and each launch becomes a warm-up, so the arguments go through
+Triton's own binding and ``triton.compile``. This must run without the interpreter.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from gmmct_torch.backends.interface import Problem
+from gmmct_torch.backends.triton_cuda import TritonMixture
+
+CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+
+
+def inspect(compiled):
+    with tempfile.TemporaryDirectory() as folder:
+        cubin = Path(folder, "kernel.cubin")
+        cubin.write_bytes(compiled.asm["cubin"])
+        usage = subprocess.check_output([CUOBJDUMP, "--dump-resource-usage", cubin], text=True)
+    return {
+        **{name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
+        "offset_types": sorted(set(re.findall(r"tt\.addptr.*, \S*?(i\d+)>? loc", compiled.asm["ttir"]))),
+        "narrow_products": len(re.findall(r"arith\.muli.*i32>? loc", compiled.asm["ttir"])),
+        "atomics": re.findall(r"(?:atom|red)\.global\S*", compiled.asm["ptx"]),
+        "layout_changes": compiled.asm["ttgir"].count("convert_layout"),
+    }
+
+
+def main(capability, kernel_size):
+    triton.runtime.driver.set_active(
+        SimpleNamespace(
+            get_current_target=lambda: GPUTarget("cuda", capability, 32),
+            get_current_device=lambda: 0,
+            get_current_stream=lambda device: 0,
+        )
+    )
+    launches, run = [], triton.JITFunction.run
+
+    def warm_up(kernel, *args, warmup, **kwargs):
+        launches.append(run(kernel, *args, warmup=True, **kwargs))
+
+    triton.JITFunction.run = warm_up
+    mixture = TritonMixture(Problem(torch.rand(1, 3, 9, 7), None, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, kernel_size))
+    before = len(launches)
+    mixture.step()
+    findings = {"kernels": {each.name: inspect(each) for each in launches}, "launches": len(launches) - before}
+    print(json.dumps(findings))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
