@@ -47,7 +47,7 @@ class Config:
             default is ``1 / kernel_size ** 2``, or less where that would be unstable.
         initial_variance: The Gaussians' variance at the start, in scaled Lab units.
         kernel_size: The side of the Laplacian's window in pixels; odd.
-        neighbors: How many palette colors pull on each pixel. For ``match="distribution"`` the default is 8.
+        neighbors: How many palette colors pull on each pixel. For ``match="distribution"`` the default is 4.
         palette_size: How many colors stand for the example. ``None`` uses every pixel.
         match: ``"nearest"`` pulls colors into the example's gamut, as in the paper.
             ``"distribution"`` also takes over their proportions.
@@ -90,7 +90,7 @@ class Config:
             smooth = _DefaultFloat(min(1 / self.kernel_size**2, 0.9 * mu_limit))
             keep("mu", _PAPER_MU if self.match == "nearest" else smooth)
         if has_default_neighbors:
-            keep("neighbors", _PAPER_NEIGHBORS if self.match == "nearest" else _DefaultInt(8))
+            keep("neighbors", _PAPER_NEIGHBORS if self.match == "nearest" else _DefaultInt(4))
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "

@@ -8,12 +8,13 @@ keeps halos away. The functions are fitted on a thumbnail, so a photograph gets 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import color, tables
+from . import color, palette, tables
 from .constants import EDGE_CONTRAST, THUMBNAIL_AVERAGING, THUMBNAIL_SIDE, THUMBNAIL_TAPS
 
 
@@ -51,6 +52,22 @@ class Thumbnail:
         return products - self._mean[:, :, None] * mean[:, None]
 
 
+class Thumbnails:
+    """The pixels of several thumbnails as one list of colors ``(N, 3)``."""
+
+    def __init__(self, thumbnails: Sequence[Thumbnail]) -> None:
+        self._thumbnails = thumbnails
+        self.rgb = _rows([each.rgb for each in thumbnails])
+        self.mass = _rows([each.mass for each in thumbnails])[:, 0]
+
+    def sample(self, most: int) -> Tensor:
+        return palette.sample_indices(len(self.rgb), self.mass, most, self.rgb.device)
+
+    def filtered(self, table: Tensor) -> Tensor:
+        """The colors after ``table`` and the filter."""
+        return _rows([apply_affine(each.rgb, each.fit(table)) for each in self._thumbnails]).clamp(0, 1)
+
+
 def apply_affine(rgb: Tensor, coefficients: Tensor) -> Tensor:
     """Float pixels ``(1, 3, H, W)`` changed by ``coefficients`` of the same height and width."""
     slopes = coefficients[:, :9].unflatten(1, (3, 3))
@@ -66,6 +83,10 @@ def enlarge(values: Tensor, dim: int, length: int, part: slice) -> Tensor:
     fraction = (places - before).to(values.dtype).view(-1, *[1] * (3 - dim))
     after = (before + 1).clamp(max=cells - 1)
     return torch.lerp(values.index_select(dim, before), values.index_select(dim, after), fraction)
+
+
+def _rows(images: Sequence[Tensor]) -> Tensor:
+    return torch.cat([image[0].flatten(1) for image in images], dim=1).T
 
 
 def _box(values: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import color, limits, look_fit, runs
+from . import color, limits, look_fit, runs, tables
 from .backends import choose_backend
 from .backends.interface import Backend
 from .blur import equivalent_blur
 from .buffers import FullPrecisionModule
 from .config import Config, resolve
-from .constants import EDGE_CONTRAST, THUMBNAIL_SIDE
+from .constants import EDGE_CONTRAST, TABLE_SIZE, THUMBNAIL_SIDE
 from .files import looks as look_files
 from .images import ImageLike, Picture, as_picture, as_pictures
 from .local_affine import Thumbnail
@@ -30,15 +30,17 @@ class Look(FullPrecisionModule):
     """
 
     table: Tensor
-    taps: Tensor  # a blur as in ``blur.py``, or empty
-    window: Tensor  # the thumbnail side and edge contrast of the locally affine filter, or empty
+    # One way to keep detail is filled in, and the other is empty.
+    taps: Tensor  # for "nearest": a blur as in ``blur.py``
+    aimed: Tensor  # for "distribution": the table that goes through the locally affine filter,
+    window: Tensor  # and that filter's thumbnail side and edge contrast
 
-    def __init__(self, table: Tensor, taps: Tensor, window: Tensor, blur: bool = True) -> None:
+    def __init__(self, table: Tensor, *, blur: bool = True, **detail: Tensor) -> None:
         super().__init__()
-        self.register_buffer("table", table)
-        self.register_buffer("taps", taps.to(table.device))
-        self.register_buffer("window", window.to(table.device))
         self.blur = blur
+        self.register_buffer("table", table)
+        for name, shape in look_files.EMPTY_SHAPES.items():
+            self.register_buffer(name, detail.get(name, table.new_empty(shape)).to(table.device))
 
     @runs.outside_compilation
     def forward(
@@ -57,7 +59,9 @@ class Look(FullPrecisionModule):
         """
         picture = as_picture(image, "image", mask, "mask")
         place = runs.choose_device(device, image, self.table.device)
-        needs_grad = picture.requires_grad or (torch.is_grad_enabled() and self.table.requires_grad)
+        needs_grad = picture.requires_grad or (
+            torch.is_grad_enabled() and any(each.requires_grad for each in self.buffers())
+        )
         with runs.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
             blend = picture.blend()
@@ -69,14 +73,14 @@ class Look(FullPrecisionModule):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the look, whole or not at all, in the format of docs/looks.md."""
-        arrays = (each.detach().float().cpu().numpy() for each in (self.table, self.taps, self.window))
-        look_files.write_look(path, look_files.StoredLook(*arrays, bool(self.blur)))  # type: ignore[call-arg]
+        arrays = {name: buffer.detach().cpu().numpy() for name, buffer in self.named_buffers()}
+        look_files.write_look(path, arrays, self.blur)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Look":
         """Read a look onto the CPU. Nothing is unpickled."""
-        table, taps, window, blur = look_files.read_look(path)
-        return cls(torch.from_numpy(table), torch.from_numpy(taps), torch.from_numpy(window), blur)
+        arrays, blur = look_files.read_look(path)
+        return cls(**{name: torch.from_numpy(array) for name, array in arrays.items()}, blur=blur)
 
     def to_cube(self, path: str | os.PathLike[str]) -> None:
         """Write the table as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur."""
@@ -87,9 +91,9 @@ class Look(FullPrecisionModule):
 
     def _graded(self, picture: Picture, blend: Tensor | None, blur: bool, backend: Backend) -> Tensor:
         pixels = picture.pixels
-        table = self.table.to(pixels.device, color.working_dtype(pixels))
+        table = (self.aimed if blur and len(self.aimed) else self.table).to(pixels.device, color.working_dtype(pixels))
         if not blur:
-            return backend.apply_table(pixels, table.clamp(0, 1), None, None)
+            return backend.apply_table(pixels, table, None, None)
         if len(self.taps):
             selected = None if blend is None else (blend > 0).to(table.dtype)
             return backend.apply_table(pixels, table, self.taps.to(pixels.device), selected)
@@ -134,11 +138,13 @@ def fit_look(
         engine = choose_backend(backend, place, needs_grad).backend
         palette = example_palettes(colors.to(place), config, engine)[0]
         frames = [frame for each in pictures for frame in _frames(each.to(place)).values()]
-        table = look_fit.fit_table(frames, palette, config, engine, progress)
-    nothing = table.new_empty(0)
-    if config.match == "nearest":
-        return Look(table, equivalent_blur(config), nothing, blur)
-    return Look(table, nothing, table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST]), blur)
+        if not frames or config.iterations == 0 or config.strength == 0:
+            return Look(tables.identity(TABLE_SIZE, palette.float()), taps=torch.ones(2), blur=blur)
+        if config.match == "nearest":
+            table = look_fit.nearest_table(frames, palette, config, engine, progress)
+            return Look(table, taps=equivalent_blur(config), blur=blur)
+        table, aimed = look_fit.distribution_tables(frames, palette, config, engine, progress)
+        return Look(table, aimed=aimed, window=table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST]), blur=blur)
 
 
 def _frames(picture: Picture) -> dict[int, look_fit.Frame]:

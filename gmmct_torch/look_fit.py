@@ -1,17 +1,16 @@
-"""Fit a look's table: the transfer, run on the nodes of an RGB grid in place of pixels."""
+"""Fit a look's tables: the transfer, run on a bounded number of colors in place of every pixel."""
 
 import dataclasses
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from . import color, em, tables, transport
 from .backends.interface import Backend
 from .config import Config
 from .constants import TABLE_SIZE
-from .local_affine import Thumbnail
+from .local_affine import Thumbnail, Thumbnails
 from .palette import sample_colors
 
 Frame = tuple[Tensor, Tensor | None]  # pixels (1, 3, H, W) and their mass
@@ -20,54 +19,63 @@ _SAMPLES = 1 << 16
 _EMPTY_NODE_MASS = 0.001  # in pixels
 _SMOOTHING_PASSES = 8
 _TRUSTED_SAMPLES = 0.2  # A node that carries fewer takes mostly after its neighbors.
+_REGRESSION_SAMPLES = 1 << 13
 
 
-def fit_table(frames: Sequence[Frame], palette: Tensor, config: Config, backend: Backend, progress: bool) -> Tensor:
-    dtype = color.working_dtype(frames[0][0]) if frames else torch.float32
-    nodes = tables.identity(TABLE_SIZE, palette.to(dtype))
-    if not frames or config.iterations == 0 or config.strength == 0:
-        return nodes
-    samples, pixels_per_sample = _census(frames, dtype)
-
-    table = nodes
-    if config.match == "distribution":
-        thumbnails = [Thumbnail(*frame) for frame in frames]
-        aimed = transport.fit_table(thumbnails, palette, backend.median_cut, whole=True)
-        table = nodes.lerp(aimed.to(dtype), em.arrival(config, config.iterations))
-
-    # The grid goes through the EM as an image, without the Laplacian, as its nodes are no neighbors in space.
-    start = table.clamp(0, 1)
-    lab = backend.to_lab(_as_image(start))
-    mass = samples * pixels_per_sample + _EMPTY_NODE_MASS
-    mixture = em.EM(lab, _as_image(mass[..., None] / mass.max()), [palette], dataclasses.replace(config, mu=0), backend)
-    for _ in em.iterations(config, progress):
-        mixture.step()
-    pull = _smooth(mixture.displacement().reshape(3, *samples.shape), samples).reshape(lab.shape)
-
-    source = backend.to_lab(_as_image(nodes))
-    result = backend.to_rgb(source.lerp(lab + pull, config.strength), source)
-    return result[0].permute(1, 2, 0).reshape(nodes.shape).to(dtype) + config.strength * (table - start)
-
-
-def _census(frames: Sequence[Frame], dtype: torch.dtype) -> tuple[Tensor, float]:
-    """How many samples of the frames each node carries, and how many pixels a sample stands for."""
+def nearest_table(frames: Sequence[Frame], palette: Tensor, config: Config, backend: Backend, progress: bool) -> Tensor:
+    """Without the Laplacian a pixel's path depends on its color alone, so the nodes can stand for the pixels."""
+    dtype = color.working_dtype(frames[0][0])
     sizes = [pixels[0, 0].numel() if mass is None else float(mass.detach().sum()) for pixels, mass in frames]
     shares = [max(1, round(_SAMPLES * size / sum(sizes))) for size in sizes]
     parts = [sample_colors(pixels[0], mass, share) for (pixels, mass), share in zip(frames, shares, strict=True)]
     samples = torch.cat(parts).to(dtype)
-    return tables.splat(samples, TABLE_SIZE), sum(sizes) / len(samples)
+    counts = tables.splat(samples, torch.ones_like(samples[:, :1]), TABLE_SIZE)
+    mass = counts * (sum(sizes) / len(samples)) + _EMPTY_NODE_MASS
 
+    nodes = tables.identity(TABLE_SIZE, samples)
+    lab = backend.to_lab(_as_image(nodes))
+    pull = _pull(lab, _as_image(mass / mass.max()), palette, config, backend, progress)
+    pull = pull[0].permute(1, 2, 0).reshape(nodes.shape)
 
-def _smooth(pull: Tensor, samples: Tensor) -> Tensor:
-    """Diffuse ``pull`` ``(3, N, N, N)`` where the source has few colors. There the EM had little to go by."""
-    trust, smooth = samples / (samples + _TRUSTED_SAMPLES), pull
+    # Where the source has few colors, the EM had little to go by: diffuse the pull there.
+    smooth, trust = pull, counts / (counts + _TRUSTED_SAMPLES)
     for _ in range(_SMOOTHING_PASSES):
-        around = functional.pad(smooth[None], (1,) * 6, "replicate")[0]
-        for dim in (1, 2, 3):
-            before, here, after = (around.narrow(dim, shift, TABLE_SIZE) for shift in range(3))
-            around = before + here + after
-        smooth = (around / 27).lerp(pull, trust)
-    return smooth
+        smooth = tables.soften(smooth).lerp(pull, trust)
+    result = backend.to_rgb(lab + config.strength * _as_image(smooth), lab)
+    return result[0].permute(1, 2, 0).reshape(nodes.shape).to(dtype).contiguous()
+
+
+def distribution_tables(
+    frames: Sequence[Frame], palette: Tensor, config: Config, backend: Backend, progress: bool
+) -> tuple[Tensor, Tensor]:
+    """The table that stands alone, and the steeper one that is aimed for the locally affine filter.
+
+    Both are fitted to the whole transfer's result on a sample of the thumbnails.
+    """
+    thumbnails = Thumbnails([Thumbnail(*frame) for frame in frames])
+    aimed = transport.fit_table(thumbnails, palette, backend.median_cut, whole=True)
+    chosen = thumbnails.sample(_REGRESSION_SAMPLES)
+    source, transported = thumbnails.rgb[chosen], thumbnails.filtered(aimed)[chosen]
+
+    before, after = (backend.to_lab(rgb.T[None, :, None]).to(rgb.dtype) for rgb in (source, transported))
+    arrival = em.arrival(config, config.iterations)
+    way = arrival * (after - before) + transport.limit_pull(_pull(after, None, palette, config, backend, progress))
+    result = backend.to_rgb(before + config.strength * way, before)[0, :, 0].T
+
+    nodes = tables.identity(TABLE_SIZE, source)
+    aimed = nodes.lerp(aimed, config.strength * arrival)
+    aimed = aimed + tables.regress(source, result - thumbnails.filtered(aimed)[chosen], (17, TABLE_SIZE))
+    return (nodes + tables.regress(source, result - source, (3, 5, 9, 17, TABLE_SIZE))).clamp(0, 1), aimed
+
+
+def _pull(
+    lab: Tensor, mass: Tensor | None, palette: Tensor, config: Config, backend: Backend, progress: bool
+) -> Tensor:
+    """The EM's displacement of colors that are laid out as an image but are no neighbors in space."""
+    mixture = em.EM(lab, mass, [palette], dataclasses.replace(config, mu=0), backend)
+    for _ in em.iterations(config, progress):
+        mixture.step()
+    return mixture.displacement().to(lab.dtype)
 
 
 def _as_image(table: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .backends import choose_backend
 from .backends.interface import Backend
 from .config import Config
 from .images import Picture
-from .local_affine import Thumbnail
+from .local_affine import Thumbnail, Thumbnails
 from .palette import build_palette
 
 
@@ -98,7 +98,8 @@ class Recoloring:
             del state
             lab = self._backend.to_lab(self._part.pixels) if self._lab is None else self._lab
             if self._transported is not None:
-                displacement = torch.lerp(lab, self._transported, arrival).sub_(lab).add_(displacement)
+                displacement = transport.limit_pull(displacement)
+                displacement = (self._transported - lab).mul_(arrival).add_(displacement)
             lab = lab + displacement if self._blend is None else torch.addcmul(lab, displacement, self._blend)
             del displacement
             result = self._part.keep_unblended(self._backend.to_rgb(lab, self._part.pixels), self._blend)
@@ -148,7 +149,7 @@ class Recoloring:
         """One image, in Lab, carried onto its example's distribution."""
         pixels, backend = self._part.pixels[index : index + 1], self._backend
         thumbnail = Thumbnail(pixels, None if self._mass is None else self._mass[index : index + 1])
-        table = transport.fit_table([thumbnail], self._palettes[index], backend.median_cut, whole=False)
+        table = transport.fit_table(Thumbnails([thumbnail]), self._palettes[index], backend.median_cut, whole=False)
         return backend.to_lab(grade(pixels, thumbnail, table, color.working_dtype(pixels), backend))
 
 

@@ -45,7 +45,10 @@ def transfer(
     centers = start
     for centers, _ in iterate(start, mass, palette, neighbors, config):  # noqa: B007
         pass
-    centers = centers - (1 - config.alpha) ** config.iterations * (start - lab)
+    if config.match == "distribution":
+        pull = centers - start
+        pull /= np.sqrt(1 + np.square(pull / constants.MOST_PULL).sum(axis=2, keepdims=True))
+        centers = lab + (1 - (1 - config.alpha) ** config.iterations) * (start - lab) + pull
 
     blend = config.strength * blend
     rgb = to_rgb(lab + blend[..., None] * (centers - lab))

@@ -37,6 +37,9 @@ def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
 
     widths = np.array([lab[cell].var(axis=0).sum() for cell in cells])
     widths += constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance
+    variances = np.linalg.eigvalsh(np.cov(lab[chosen].T, bias=True))
+    across = variances @ np.roll(variances, 1) / (variances.sum() + 0.5)
+    widths += constants.LINE_BANDWIDTH**2 * variances.sum() / (1 + across / constants.LINE_THICKNESS**2) ** 2
     nodes = np.moveaxis(np.indices((constants.TABLE_SIZE,) * 3), 0, -1) / (constants.TABLE_SIZE - 1)
     shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
     shares /= shares.sum(axis=1, keepdims=True)

@@ -5,23 +5,20 @@ locally affine filter, sees where the cells have landed, transports them from th
 adds the difference to the table. So the table is aimed at the picture that comes out after smoothing.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from . import color, constants, palette, tables
+from . import chunks, color, constants, palette, tables
 from .constants import TABLE_MARGIN, TABLE_SIZE, TRANSPORT_BLURS, TRANSPORT_CELLS
-from .local_affine import Thumbnail, apply_affine
+from .local_affine import Thumbnails
 
 
-def fit_table(thumbnails: Sequence[Thumbnail], example: Tensor, cut: palette.MedianCut, *, whole: bool) -> Tensor:
+def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *, whole: bool) -> Tensor:
     """The table from ``thumbnails`` to the palette ``example``.
 
     Unless ``whole``, only the nodes that these thumbnails look up are filled in.
     """
-    rgb, mass = _rows([each.rgb for each in thumbnails]), _rows([each.mass for each in thumbnails])
-    chosen = palette.sample_indices(len(rgb), mass, constants.LEAST_SAMPLES * len(thumbnails), rgb.device)
+    rgb, chosen = thumbnails.rgb, thumbnails.sample(constants.LEAST_SAMPLES)
     cells = min(TRANSPORT_CELLS, len(chosen))
     lab = color.rows_to_lab(rgb[chosen].to(example.dtype))
     order = palette.cell_order(lab, cells, cut)
@@ -29,36 +26,40 @@ def fit_table(thumbnails: Sequence[Thumbnail], example: Tensor, cut: palette.Med
     targets = palette.reduce_colors(example, TRANSPORT_CELLS, cut)
 
     source = landed = palette.cell_means(rgb[chosen].to(example.dtype), cells)
-    centers = color.rows_to_lab(source)
+    centers = position = color.rows_to_lab(source)
     way = transport(centers, targets, TRANSPORT_BLURS[0])
     squared_distance = color.unscaled(way).square().sum(1).mean()
 
-    # The farther colors travel, the wider the bumps that carry them: this bounds the table's slope.
-    spread = (palette.cell_means(lab.square(), cells) - palette.cell_means(lab, cells).square()).sum(1)
-    widths = spread + constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance
-    nodes = tables.identity(TABLE_SIZE, example).flatten(0, 2)
-    used = tables.splat(rgb[mass[:, 0] > 0].detach(), TABLE_SIZE).flatten().nonzero()[:, 0]
+    widths = _widths(lab, cells, squared_distance)
+    table = nodes = tables.identity(TABLE_SIZE, rgb)
+    seen = rgb[thumbnails.mass > 0].detach()
+    used = tables.splat(seen, torch.ones_like(seen[:, :1]), TABLE_SIZE)[..., 0].nonzero(as_tuple=True)
     shares = _shares(nodes[used], centers, widths)
 
-    def table_of(moved: Tensor) -> Tensor:
-        return moved.clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN).to(rgb.dtype)
-
     moves = torch.zeros_like(source)
-    table = nodes.to(rgb.dtype)
     for round_, blur in enumerate(TRANSPORT_BLURS):
-        position = centers
         if round_:
-            cube = table.unflatten(0, (TABLE_SIZE,) * 3)
-            result = _rows([apply_affine(each.rgb, each.fit(cube)) for each in thumbnails]).clamp(0, 1)
-            landed = palette.cell_means(result[chosen].to(example.dtype), cells)
+            landed = palette.cell_means(thumbnails.filtered(table)[chosen].to(example.dtype), cells)
             position = color.rows_to_lab(landed)
             way = transport(position, targets, blur)
         aim = spare_shadows(position + way, source, constants.SHADOW_WEIGHT * squared_distance)
         moves = moves + (constants.OVERRELAXATION if round_ else 1) * (aim - landed)
-        table = table.index_copy(0, used, table_of(nodes[used] + shares @ moves))
-    if whole:
-        table = torch.cat([table_of(part + _shares(part, centers, widths) @ moves) for part in nodes.split(2048)])
-    return table.unflatten(0, (TABLE_SIZE,) * 3)
+        change = (shares @ moves).to(rgb.dtype)
+        table = nodes.index_put(used, nodes[used] + change).clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN)
+    if whole:  # Away from the source's colors the change is smooth, and a coarser grid serves.
+        coarse = tables.identity(TABLE_SIZE // 2 + 1, rgb)
+        far = (_shares(coarse.flatten(0, 2), centers, widths) @ moves).view_as(coarse).to(rgb.dtype)
+        table = (nodes + tables.enlarge(far, TABLE_SIZE).index_put(used, change)).clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN)
+    return table
+
+
+def limit_pull(pull: Tensor) -> Tensor:
+    """The EM's displacement ``(B, 3, H, W)`` after a transport, softly limited.
+
+    Where the example's gamut has a gap, the full pull would tear a smooth ramp apart into bands.
+    """
+    squares = pull[:, :1].square().addcmul_(pull[:, 1:2], pull[:, 1:2]).addcmul_(pull[:, 2:], pull[:, 2:])
+    return pull * squares.div_(constants.MOST_PULL**2).add_(1).rsqrt()
 
 
 def transport(colors: Tensor, targets: Tensor, blur: float) -> Tensor:
@@ -97,23 +98,37 @@ def _barycenters(colors: Tensor, targets: Tensor, blur: float, iterations: int) 
     exponents = (-_squared_distances(colors, targets) / blur).log_softmax(1)
     peaks = exponents.amax(0)
     kernel, scaling = (exponents - peaks).clamp(min=floor).exp(), peaks.clamp(min=floor).exp()
-    transposed = kernel.T * (len(targets) / len(colors))
+    transposed = kernel.T.contiguous() * (len(targets) / len(colors))
     for _ in range(iterations):
         scaling = transposed.mv(kernel.mv(scaling).reciprocal()).reciprocal()
     plan = kernel * scaling
     return plan @ targets / plan.sum(1, keepdim=True)
 
 
+def _widths(lab: Tensor, cells: int, squared_distance: Tensor) -> Tensor:
+    """The squared width of the bump that carries each cell's move into the table.
+
+    The farther colors travel, the wider the bumps, which bounds the table's slope. They are wider still
+    if the colors lie along one line, as in a gray picture: that line could only fill the example's gamut
+    by winding through it, which would stripe a smooth ramp.
+    """
+    spread = (palette.cell_means(lab.square(), cells) - palette.cell_means(lab, cells).square()).sum(1)
+    centered = lab - lab.mean(0)
+    covariance = centered.T @ centered / len(lab)
+    along = covariance.trace()
+    across = (along.square() - covariance.square().sum()) / (2 * along + 1)  # about the two lesser variances
+    line = constants.LINE_BANDWIDTH**2 * along / (1 + across / constants.LINE_THICKNESS**2).square()
+    return spread + constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance + line
+
+
 def _shares(nodes: Tensor, centers: Tensor, widths: Tensor) -> Tensor:
     """Each cell's share in the move of each RGB node. Heavy tails carry unseen colors along smoothly."""
-    bumps = (1 + _squared_distances(color.rows_to_lab(nodes), centers) / (3 * widths)).square().square()
-    weights = widths**-1.5 / bumps
-    return weights / weights.sum(1, keepdim=True)
+    heights, scales, parts = widths**-1.5, 1 / (3 * widths), []
+    for lab in color.rows_to_lab(nodes.to(centers.dtype)).split(chunks.budget(nodes.device) // (16 * len(centers))):
+        weights = heights / (_squared_distances(lab, centers) * scales).add_(1).square().square()
+        parts.append(weights / weights.sum(1, keepdim=True))
+    return torch.cat(parts)
 
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.addmm(a.square().sum(1, keepdim=True) + b.square().sum(1), a, b.T, alpha=-2)
-
-
-def _rows(images: Sequence[Tensor]) -> Tensor:
-    return torch.cat([image[0].flatten(1).T for image in images])

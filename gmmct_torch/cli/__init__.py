@@ -1,9 +1,10 @@
 """The ``gmmct`` command. Its modules import torch only inside a command, so that ``--help`` is quick."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
@@ -31,7 +32,10 @@ for command in (transfer, demo, look, batch, doctor):
 
 def main(args: Sequence[str] | None = None) -> NoReturn:
     """Run a command. Bad input gets one line on standard error and exit status 2."""
-    if threading.current_thread() is threading.main_thread():
+    if args is None:  # The process is ours.
+        # Collecting garbage while torch is imported, and again at exit, would take a fifth of a short run.
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that drafts are removed
     for codec in ("tifffile", "imagecodecs"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.

@@ -84,4 +84,4 @@ def export(look_file: Path, output: Path, overwrite: bool) -> None:
     from ..files.looks import read_look, write_cube
 
     paths.check_outputs([output], [look_file], overwrite)
-    write_cube(output, read_look(look_file).table)
+    write_cube(output, read_look(look_file)[0]["table"])

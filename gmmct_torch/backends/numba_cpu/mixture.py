@@ -75,7 +75,9 @@ class NumbaMixture:
 
     def _group(self, problem: Problem) -> sweep.Groups:
         tiles, lab = self._tiles, floats(problem.colors)
-        trees = list(zip(self._palette, palette_boxes(self._palette, 1), palette_boxes(self._palette, LANES), strict=True))
+        trees = list(
+            zip(self._palette, palette_boxes(self._palette, 1), palette_boxes(self._palette, LANES), strict=True)
+        )
         mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
         count = tiles["groups"].sum()
         positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)

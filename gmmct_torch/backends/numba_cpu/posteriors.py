@@ -9,7 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .runtime import inline
-from .simd import LANES, Color, Floats, Indices, Vector, at, exp2, lanes_at_most, largest, load, maximum, splat, squared_norm, store
+from .simd import (
+    LANES,
+    Color,
+    Floats,
+    Indices,
+    Vector,
+    at,
+    exp2,
+    lanes_at_most,
+    largest,
+    load,
+    maximum,
+    splat,
+    squared_norm,
+    store,
+)
 
 NEVER = -1e30
 

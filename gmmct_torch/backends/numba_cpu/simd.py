@@ -162,7 +162,9 @@ def exp2(x: Vector) -> Vector:
     """
     x = maximum(x, LEAST_EXPONENT)
     f = x - _floor(x)
-    return _from_bits((x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23 + f * (0.226308 * 2**23 + f * 0.078268 * 2**23)))
+    return _from_bits(
+        (x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23 + f * (0.226308 * 2**23 + f * 0.078268 * 2**23))
+    )
 
 
 @inline

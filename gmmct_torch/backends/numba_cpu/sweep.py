@@ -10,7 +10,23 @@ from ...constants import LEAST_VARIANCE
 from .laplacian import smooth
 from .posteriors import LOG_SUM, NEVER, ROW, SCALE, SUM, Gaussians, add_to_scaled_sums, add_to_sums, moments, peak_of
 from .runtime import inline, kernel
-from .simd import LANES, Floats, Indices, at, gather_pixels, load, load_color, maximum, scatter_pixels, splat, sqrt, squared_norm, store, take_ticket, total
+from .simd import (
+    LANES,
+    Floats,
+    Indices,
+    at,
+    gather_pixels,
+    load,
+    load_color,
+    maximum,
+    scatter_pixels,
+    splat,
+    sqrt,
+    squared_norm,
+    store,
+    take_ticket,
+    total,
+)
 
 _HALF_LOG2_E = 0.5 * math.log2(math.e)
 
