@@ -1,0 +1,66 @@
+"""The photographs that the benchmarks run on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from gmmct_torch import read_image
+from gmmct_torch.samples import photograph
+from gmmct_torch.sheets import preview
+
+_BUNDLED = [("rocket", "coffee"), ("astronaut", "rocket"), ("chelsea", "astronaut"), ("coffee", "chelsea")]
+_CROP = 300
+
+
+@dataclass(frozen=True)
+class Pair:
+    name: str
+    source: np.ndarray
+    example: np.ndarray
+    published: np.ndarray | None = None  # Luan et al.'s result
+
+
+def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
+    """8-bit RGB pairs from ``input/inN.png`` and ``style/tarN.png``, or the bundled ones; at most ``side`` wide."""
+
+    def rgb(pixels: np.ndarray) -> np.ndarray:
+        return np.array(preview(pixels, side or max(pixels.shape)))
+
+    if folder is None:
+        return [Pair(f"{a}-{b}", rgb(photograph(a)), rgb(photograph(b))) for a, b in _BUNDLED]
+    names = sorted((path.stem[2:] for path in folder.glob("input/in*.png")), key=lambda name: (len(name), name))
+    if not names:
+        raise ValueError(f"{folder} holds no input/inN.png; it needs those, with style/tarN.png beside them")
+    pairs = []
+    for name in names:
+        source, example = (rgb(read_image(folder / each)) for each in (f"input/in{name}.png", f"style/tar{name}.png"))
+        path, published = folder / f"final_results/best{name}_t_1000.png", None
+        if path.exists():
+            published = np.array(Image.fromarray(rgb(read_image(path))).resize(source.shape[1::-1]))
+        pairs.append(Pair(name, source, example, published))
+    return pairs
+
+
+def crops(pairs: Sequence[Pair], count: int, side: int) -> list[np.ndarray]:
+    """Crops of the sources in turn, at their own resolution and grain, each with a slight tint of its own."""
+    random, result = np.random.default_rng(0), []
+    for index in range(count):
+        photo = pairs[index % len(pairs)].source
+        photo = np.pad(photo, [(0, max(0, side - length)) for length in photo.shape[:2]] + [(0, 0)], "symmetric")
+        top, left = (random.integers(length - side + 1) for length in photo.shape[:2])
+        tinted = photo[top : top + side, left : left + side] * random.uniform(0.85, 1, 3)
+        result.append(np.rint(tinted).astype(np.uint8))
+    return result
+
+
+def mosaic(pairs: Sequence[Pair], megapixels: float, aspect: float = 1.5) -> np.ndarray:
+    """A large picture made of ``crops``. Upscaling would leave too few distinct colors and flatter the search."""
+    height = round(math.sqrt(megapixels * 1e6 / aspect))
+    width = round(height * aspect)
+    down, across = -(-height // _CROP), -(-width // _CROP)
+    tiles = np.reshape(crops(pairs, down * across, _CROP), (down, across, _CROP, _CROP, 3))
+    return np.ascontiguousarray(tiles.swapaxes(1, 2).reshape(down * _CROP, across * _CROP, 3)[:height, :width])

@@ -1,0 +1,84 @@
+"""Other color transfer methods, each through its own package where it has one. Images are 8-bit RGB."""
+
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.spatial import KDTree
+
+_CLUSTERS = 400
+
+
+@dataclass(frozen=True)
+class Peer:
+    run: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    modules: tuple[str, ...] = ()
+
+
+def _to_bytes(values: np.ndarray) -> np.ndarray:
+    return np.rint(np.nan_to_num(np.real(values)).clip(0, 255)).astype(np.uint8)
+
+
+def _color_matcher(method: str, source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    from color_matcher import ColorMatcher
+
+    return _to_bytes(ColorMatcher().transfer(src=source.copy(), ref=example.copy(), method=method))
+
+
+def _idt(regrain: bool, source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    from python_color_transfer.color_transfer import ColorTransfer
+
+    result = ColorTransfer().pdf_transfer(source[..., ::-1].copy(), example[..., ::-1].copy(), regrain=regrain)
+    return np.ascontiguousarray(result[..., ::-1])  # It takes and gives BGR.
+
+
+def _xiao(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """Xiao and Ma (2006): move, turn and scale the RGB ellipsoid onto the example's. No package has it."""
+    ours, theirs = (image.reshape(-1, 3).astype(float) for image in (source, example))
+    (our_axes, our_spread, _), (their_axes, their_spread, _) = (
+        np.linalg.svd(np.cov(each.T)) for each in (ours, theirs)
+    )
+    their_axes *= np.where((our_axes * their_axes).sum(0) < 0, -1, 1)  # An axis has no sign: take the smaller turn.
+    stretch = np.sqrt(their_spread / np.maximum(our_spread, 1e-6))
+    return _to_bytes((ours - ours.mean(0)) @ our_axes * stretch @ their_axes.T + theirs.mean(0)).reshape(source.shape)
+
+
+def _ferradans(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """POT's transport with a Laplacian on the displacement, between k-means clusters as in Ferradans et al.
+
+    A pixel moves as its nearest cluster does, which is POT's own rule for new samples.
+    """
+    import ot
+
+    def clusters(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        colors = np.random.default_rng(0).choice(image.reshape(-1, 3), 20_000) / 255
+        count = min(_CLUSTERS, len(np.unique(colors, axis=0)))
+        centers, labels = kmeans2(colors, count, minit="++", seed=0)
+        sizes = np.bincount(labels, minlength=count)
+        return centers[sizes > 0], sizes[sizes > 0] / len(labels)
+
+    (ours, our_mass), (theirs, their_mass) = clusters(source), clusters(example)
+    plan = ot.da.emd_laplace(
+        our_mass, their_mass, ours, theirs, ot.dist(ours, theirs), reg="disp", eta=1.0, alpha=0.5, numItermax=20
+    )
+    moves = plan @ theirs / our_mass[:, None] - ours
+    return _to_bytes(source + 255 * moves[KDTree(ours).query(source / 255)[1]])
+
+
+PEERS = {
+    "Reinhard": Peer(partial(_color_matcher, "reinhard"), ("color_matcher",)),
+    "Xiao": Peer(_xiao),
+    "MKL": Peer(partial(_color_matcher, "mkl"), ("color_matcher",)),
+    "hm-mkl-hm": Peer(partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),
+    "IDT": Peer(partial(_idt, False), ("python_color_transfer", "cv2")),
+    "IDT with regrain": Peer(partial(_idt, True), ("python_color_transfer", "cv2")),
+    "Ferradans": Peer(_ferradans, ("ot",)),
+}
+
+
+def missing(name: str) -> str | None:
+    """The module that the peer called ``name`` needs and that is not installed."""
+    return next((module for module in PEERS[name].modules if importlib.util.find_spec(module) is None), None)

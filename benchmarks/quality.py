@@ -1,0 +1,142 @@
+"""Quality: structure kept (PSNR, SSIM) against color taken on (color gap), for our modes and the peers."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from skimage.color import rgb2lab
+
+import gmmct_torch as gmmct
+from gmmct_torch import metrics
+from gmmct_torch.config import MATCHES
+from gmmct_torch.sheets import contact_sheet, preview
+
+from . import peers, report
+from .pairs import Pair
+from .report import Row
+from .timing import timed
+
+Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_LUAN = "Luan et al., published"
+_CURVE = (1, 3, 6, 10, 15, 25)
+_PAPER = {"16": ("perfume", "23.17 / 0.94", "14.98 / 0.55"), "54": ("road", "24.89 / 0.96", "13.66 / 0.53")}
+_TILE = 240
+
+
+def _look(match: str, source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    return np.asarray(gmmct.fit_look(source, example, match=match)(source))
+
+
+def methods() -> dict[str, Method]:
+    found: dict[str, Method] = {match: partial(gmmct.transfer, match=match) for match in MATCHES}
+    found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
+    found |= {f"{match}, as a look": partial(_look, match) for match in MATCHES}
+    for name, peer in peers.PEERS.items():
+        if module := peers.missing(name):
+            print(f"{name} is left out, as {module} is not installed; see docs/quality.md")
+        else:
+            found[name] = peer.run
+    return found
+
+
+def score(result: np.ndarray, pair: Pair) -> Row:
+    gap = metrics.color_gap(result, pair.source, pair.example)
+    return {"PSNR": metrics.psnr(result, pair.source), "SSIM": metrics.ssim(result, pair.source), "color gap": gap}
+
+
+def means(rows: list[Row], *keys: str) -> list[Row]:
+    """The mean of every figure, for each combination of ``keys``."""
+    groups: dict[tuple[object, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return [
+        {key: group[0][key] for key in keys}
+        | {
+            key: float(np.mean([row[key] for row in group]))
+            for key, value in group[0].items()
+            if isinstance(value, float)
+        }
+        for group in groups.values()
+    ]
+
+
+def beside_the_paper(rows: list[Row]) -> list[Row]:
+    figures = {(row["pair"], row["method"]): f"{row['PSNR']:.2f} / {row['SSIM']:.3f}" for row in rows}
+    return [
+        {
+            "pair": title,
+            "the paper": theirs,
+            "ours": figures[name, "nearest"],
+            "Luan et al. in the paper": luan,
+            "Luan et al. by our metrics": figures.get((name, _LUAN)),
+        }
+        for name, (title, theirs, luan) in _PAPER.items()
+        if (name, "nearest") in figures
+    ]
+
+
+def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
+    figure = Figure((8, 5.5), layout="constrained")
+    axes = figure.subplots()
+    for match in MATCHES:
+        points = [row for row in (*curves, *summary) if row["method"] == match]
+        gaps, similarities = ([1, *(row[key] for row in points)] for key in ("color gap", "SSIM"))
+        axes.plot(gaps, similarities, ".-", label=f'match="{match}", iterations 0, {", ".join(map(str, _CURVE))}, 50')
+    for row in summary:
+        if "look" not in row["method"]:
+            place = row["color gap"], row["SSIM"]
+            axes.plot(*place, "ko", markersize=4)
+            axes.annotate(row["method"], place, xytext=(5, -9), textcoords="offset points", fontsize=9)
+    axes.set(
+        xlabel="color gap (lower is nearer the example)", ylabel="SSIM (higher keeps more structure)", xlim=(0, None)
+    )
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    flags = report.parser(__doc__)
+    arguments = flags.parse_args()
+    pairs, contenders = report.start(flags, arguments), methods()
+    for method in contenders.values():  # Imports and compiling are not timed.
+        method(pairs[0].source[:64], pairs[0].example[:64])
+
+    rows, steps, sheet_rows = [], [], []
+    for pair in pairs:
+        results: dict[str, tuple[float | None, np.ndarray]] = {}
+        results |= {name: timed(partial(method, pair.source, pair.example)) for name, method in contenders.items()}
+        if pair.published is not None:
+            results[_LUAN] = None, pair.published
+        for name, (seconds, result) in results.items():
+            rows.append({"pair": pair.name, "method": name, **score(result, pair), "seconds": seconds})
+            if "look" in name:
+                offsets = rgb2lab(result) - rgb2lab(results[name.split(",")[0]][1])
+                rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())
+        for match in MATCHES:
+            for step in gmmct.transfer_steps(pair.source, pair.example, match=match, iterations=max(_CURVE)):
+                if step.iteration in _CURVE:
+                    steps.append({"method": match, "iteration": step.iteration, **score(step.image, pair)})
+        pictures = {f"source {pair.name}": pair.source, "example": pair.example}
+        pictures |= {name: result for name, (_, result) in results.items()}
+        sheet_rows.append([(label, preview(picture, _TILE)) for label, picture in pictures.items()])
+
+    tables = {"pairs": rows, "means": means(rows, "method"), "curves": means(steps, "method", "iteration")}
+    report.print_table("Each pair", rows)
+    report.print_table(f"Means over {len(pairs)} pairs", tables["means"])
+    if paper := beside_the_paper(rows):
+        tables["paper"] = paper
+        report.print_table("PSNR in dB / SSIM, beside the paper's figures", paper)
+    report.write_json(arguments.output / "quality.json", tables)
+    plot(tables["means"], tables["curves"], arguments.output / "quality.png")
+    columns, blank = max(map(len, sheet_rows)), ("", preview(np.full((1, 1), 255, np.uint8), 1))
+    tiles = [tile for row in sheet_rows for tile in row + [blank] * (columns - len(row))]
+    gmmct.write_image(arguments.output / "quality-sheet.jpg", contact_sheet(tiles, columns))
+    print(f"\nThe results are in {arguments.output}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""What both benchmarks share: their common flags, tables, and a description of the machine."""
+
+import argparse
+import json
+import platform
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import torch
+
+from gmmct_torch.files import atomic
+
+from .pairs import Pair, load_pairs
+
+Row = dict[str, Any]
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(description=description)
+    flags.add_argument("--pairs", type=Path, metavar="DIR", help="a folder with input/inN.png and style/tarN.png")
+    flags.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="DIR")
+    flags.add_argument("--side", type=int, help="shrink the pairs to this many pixels a side, for a quick look")
+    return flags
+
+
+def start(flags: argparse.ArgumentParser, arguments: argparse.Namespace) -> list[Pair]:
+    """Load the pairs and make the output folder, or stop with one line."""
+    try:
+        pairs = load_pairs(arguments.pairs, arguments.side)
+        arguments.output.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        flags.exit(2, f"error: {error}\n")
+    print(", ".join(f"{name} {value}" for name, value in machine().items()), flush=True)
+    return pairs
+
+
+def machine() -> Row:
+    features = llvmlite.binding.get_host_cpu_features()
+    return {
+        "cpu": llvmlite.binding.get_host_cpu_name(),
+        "vectors": next((name for name in ("avx512f", "avx2", "neon", "sse2") if features.get(name)), "other"),
+        "threads": torch.get_num_threads(),
+        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
+        "python": platform.python_version(),
+        **{package: version(package) for package in ("torch", "numba", "numpy")},
+    }
+
+
+def print_table(title: str, rows: Sequence[Row]) -> None:
+    """As Markdown."""
+
+    def text(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return "" if value is None else str(value)
+
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([text(row.get(key)) for key in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print(f"\n## {title}\n")
+    for line in lines:
+        print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
+
+
+def write_json(path: Path, tables: Mapping[str, Sequence[Row]]) -> None:
+    atomic.write(path, json.dumps({"machine": machine(), **tables}, indent=1).encode())

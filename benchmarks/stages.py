@@ -1,0 +1,45 @@
+"""The default transfer, timed stage by stage."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from gmmct_torch import Config, reference, reference_colors
+from gmmct_torch.backends import choose_backend
+from gmmct_torch.em import EM
+from gmmct_torch.palette import build_palette
+
+from .pairs import Pair
+from .timing import Runner, timed
+
+
+def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
+    config, seconds = Config(), {}
+
+    def stage(name: str, function: Callable[[], Any]) -> Any:
+        seconds[name], result = timed(function)
+        return result
+
+    if runner.backend == "reference":
+        mass, example_mass = np.ones(pair.source.shape[:2]), np.ones(pair.example.shape[:2])
+        lab = stage("to Lab", lambda: reference_colors.to_lab(pair.source / 255))
+        palette = stage(
+            "palette", lambda: reference.build_palette(pair.example / 255, example_mass, config.palette_size)
+        )
+        found = stage("search", lambda: reference.find_neighbors(lab.reshape(-1, 3), palette, config.neighbors))
+        last = stage("loop", lambda: deque(reference.iterate(lab, mass, palette, found, config), 1))
+        stage("to RGB", lambda: reference_colors.to_rgb(last[0][0]))
+        return seconds
+
+    backend = choose_backend(runner.backend, torch.device(runner.device)).backend
+    source, example = runner.place(pair.source)[None], runner.place(pair.example)
+    with torch.no_grad():
+        lab = stage("to Lab", lambda: backend.to_lab(source))
+        palette = stage("palette", lambda: build_palette(example, None, config.palette_size, backend.median_cut))
+        em = stage("search", lambda: EM(lab, None, [palette], config, backend))
+        stage("loop", lambda: [em.step() for _ in range(config.iterations)])  # type: ignore[func-returns-value]
+        stage("to RGB", lambda: backend.to_rgb(lab + em.displacement(), source))
+    return seconds
