@@ -25,6 +25,8 @@ def _to_bytes(values: np.ndarray) -> np.ndarray:
 def _color_matcher(method: str, source: np.ndarray, example: np.ndarray) -> np.ndarray:
     from color_matcher import ColorMatcher
 
+    if method == "reinhard":  # It lifts black to 1 / 255 before taking logarithms, which needs floats.
+        return _to_bytes(255 * ColorMatcher().transfer(src=source / 255, ref=example / 255, method=method))
     return _to_bytes(ColorMatcher().transfer(src=source.copy(), ref=example.copy(), method=method))
 
 
@@ -75,7 +77,7 @@ PEERS = {
     "hm-mkl-hm": Peer(partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),
     "IDT": Peer(partial(_idt, False), ("python_color_transfer", "cv2")),
     "IDT with regrain": Peer(partial(_idt, True), ("python_color_transfer", "cv2")),
-    "Ferradans": Peer(_ferradans, ("ot",)),
+    "Ferradans": Peer(_ferradans, ("ot", "sklearn")),
 }
 
 

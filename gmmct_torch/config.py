@@ -138,7 +138,7 @@ def check_integer(name: str, value: object, least: int, most: float) -> int:
 def check_number(name: str, value: Any, least: float, most: float) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    if not least <= float(value) <= most:
+    if not least <= value <= most:  # type: ignore[operator]
         allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
         raise ValueError(f"{name} must be {allowed}, got {value}")
     return float(value)

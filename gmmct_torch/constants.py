@@ -9,8 +9,9 @@ LEAST_SAMPLES = 1 << 15
 SAMPLES_PER_COLOR = 32
 LEVELS_PER_UNIT = 64
 """Median cut compares colors on this grid, so that rounding errors do not change its cells."""
-MASS_LEVELS = 255
-"""Sampling counts soft masks in integers, which sum to the same on every device."""
+MASS_LEVELS = 255.382
+"""Sampling counts soft masks in integers, which sum to the same on every device. The odd fraction keeps
+masses such as 1/2 and 1/6 clear of where rounding turns."""
 
 # Tables
 TABLE_SIZE = 33

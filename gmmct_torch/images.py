@@ -31,6 +31,7 @@ class Picture:
     alpha: Tensor | None  # (B, 1, H, W)
     mask: Tensor | None  # (B, 1, H, W), floats
     is_batch: bool
+    carries_gradients: bool  # whether the caller's kind can: only a float tensor
     restore: Callable[[Tensor], Any]  # from (B, C, H, W) to the caller's kind
 
     def __len__(self) -> int:
@@ -39,6 +40,13 @@ class Picture:
     @property
     def requires_grad(self) -> bool:
         return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.pixels, self.mask))
+
+    def check_carries_gradients(self, name: str) -> None:
+        if not self.carries_gradients:
+            raise TypeError(
+                f"an input requires gradients, which only a float tensor can carry; pass {name} as one, "
+                "or call under torch.no_grad()"
+            )
 
     def to(self, device: torch.device) -> "Picture":
         return self._map(lambda tensor: tensor.to(device))
@@ -92,7 +100,8 @@ def as_picture(image: ImageLike, name: str, mask: ImageLike | None = None, mask_
     _check_range(batch, name)
     pixels = batch.expand(-1, 3, -1, -1) if batch.shape[1] == 1 else batch[:, :3]
     weights = None if mask is None else _as_mask(mask, mask_name or f"{name}_mask", pixels)
-    return Picture(pixels, batch[:, 3:] if batch.shape[1] == 4 else None, weights, is_batch, restore)
+    carries = isinstance(image, Tensor) and image.is_floating_point()
+    return Picture(pixels, batch[:, 3:] if batch.shape[1] == 4 else None, weights, is_batch, carries, restore)
 
 
 def as_pictures(images: Any, name: str, masks: Any = None) -> list[Picture]:
@@ -202,8 +211,6 @@ def _as_mask(mask: ImageLike, name: str, pixels: Tensor) -> Tensor:
 
 
 def _to_array(result: Tensor) -> np.ndarray:
-    if result.requires_grad:
-        raise TypeError("an input requires gradients, which only a tensor can carry; pass the source as a tensor")
     return color.rearrange(Tensor.contiguous, result[0].permute(1, 2, 0)).cpu().numpy()
 
 

@@ -62,6 +62,8 @@ class Look(FullPrecisionModule):
         needs_grad = picture.requires_grad or (
             torch.is_grad_enabled() and any(each.requires_grad for each in self.buffers())
         )
+        if needs_grad:
+            picture.check_carries_gradients("image")
         with runs.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
             blend = picture.blend()

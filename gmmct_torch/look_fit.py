@@ -33,7 +33,7 @@ def nearest_table(frames: Sequence[Frame], palette: Tensor, config: Config, back
     mass = counts * (sum(sizes) / len(samples)) + _EMPTY_NODE_MASS
 
     nodes = tables.identity(TABLE_SIZE, samples)
-    lab = backend.to_lab(_as_image(nodes))
+    lab = backend.to_lab(_as_image(nodes)).to(dtype)
     pull = _pull(lab, _as_image(mass / mass.max()), palette, config, backend, progress)
     pull = pull[0].permute(1, 2, 0).reshape(nodes.shape)
 
@@ -42,7 +42,7 @@ def nearest_table(frames: Sequence[Frame], palette: Tensor, config: Config, back
     for _ in range(_SMOOTHING_PASSES):
         smooth = tables.soften(smooth).lerp(pull, trust)
     result = backend.to_rgb(lab + config.strength * _as_image(smooth), lab)
-    return result[0].permute(1, 2, 0).reshape(nodes.shape).to(dtype).contiguous()
+    return result[0].permute(1, 2, 0).reshape(nodes.shape).contiguous()
 
 
 def distribution_tables(

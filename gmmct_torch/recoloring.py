@@ -56,6 +56,8 @@ class Recoloring:
         inputs = [source, example] if isinstance(example, Picture) else [source, *example]
         self._config, self._device = config, device
         self._needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
+        if self._needs_grad:
+            source.check_carries_gradients("source")
         with runs.guarded(device, False, 0):
             self._backend = choose_backend(backend, device, self._needs_grad).backend
         pixels = source.pixels[:, 0].numel()

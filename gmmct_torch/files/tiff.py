@@ -46,7 +46,7 @@ def open_tiff(file: BinaryIO) -> tuple[tuple[int, int], Callable[[], Decoded]]:
             decoded = decode_pil(Image.open(file, formats=["TIFF"]))
         else:
             decoded = Decoded(*_pixels(page), page.iccprofile, _exif(file))
-            decoded.dpi = decoded.exif and exif_tags.resolution(decoded.exif) or None
+            decoded.dpi = (decoded.exif and exif_tags.resolution(decoded.exif)) or None
         decoded.frames = sum(not getattr(each, "is_reduced", False) for each in tiff.pages)
         return decoded
 

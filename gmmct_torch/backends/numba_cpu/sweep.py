@@ -36,7 +36,7 @@ FIRST_STEP, STEP, SUMS, DENSITY = range(4)
 TILE = np.dtype(
     [
         (field, np.int64)
-        for field in "image top bottom left right first_group groups first_entry first_color colors".split()
+        for field in ["image", "top", "bottom", "left", "right", "first_group", "groups", "first_entry", "first_color", "colors"]
     ]
 )
 

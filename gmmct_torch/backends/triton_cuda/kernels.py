@@ -84,7 +84,7 @@ def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: t
 @triton.jit
 def _entry(entries: tl.tensor, palette: tl.tensor, span: tl.tuple, i: tl.tensor, x: tl.tuple) -> tl.tuple:
     """Each group's ``i``-th entry: its palette index, the lanes that it belongs to, ``y_k - x_m`` and its square."""
-    entry = tl.load(entries + (span[0] + i), mask=i < span[1], other=0)
+    entry = tl.load(entries + (span[0] + i), mask=span[1] > i, other=0)
     index = entry >> LANES
     member = (entry.to(tl.int32) >> tl.arange(0, LANES)[None, None, :]) & 1 != 0
     first = tl.load(palette + 3 * index) - x[0]
@@ -125,10 +125,10 @@ def _raise_peaks(
 ) -> None:
     sharpness = _HALF_LOG2_E / variance
     i, longest = 0, tl.max(span[1])
-    while i < longest:
+    while longest > i:
         index, member, _, distance = _entry(entries, palette, span, i, x)
         peak = tl.max(tl.where(member, log_mass - sharpness * distance, _NEVER), 2, keep_dims=True)
-        place, speaks = _first_lane(index, i < span[1])
+        place, speaks = _first_lane(index, span[1] > i)
         tl.atomic_max(peaks + place, tl.ceil(peak).to(tl.int32), mask=speaks, sem="relaxed")
         i += span[0].shape[0]
 
@@ -173,11 +173,11 @@ def add_to_sums(
     sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
     log_mass = tl.load(log_masses + slot, mask=exists, other=0.0)
     i, longest = 0, tl.max(span[1])
-    while i < longest:
+    while longest > i:
         index, member, _, distance = _entry(entries, palette, span, i, x)
         exponent = (log_mass - sharpness * distance) - tl.load(peaks + index).to(tl.float32)
         total = tl.sum(tl.exp2(tl.where(member, exponent, _NEVER)), 2, keep_dims=True)
-        place, speaks = _first_lane(index, i < span[1])
+        place, speaks = _first_lane(index, span[1] > i)
         tl.atomic_add(sums + place, (total * _ONE + 0.5).to(tl.int64), mask=speaks, sem="relaxed")
         i += span[0].shape[0]
 
@@ -213,14 +213,14 @@ def move(
     top = zero
     if is_first != 0:
         top, j = zero + _NEVER, 0
-        while j < longest:
+        while longest > j:
             index, member, _, distance = _entry(entries, palette, span, j, x)
             top = tl.maximum(top, _log_posterior(peaks, sums, index, member, -sharpness * distance))
             j += span[0].shape[0]
     top = tl.max(top, 0, keep_dims=True)
 
     weight, first, second, third, spread, i = zero, zero, zero, zero, zero, 0
-    while i < longest:
+    while longest > i:
         index, member, offsets, distance = _entry(entries, palette, span, i, x)
         posterior = tl.exp2(_log_posterior(peaks, sums, index, member, -sharpness * distance) - top)
         weight += posterior

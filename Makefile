@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+EXTRA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo gpu || echo cpu)
+PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench-setup
+
+demo: $(VENV)/.has-$(EXTRA)
+	$(VENV)/bin/gmmct demo
+
+test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-test
+	$(VENV)/bin/python -m pytest
+
+lint: $(VENV)/.has-lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+# python-color-transfer asks for NumPy 1, but runs on NumPy 2.
+bench-setup: $(VENV)/.has-$(EXTRA) $(VENV)/.has-bench
+	$(PIP) --no-deps python-color-transfer==0.1.2a0
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(VENV)/bin/python
+	$(PIP) --editable '.[$*]'
+	touch $@

@@ -1,0 +1,52 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from gmmct_torch.samples import photograph
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="needs an NVIDIA GPU, and torch sees none"))
+
+
+@pytest.fixture(autouse=True)
+def _isolated(monkeypatch, tmp_path_factory):
+    torch.manual_seed(0)
+    monkeypatch.setenv("GMMCT_MAX_PIXELS", "300000000")  # so that --max-pixels is undone
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture
+def source():
+    """8-bit, 43 rows by 37 columns."""
+    return photograph("astronaut")[::12, ::14].copy()
+
+
+@pytest.fixture
+def example():
+    return photograph("coffee")[::5, ::5].copy()
+
+
+@pytest.fixture
+def fresh_choices():
+    """Forget which backends and searches were tried, and which warnings were given."""
+    from gmmct_torch import backends, fallback, neighbors
+
+    def forget():
+        backends._try_fused.cache_clear()
+        neighbors.choose_search.cache_clear()
+        fallback._warned.clear()
+
+    forget()
+    yield
+    forget()

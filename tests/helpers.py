@@ -1,0 +1,57 @@
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from skimage.color import rgb2lab
+
+from gmmct_torch.cli import main
+
+ROOT = Path(__file__).parents[1]
+MATCHES = ["nearest", "distribution"]
+needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
+TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+CPU_BACKENDS = ["torch", "numba"]
+BACKENDS = [*CPU_BACKENDS, pytest.param("triton", marks=needs_triton)]
+
+
+def on(backend):
+    """The keywords that run ``backend``: Triton on a GPU if there is one, else in its interpreter."""
+    return {"backend": backend, "device": TRITON_DEVICE if backend == "triton" else "cpu"}
+
+
+def unit(pixels):
+    return (pixels / 255).astype(np.float32)
+
+
+def tensor(pixels):
+    return torch.from_numpy(unit(pixels)).movedim(-1, -3).contiguous()
+
+
+def delta_e(a, b):
+    a, b = (x.detach().float().cpu().movedim(-3, -1).numpy() if torch.is_tensor(x) else x for x in (a, b))
+    return np.linalg.norm(rgb2lab(a[..., :3]) - rgb2lab(b[..., :3]), axis=-1)
+
+
+def assert_agree(a, b):
+    """The tolerance that every backend has against the reference."""
+    errors = delta_e(a, b)
+    assert errors.mean() < 0.1
+    assert (errors <= 1).mean() >= 0.999
+
+
+def gmmct(*args):
+    """Run the command in this process; its exit status."""
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, args)))
+    return stop.value.code
+
+
+def python(*args, check=True, **settings):
+    settings.setdefault("cwd", ROOT)
+    done = subprocess.run([sys.executable, *map(str, args)], capture_output=True, text=True, timeout=600, **settings)
+    assert not check or done.returncode == 0, done.stderr
+    return done

@@ -1,0 +1,37 @@
+"""The benchmarks run, on tiny pictures. Nothing here judges a time."""
+
+import json
+import sys
+
+from benchmarks import quality, speed
+from gmmct_torch import write_image
+
+
+def test_speed(tmp_path, monkeypatch):
+    sections = [name for name in speed.SECTIONS if name not in ("vectors", "memory", "command")]  # many processes
+    flags = ["--side=40", "--scale=0.001", "--repeats=1", f"--output={tmp_path}", "--only", *sections]
+    monkeypatch.setattr(sys, "argv", ["speed", *flags])
+    speed.main()
+    tables = json.loads((tmp_path / "speed.json").read_text())
+    assert all(tables[name] for name in sections)
+    assert {"reference", "torch on cpu", "numba on cpu"} <= {row["runner"] for row in tables["summary"]}
+    assert max(row["mean Delta E"] for row in tables["pairs"]) < 0.1
+    assert (tmp_path / "speed.png").exists()
+
+
+def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
+    for name, image in {
+        "input/in16": source,
+        "style/tar16": example,
+        "final_results/best16_t_1000": source // 2,
+    }.items():
+        (tmp_path / name).parent.mkdir()
+        write_image(tmp_path / f"{name}.png", image)
+    monkeypatch.setattr(sys, "argv", ["quality", f"--pairs={tmp_path}", f"--output={tmp_path}"])
+    quality.main()
+    tables = json.loads((tmp_path / "quality.json").read_text())
+    gaps = {row["method"]: row["color gap"] for row in tables["means"]}
+    assert gaps["distribution"] < gaps["Xiao"] < gaps["nearest"] < 1
+    assert "Luan et al., published" in gaps
+    assert tables["paper"][0]["pair"] == "perfume"
+    assert (tmp_path / "quality-sheet.jpg").exists()
