@@ -70,6 +70,15 @@ def _ferradans(source: np.ndarray, example: np.ndarray) -> np.ndarray:
     return _to_bytes(source + 255 * moves[KDTree(ours).query(source / 255)[1]])
 
 
+def _sinkhorn(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """The entropic variant in POT's own example of Ferradans' color transfer, with its settings."""
+    import ot
+
+    ours, theirs = (np.random.default_rng(0).choice(image.reshape(-1, 3), 500) / 255 for image in (source, example))
+    moves = ot.da.SinkhornTransport(reg_e=0.1).fit(Xs=ours, Xt=theirs).transform(Xs=ours) - ours
+    return _to_bytes(source + 255 * moves[KDTree(ours).query(source / 255)[1]])
+
+
 PEERS = {
     "Reinhard": Peer(partial(_color_matcher, "reinhard"), ("color_matcher",)),
     "Xiao": Peer(_xiao),
@@ -77,7 +86,8 @@ PEERS = {
     "hm-mkl-hm": Peer(partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),
     "IDT": Peer(partial(_idt, False), ("python_color_transfer", "cv2")),
     "IDT with regrain": Peer(partial(_idt, True), ("python_color_transfer", "cv2")),
-    "Ferradans": Peer(_ferradans, ("ot", "sklearn")),
+    "Ferradans, Laplacian": Peer(_ferradans, ("ot", "sklearn")),
+    "Ferradans, entropic": Peer(_sinkhorn, ("ot",)),
 }
 
 

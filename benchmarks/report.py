@@ -54,7 +54,7 @@ def print_table(title: str, rows: Sequence[Row]) -> None:
 
     def text(value: object) -> str:
         if isinstance(value, float):
-            return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+            return f"{value:.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
         return "" if value is None else str(value)
 
     columns = list(dict.fromkeys(key for row in rows for key in row))

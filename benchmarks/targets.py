@@ -101,7 +101,7 @@ def scaling(setting: Setting) -> list[Row]:
 
 def memory(setting: Setting) -> list[Row]:
     """Peak memory above start-up, which is the same after 2 iterations as after 50"""
-    jobs = [(runner, 12, "nearest") for runner in all_runners()[1:]]
+    jobs = [(runner, 12.0, "nearest") for runner in all_runners()[1:]]
     jobs += [(runner, size, match) for runner in fastest_runners() for size in (2.4, 24) for match in MATCHES]
     rows = []
     for runner, megapixels, match in jobs:

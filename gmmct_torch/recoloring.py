@@ -53,7 +53,7 @@ class Recoloring:
             raise ValueError(
                 f"example is a batch of {len(example)} but source of {len(source)}; give one example, or one each"
             )
-        inputs = [source, example] if isinstance(example, Picture) else [source, *example]
+        inputs: list[Picture | Tensor] = [source, example] if isinstance(example, Picture) else [source, *example]
         self._config, self._device = config, device
         self._needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         if self._needs_grad:

@@ -89,7 +89,7 @@ def _output_names(names: list[Path], suffix: str | None) -> list[Path]:
     wanted = [name.with_suffix(suffix or (name.suffix if name.suffix.lower() in FORMATS else ".png")) for name in names]
     claims = Counter(map(key, wanted))
     taken = {key(parent) for name in names for parent in name.parents}
-    chosen = []
+    chosen: list[Path] = []
     for name, path in zip(names, wanted, strict=True):
         if claims[key(path)] > 1 and path != name:
             path = name.with_name(name.name + path.suffix)

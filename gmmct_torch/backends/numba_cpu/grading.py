@@ -16,7 +16,7 @@ def _lerp(a: Vector, b: Vector, fraction: float) -> Vector:
 
 
 @inline
-def _locate(value: float, size: int) -> tuple[int, float]:
+def _locate(value: np.float32, size: int) -> tuple[np.int32, np.float32]:
     place = min(max(value, np.float32(0)), np.float32(1)) * np.float32(size - 1)
     node = min(np.int32(place), np.int32(size - 2))
     return node, place - np.float32(node)

@@ -35,7 +35,7 @@ _FAR = 1e15
 _BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)
-_SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.uint32)  # bit i to bit 3 i
+_SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.int64)  # bit i to bit 3 i
 
 
 def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
@@ -59,7 +59,7 @@ def _sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, 
                 code = 0
                 for channel in range(3):
                     level = int(2 * lab[channel, y, x] + (256 if channel else 0))
-                    code |= np.int64(at(_SPREAD, min(max(level, 0), 511))) << (2 - channel)
+                    code |= at(_SPREAD, min(max(level, 0), 511)) << (2 - channel)
                 items[count] = code << 32 | (y - top) << 16 | (x - left)
                 count += 1
                 for digit in range(3):

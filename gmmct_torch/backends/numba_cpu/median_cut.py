@@ -22,10 +22,8 @@ def _select(keys: Integers, low: int, high: int, split: int) -> None:
             keys[i], keys[smaller] = keys[smaller], key
             smaller += np.uint64(key < pivot)
         keys[high - 1], keys[smaller] = keys[smaller], pivot
-        if np.int64(smaller) < split:
-            low = np.int64(smaller) + 1
-        else:
-            high = np.int64(smaller)
+        place = int(np.int64(smaller))
+        low, high = (place + 1, high) if place < split else (low, place)
 
 
 @kernel

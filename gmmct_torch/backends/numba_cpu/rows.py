@@ -72,7 +72,7 @@ def _read(memory: NDArray[Any], start: int, step: int, width: int, scale: float,
 
 
 @inline
-def _encode(value: float, white: float) -> float:
+def _encode(value: np.float32, white: np.float32) -> np.float32:
     clipped = min(max(value, np.float32(0)), np.float32(1))
     return clipped * white + np.float32(0.5 if white > 1 else 0)
 

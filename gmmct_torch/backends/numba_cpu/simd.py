@@ -7,13 +7,13 @@ count elements from the start of a C-contiguous array and are not checked.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
 from .runtime import inline
@@ -29,20 +29,23 @@ _PIXEL = ir.VectorType(ir.FloatType(), 4)
 _FUSE = ("contract",)
 
 
-class Vector(types.Type):
+class _VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="gmmct.Vector")
 
 
-vector = Vector()
+vector = _VectorType()
+intrinsic: Any = extending.intrinsic  # Callers leave out the typing context that its type hints demand.
+
+Vector: TypeAlias = Any  # It exists only in compiled code.
 Color = tuple[Vector, Vector, Vector]
 Floats = NDArray[np.float32]
 Indices = NDArray[np.uint32]
 
 
-@register_model(Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Vector) -> None:
+    def __init__(self, manager: Any, numba_type: _VectorType) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 
 

@@ -33,12 +33,9 @@ _HALF_LOG2_E = 0.5 * math.log2(math.e)
 # What a sweep does. The last two move nothing, and sum exactly however far the colors are.
 FIRST_STEP, STEP, SUMS, DENSITY = range(4)
 
-TILE = np.dtype(
-    [
-        (field, np.int64)
-        for field in ["image", "top", "bottom", "left", "right", "first_group", "groups", "first_entry", "first_color", "colors"]
-    ]
-)
+_BOUNDS = "image", "top", "bottom", "left", "right"
+_SHARES = "first_group", "groups", "first_entry", "first_color", "colors"  # of the arrays in ``Groups``
+TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 
 class Groups(NamedTuple):
