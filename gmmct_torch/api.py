@@ -25,7 +25,7 @@ class Step:
     def nll(self) -> Any:
         """The negative log-likelihood (Eq. 2): a float, or for a batch a tensor ``(B,)``.
 
-        It stays on the device until it is read, so a loop that ignores it never waits for a GPU.
+        It stays on the device until it is read.
         """
         return self._nll if self._nll.ndim else self._nll.item()
 

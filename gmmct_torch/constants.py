@@ -37,6 +37,8 @@ LEAST_BANDWIDTH = 2.0
 BANDWIDTH_PER_DISTANCE = 0.2
 LINE_BANDWIDTH, LINE_THICKNESS = 0.25, 2.0
 """Colors that lie within this thickness of a line get bumps of this share of their deviation along it."""
+LEAST_SPREAD = 0.004
+"""Where the example's RGB deviates by less than this along a direction, the result is flattened too."""
 MOST_PULL = 2.0
 """How far the EM may move a color after the transport."""
 SHADOW_WEIGHT = 0.04

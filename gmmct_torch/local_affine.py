@@ -35,13 +35,18 @@ class Thumbnail:
         adjugate = torch.linalg.cross(rows.roll(-1, 0), rows.roll(-2, 0), dim=1)
         self._inverse = adjugate / (adjugate[0] * rows[0]).sum(0)
 
-    def fit(self, table: Tensor) -> Tensor:
-        """The change that ``table`` makes, as ``(1, 12, h, w)``: RGB per unit of R, of G and of B, then at black."""
+    def fit(self, table: Tensor, finish: Tensor) -> Tensor:
+        """The change that ``table`` makes, as ``(1, 12, h, w)``: RGB per unit of R, of G and of B, then at black.
+
+        ``finish`` ``(7, 3)`` is a last affine map: each change is multiplied by its first three rows,
+        and the other four are added to the coefficients.
+        """
         change = tables.look_up(table, self.rgb) - self.rgb
         mean = self._window_mean(change)
         slopes = (self._inverse[:, :, None] * self._covariance_with(change, mean)).sum(1)
         offset = mean - (slopes * self._mean[0, :, None]).sum(0)
-        per_window = torch.cat([slopes.flatten(0, 1)[None], offset], dim=1)
+        finish = finish.to(slopes)[:, :, None, None]
+        per_window = ((torch.cat([slopes, offset])[:, :, None] * finish[:3]).sum(1) + finish[3:]).flatten(0, 1)[None]
         return _box(per_window * self._count) / _box(self._count).clamp(min=1)
 
     def _window_mean(self, values: Tensor) -> Tensor:
@@ -63,9 +68,9 @@ class Thumbnails:
     def sample(self, most: int) -> Tensor:
         return palette.sample_indices(len(self.rgb), self.mass, most, self.rgb.device)
 
-    def filtered(self, table: Tensor) -> Tensor:
+    def filtered(self, table: Tensor, finish: Tensor) -> Tensor:
         """The colors after ``table`` and the filter."""
-        return _rows([apply_affine(each.rgb, each.fit(table)) for each in self._thumbnails]).clamp(0, 1)
+        return _rows([apply_affine(each.rgb, each.fit(table, finish)) for each in self._thumbnails]).clamp(0, 1)
 
 
 def apply_affine(rgb: Tensor, coefficients: Tensor) -> Tensor:

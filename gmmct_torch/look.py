@@ -33,7 +33,8 @@ class Look(FullPrecisionModule):
     # One way to keep detail is filled in, and the other is empty.
     taps: Tensor  # for "nearest": a blur as in ``blur.py``
     aimed: Tensor  # for "distribution": the table that goes through the locally affine filter,
-    window: Tensor  # and that filter's thumbnail side and edge contrast
+    window: Tensor  # that filter's thumbnail side and edge contrast,
+    finish: Tensor  # and its last affine map
 
     def __init__(self, table: Tensor, *, blur: bool = True, **detail: Tensor) -> None:
         super().__init__()
@@ -101,7 +102,8 @@ class Look(FullPrecisionModule):
             return backend.apply_table(pixels, table, self.taps.to(pixels.device), selected)
         results = list(pixels.split(1))
         for index, frame in _frames(picture).items():
-            results[index] = grade(frame[0], Thumbnail(*frame, *self.window.tolist()), table, pixels.dtype, backend)
+            thumbnail = Thumbnail(*frame, *self.window.tolist())
+            results[index] = grade(frame[0], thumbnail, table, self.finish, pixels.dtype, backend)
         return results[0] if len(results) == 1 else color.rearrange(lambda *parts: torch.cat(parts), *results)
 
 
@@ -145,8 +147,10 @@ def fit_look(
         if config.match == "nearest":
             table = look_fit.nearest_table(frames, palette, config, engine, progress)
             return Look(table, taps=equivalent_blur(config), blur=blur)
-        table, aimed = look_fit.distribution_tables(frames, palette, config, engine, progress)
-        return Look(table, aimed=aimed, window=table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST]), blur=blur)
+        table, aimed, finish = look_fit.distribution_tables(frames, palette, config, engine, progress)
+        return Look(
+            table, aimed=aimed, finish=finish, window=table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST]), blur=blur
+        )
 
 
 def _frames(picture: Picture) -> dict[int, look_fit.Frame]:

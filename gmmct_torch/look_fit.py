@@ -20,6 +20,7 @@ _EMPTY_NODE_MASS = 0.001  # in pixels
 _SMOOTHING_PASSES = 8
 _TRUSTED_SAMPLES = 0.2  # A node that carries fewer takes mostly after its neighbors.
 _REGRESSION_SAMPLES = 1 << 13
+_LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
 
 
 def nearest_table(frames: Sequence[Frame], palette: Tensor, config: Config, backend: Backend, progress: bool) -> Tensor:
@@ -47,25 +48,26 @@ def nearest_table(frames: Sequence[Frame], palette: Tensor, config: Config, back
 
 def distribution_tables(
     frames: Sequence[Frame], palette: Tensor, config: Config, backend: Backend, progress: bool
-) -> tuple[Tensor, Tensor]:
-    """The table that stands alone, and the steeper one that is aimed for the locally affine filter.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The table that stands alone, the steeper one that is aimed for the locally affine filter, and its finish.
 
-    Both are fitted to the whole transfer's result on a sample of the thumbnails.
+    The tables are fitted to the whole transfer's result on a sample of the thumbnails.
     """
     thumbnails = Thumbnails([Thumbnail(*frame) for frame in frames])
-    aimed = transport.fit_table(thumbnails, palette, backend.median_cut, whole=True)
+    aimed, finish = transport.fit_table(thumbnails, palette, backend.median_cut, whole=True)
     chosen = thumbnails.sample(_REGRESSION_SAMPLES)
-    source, transported = thumbnails.rgb[chosen], thumbnails.filtered(aimed)[chosen]
+    source, transported = thumbnails.rgb[chosen], thumbnails.filtered(aimed, finish)[chosen]
 
     before, after = (backend.to_lab(rgb.T[None, :, None]).to(rgb.dtype) for rgb in (source, transported))
     arrival = em.arrival(config, config.iterations)
     way = arrival * (after - before) + transport.limit_pull(_pull(after, None, palette, config, backend, progress))
     result = backend.to_rgb(before + config.strength * way, before)[0, :, 0].T
 
-    nodes = tables.identity(TABLE_SIZE, source)
-    aimed = nodes.lerp(aimed, config.strength * arrival)
-    aimed = aimed + tables.regress(source, result - thumbnails.filtered(aimed)[chosen], (17, TABLE_SIZE))
-    return (nodes + tables.regress(source, result - source, (3, 5, 9, 17, TABLE_SIZE))).clamp(0, 1), aimed
+    share = config.strength * arrival
+    missing = result - source.lerp(transported, share)
+    aimed = aimed + tables.regress(source, missing / max(share, _LEAST_SHARE), (17, TABLE_SIZE))
+    table = tables.identity(TABLE_SIZE, source) + tables.regress(source, result - source, (3, 5, 9, 17, TABLE_SIZE))
+    return table.clamp(0, 1), aimed, (share * finish).to(aimed.dtype)
 
 
 def _pull(

@@ -151,13 +151,17 @@ class Recoloring:
         """One image, in Lab, carried onto its example's distribution."""
         pixels, backend = self._part.pixels[index : index + 1], self._backend
         thumbnail = Thumbnail(pixels, None if self._mass is None else self._mass[index : index + 1])
-        table = transport.fit_table(Thumbnails([thumbnail]), self._palettes[index], backend.median_cut, whole=False)
-        return backend.to_lab(grade(pixels, thumbnail, table, color.working_dtype(pixels), backend))
+        table, finish = transport.fit_table(
+            Thumbnails([thumbnail]), self._palettes[index], backend.median_cut, whole=False
+        )
+        return backend.to_lab(grade(pixels, thumbnail, table, finish, color.working_dtype(pixels), backend))
 
 
-def grade(pixels: Tensor, thumbnail: Thumbnail, table: Tensor, dtype: torch.dtype, backend: Backend) -> Tensor:
+def grade(
+    pixels: Tensor, thumbnail: Thumbnail, table: Tensor, finish: Tensor, dtype: torch.dtype, backend: Backend
+) -> Tensor:
     """One image through ``table`` and the locally affine filter. Outside the thumbnail's region it is black."""
-    result = backend.apply_affine(pixels[thumbnail.region], thumbnail.fit(table), dtype)
+    result = backend.apply_affine(pixels[thumbnail.region], thumbnail.fit(table, finish), dtype)
     if result.shape == pixels.shape:
         return result
     whole = result.new_zeros(pixels.shape)

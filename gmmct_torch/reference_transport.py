@@ -15,13 +15,15 @@ def transport(rgb: Array, mass: Array, palette: Array) -> Array:
     """``rgb`` ``(H, W, 3)``, where it has mass, carried onto the distribution of the Lab ``palette``."""
     region = ndimage.find_objects((mass > 0).astype(int))[0]
     small, small_mass = _thumbnail(rgb[region], mass[region])
+    if len(palette) > constants.TRANSPORT_CELLS:
+        palette = cell_means(palette, median_cut(palette, constants.TRANSPORT_CELLS))
     coefficients = _guided_filter(small, small_mass > 0, _aim_table(small, small_mass, palette))
     for axis, length in enumerate(mass[region].shape):
         zoom = np.ones(4)
         zoom[axis] = length / coefficients.shape[axis]
         coefficients = ndimage.zoom(coefficients, zoom, order=1, mode="nearest", grid_mode=True)
     result = rgb.copy()
-    result[region] = _apply(coefficients, rgb[region])
+    result[region] = _apply(coefficients, rgb[region], palette)
     return result
 
 
@@ -29,8 +31,6 @@ def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
     chosen = sample(mass, constants.LEAST_SAMPLES)
     lab = to_lab(rgb.reshape(-1, 3))
     cells = [chosen[cell] for cell in median_cut(lab[chosen], min(constants.TRANSPORT_CELLS, len(chosen)))]
-    if len(palette) > constants.TRANSPORT_CELLS:
-        palette = cell_means(palette, median_cut(palette, constants.TRANSPORT_CELLS))
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
     centers = to_lab(source)
     squared_distance = np.square(_way(centers, palette, constants.TRANSPORT_BLURS[0]) * _UNSCALED).sum(1).mean()
@@ -47,7 +47,7 @@ def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
     table, moves = nodes, np.zeros_like(source)
     for round_, blur in enumerate(constants.TRANSPORT_BLURS):
         if round_:
-            landed = cell_means(_apply(_guided_filter(rgb, mass > 0, table), rgb).reshape(-1, 3), cells)
+            landed = cell_means(_apply(_guided_filter(rgb, mass > 0, table), rgb, palette).reshape(-1, 3), cells)
         targets = to_lab(landed) + _way(to_lab(landed), palette, blur)
         aim = _spare_shadows(targets, source, constants.SHADOW_WEIGHT * squared_distance)
         moves += (constants.OVERRELAXATION if round_ else 1) * (aim - landed)
@@ -103,8 +103,13 @@ def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
     return mean(np.concatenate([slopes, offset], axis=2), counts)
 
 
-def _apply(coefficients: Array, rgb: Array) -> Array:
-    return np.clip(rgb + np.einsum("hwi,hwic->hwc", rgb, coefficients[:, :, :3]) + coefficients[:, :, 3], 0, 1)
+def _apply(coefficients: Array, rgb: Array, palette: Array) -> Array:
+    """The local affine maps, then a flattening along directions in which the example has no color."""
+    moved = rgb + np.einsum("hwi,hwic->hwc", rgb, coefficients[:, :, :3]) + coefficients[:, :, 3]
+    example = to_rgb(palette)
+    mean, spread = example.mean(axis=0), np.cov(example, rowvar=False, bias=True) if len(example) > 1 else 0
+    variances, axes = np.linalg.eigh(spread + np.ones((3, 3)))
+    return np.clip(mean + (moved - mean) @ axes * (variances / (variances + constants.LEAST_SPREAD**2)) @ axes.T, 0, 1)
 
 
 def _thumbnail(rgb: Array, mass: Array) -> tuple[Array, Array]:

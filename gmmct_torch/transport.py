@@ -13,8 +13,8 @@ from .constants import TABLE_MARGIN, TABLE_SIZE, TRANSPORT_BLURS, TRANSPORT_CELL
 from .local_affine import Thumbnails
 
 
-def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *, whole: bool) -> Tensor:
-    """The table from ``thumbnails`` to the palette ``example``.
+def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *, whole: bool) -> tuple[Tensor, Tensor]:
+    """The table from ``thumbnails`` to the palette ``example``, and the ``finish`` for ``Thumbnail.fit``.
 
     Unless ``whole``, only the nodes that these thumbnails look up are filled in.
     """
@@ -24,6 +24,7 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
     order = palette.cell_order(lab, cells, cut)
     chosen, lab = chosen[order], lab[order]
     targets = palette.reduce_colors(example, TRANSPORT_CELLS, cut)
+    finish = flatten_like(targets)
 
     source = landed = palette.cell_means(rgb[chosen].to(example.dtype), cells)
     centers = position = color.rows_to_lab(source)
@@ -39,7 +40,7 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
     moves = torch.zeros_like(source)
     for round_, blur in enumerate(TRANSPORT_BLURS):
         if round_:
-            landed = palette.cell_means(thumbnails.filtered(table)[chosen].to(example.dtype), cells)
+            landed = palette.cell_means(thumbnails.filtered(table, finish)[chosen].to(example.dtype), cells)
             position = color.rows_to_lab(landed)
             way = transport(position, targets, blur)
         aim = spare_shadows(position + way, source, constants.SHADOW_WEIGHT * squared_distance)
@@ -50,7 +51,20 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
         coarse = tables.identity(TABLE_SIZE // 2 + 1, rgb)
         far = (_shares(coarse.flatten(0, 2), centers, widths) @ moves).view_as(coarse).to(rgb.dtype)
         table = (nodes + tables.enlarge(far, TABLE_SIZE).index_put(used, change)).clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN)
-    return table
+    return table, finish
+
+
+def flatten_like(example: Tensor) -> Tensor:
+    """The ``finish`` that removes color along directions in which the Lab ``example`` has none.
+
+    The filter lets the source's fine color detail through, which would fringe a black-and-white result.
+    Lightness always passes.
+    """
+    rgb = color.rows_to_rgb(example)
+    mean, eye = rgb.mean(0, keepdim=True), torch.eye(3, dtype=rgb.dtype, device=rgb.device)
+    spread = (rgb - mean).T @ (rgb - mean) / len(rgb) + 1
+    kept = torch.linalg.solve_ex(spread + constants.LEAST_SPREAD**2 * eye, spread)[0]
+    return torch.cat([kept, kept - eye, mean - mean @ kept])
 
 
 def limit_pull(pull: Tensor) -> Tensor:

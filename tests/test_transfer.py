@@ -131,6 +131,12 @@ def test_distribution_keeps_a_ramp_smooth(name, ends):
     assert np.abs(np.diff(result[30, ::10], axis=0)).sum(0).max() < 3 * 255  # no winding through the gamut
 
 
+def test_a_gray_example_leaves_no_color_fringes(source, example):
+    gray, options = example[..., 1], {"match": "distribution", "iterations": 100}
+    for result in (gmmct.transfer(source, gray, **options), gmmct.fit_look(source, gray, **options)(source)):
+        assert np.ptp(result, axis=2).max() <= 1
+
+
 def test_distribution_puts_no_halo_beside_an_edge(example):
     source = np.full((300, 300, 3), 0.15, np.float32)
     source[:, 150:] = 0.85

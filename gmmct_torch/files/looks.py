@@ -14,7 +14,7 @@ FORMAT = "gmmct-look"
 VERSION = 1
 _MOST_NODES = 129
 _MOST_TAPS = 257
-EMPTY_SHAPES = {"taps": (0,), "aimed": (0, 0, 0, 3), "window": (0,)}
+EMPTY_SHAPES = {"taps": (0,), "aimed": (0, 0, 0, 3), "window": (0,), "finish": (0, 3)}
 _NAMES = ("table", *EMPTY_SHAPES)
 
 Arrays = dict[str, np.ndarray]
@@ -62,12 +62,13 @@ def _checksum(arrays: Arrays) -> str:
 
 
 def _is_well_formed(arrays: Arrays) -> bool:
-    table, taps, aimed, window = (arrays[name] for name in _NAMES)
+    table, taps, aimed, window, finish = (arrays[name] for name in _NAMES)
     if not all(array.dtype == np.float32 and np.isfinite(array).all() for array in arrays.values()):
         return False
     if table.ndim != 4 or table.shape != (*[len(table)] * 3, 3) or not 2 <= len(table) <= _MOST_NODES:
         return False
     empty = {name for name, shape in EMPTY_SHAPES.items() if arrays[name].shape == shape}
-    if empty == {"aimed", "window"}:
+    if empty == {"aimed", "window", "finish"}:
         return taps.ndim == 1 and len(taps) <= 1 + _MOST_TAPS and len(taps) % 2 == 0
-    return empty == {"taps"} and aimed.shape == table.shape and window.shape == (2,) and bool((window > 0).all())
+    has_shapes = (aimed.shape, window.shape, finish.shape) == (table.shape, (2,), (7, 3))
+    return empty == {"taps"} and has_shapes and bool((window > 0).all())
