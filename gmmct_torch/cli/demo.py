@@ -8,7 +8,7 @@ from . import paths
 from .options import PATH
 from .transfer import transfer
 
-_SOURCE, _EXAMPLE = "rocket", "coffee"
+_SOURCE, _EXAMPLE = "coffee", "rocket"
 
 
 @click.command()
