@@ -3,8 +3,9 @@
 import numpy as np
 import torch
 
+from gmmct_torch.backends.numba_cpu.memory import aligned, load, store
 from gmmct_torch.backends.numba_cpu.runtime import kernel, parallel_map
-from gmmct_torch.backends.numba_cpu.simd import LANES, Floats, exp2, load, store
+from gmmct_torch.backends.numba_cpu.simd import LANES, Floats, exp2
 
 from .timing import side_by_side
 
@@ -20,9 +21,7 @@ def _exponentiate(values: Floats, results: Floats, passes: int) -> None:
 
 def exponentials_per_second() -> float:
     """The kernel's own ``exp2`` with nothing else to do, on data in the first cache."""
-    jobs = [
-        (-np.ones(2 * _VALUES, np.float32), np.empty(2 * _VALUES, np.float32)) for _ in range(torch.get_num_threads())
-    ]
+    jobs = [[aligned(-np.ones(2 * _VALUES, np.float32)) for _ in range(2)] for _ in range(torch.get_num_threads())]
     seconds = side_by_side({"": lambda: parallel_map(lambda job: _exponentiate(*job, _PASSES), jobs)}, 9)[""]
     return len(jobs) * _VALUES * _PASSES / seconds
 

@@ -1,11 +1,12 @@
 """Every backend against the reference, and each fused kernel against its plain twin."""
 
 import concurrent.futures
+import os
 
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, tensor, unit
+from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, python, tensor, unit
 
 import gmmct_torch as gmmct
 from gmmct_torch import chunks, palette, reference, reference_colors, tables
@@ -116,6 +117,22 @@ def test_python_threads_do_not_disturb_each_other(example):
     with concurrent.futures.ThreadPoolExecutor(6) as pool:
         results = pool.map(lambda each: gmmct.transfer(each, example, iterations=5), sources)
     assert all(map(np.array_equal, results, expected))
+
+
+def test_runs_on_a_cpu_without_vector_extensions(tmp_path, source, example):
+    np.savez(tmp_path / "pair", source=unit(source), example=example)
+    program = (
+        "import numpy, gmmct_torch\n"
+        "numpy.save('out', gmmct_torch.transfer(**numpy.load('pair.npz'), backend='numba', device='cpu'))"
+    )
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    python("-c", program, cwd=tmp_path, env=os.environ | settings)
+    assert_agree(np.load(tmp_path / "out.npy"), reference.transfer(unit(source), example))
+
+
+def test_the_callers_denormal_numbers_survive(source, example):
+    gmmct.transfer(source, example, iterations=1, **on("numba"))
+    assert np.float32(1e-30) * np.float32(1e-10) > 0
 
 
 def test_plain_sums_that_underflow_are_taken_again(monkeypatch):

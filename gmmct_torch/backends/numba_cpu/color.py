@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...constants import LIGHTNESS_SCALE
+from .memory import load_color, store_color
 from .rows import Strided, read_row, scratch_row, write_row
 from .runtime import inline, kernel
-from .simd import LANES, Color, Floats, Vector, if_above, load_color, maximum, power, store_color
+from .simd import LANES, Color, Floats, Vector, if_above, maximum, power
 
 _RGB_TO_XYZ = np.array(
     [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .memory import at, load, load_color, load_pixel_pair, store, store_color, store_pixel
 from .rows import Strided, read_row, scratch_row, write_row
 from .runtime import inline, kernel
-from .simd import LANES, Floats, Vector, at, fourth_channel, load, load_color, maximum, store, store_color, swap_pixels
+from .simd import LANES, Floats, Vector, fourth_channel, maximum, swap_pixels
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 _RUN = 4 * LANES  # A blur works on four vectors at once, so that their sums do not wait for each other.
@@ -34,11 +35,11 @@ def _look_up(row: Floats, width: int, changes: Floats, found: Floats, start: int
         near = 4 * red + green_step * green + blue_step * blue
         far = near + blue_step
         pair = _lerp(
-            _lerp(load(changes, near), load(changes, near + green_step), along_green),
-            _lerp(load(changes, far), load(changes, far + green_step), along_green),
+            _lerp(load_pixel_pair(changes, near), load_pixel_pair(changes, near + green_step), along_green),
+            _lerp(load_pixel_pair(changes, far), load_pixel_pair(changes, far + green_step), along_green),
             along_blue,
         )
-        store(found, start + 4 * x, _lerp(pair, swap_pixels(pair), along_red))
+        store_pixel(found, start + 4 * x, _lerp(pair, swap_pixels(pair), along_red))
 
 
 @inline

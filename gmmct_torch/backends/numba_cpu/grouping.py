@@ -1,38 +1,37 @@
-"""Sort a tile's pixels by color, cut them into groups of eight, and find each group's neighbors.
+"""Sort a tile's pixels by color, cut them into groups that fill a vector, and find each group's neighbors.
 
 Pixels of like color have nearly the same neighbors. A group therefore keeps one list, the union of
-its pixels' neighbors, and each *entry* of the list says in its low eight bits which lanes it belongs
+its pixels' neighbors, and each *entry* of the list says in its low bits which lanes it belongs
 to. The EM sweep then runs with one pixel per lane and never gathers from the palette.
 """
 
 import numpy as np
 
+from .memory import aligned, at, load, load_color, store
 from .runtime import inline, kernel
 from .simd import (
+    ALL_LANES,
     LANES,
     Color,
     Floats,
     Indices,
     Vector,
-    at,
     if_above,
     lanes_at_most,
     largest,
-    load,
-    load_color,
     maximum,
     minimum,
     smallest,
     splat,
     squared_norm,
-    store,
 )
 
 Tree = tuple[Floats, Floats, Floats]
-"""A palette, and its ``palette_boxes`` of one and of eight colors."""
+"""A palette, and its ``palette_boxes`` of one and of ``LANES`` colors."""
 
 _FAR = 1e15
-_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
+_ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
+_BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)
 _SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.int64)  # bit i to bit 3 i
@@ -109,7 +108,7 @@ def _kth_smallest(distances: Floats, count: int, k: int, ranked: Floats) -> Vect
 
 @inline
 def _boxes_within(boxes: Floats, first: int, low: Color, high: Color, reach: float) -> int:
-    """Which of eight boxes come within ``reach`` (squared) of the box from ``low`` to ``high``, as bits."""
+    """Which of ``LANES`` boxes come within ``reach`` (squared) of the box from ``low`` to ``high``, as bits."""
     plane = boxes.shape[1]
     least, most = load_color(boxes, first, plane), load_color(boxes, first + 3 * plane, plane)
     gap = squared_norm(
@@ -123,9 +122,12 @@ def _boxes_within(boxes: Floats, first: int, low: Color, high: Color, reach: flo
 @inline
 def _append_bits(bits: int, first: int, found: Indices, count: int) -> int:
     """Append ``first + i`` for each set bit ``i``, without a branch."""
-    for i in range(LANES):
-        found[np.uint64(count + i)] = first + at(_SET_BITS, LANES * bits + i)
-    return count + at(_BIT_COUNTS, bits)
+    for low in range(0, LANES, 8):
+        byte = bits >> low & 255
+        for i in range(8):
+            found[np.uint64(count + i)] = first + low + at(_SET_BITS, 8 * byte + i)
+        count += at(_BIT_COUNTS, byte)
+    return count
 
 
 @inline
@@ -153,17 +155,17 @@ def _gather_candidates(color: Color, reach: Vector, tree: Tree, lists: Indices, 
 
 @inline
 def _same(a: Color, b: Color) -> bool:
-    return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == 255
+    return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == ALL_LANES
 
 
 @kernel
 def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
-    """Exact nearest neighbors as entries ``palette index << 8 | lanes``. Ties go to the lower index."""
+    """Exact nearest neighbors as entries ``palette index << LANES | lanes``. Ties go to the lower index."""
     palette = tree[0]
-    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, np.uint32)
-    ranked = np.empty((neighbors + 1, LANES), np.float32)
+    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, _ENTRY)
+    ranked = aligned(np.empty(LANES * (neighbors + 2), np.float32))
     lists = np.empty((2, len(palette) + 2 * LANES), np.uint32)
-    distances = np.empty((len(palette) + 1, LANES), np.float32)
+    distances = aligned(np.empty(LANES * (len(palette) + 2), np.float32))
     begin = end = 0
     for group in range(len(colors)):
         color = load_color(colors, 3 * LANES * group, LANES)
@@ -187,7 +189,7 @@ def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indice
             ties_left -= if_above(reach, load(distances, LANES * i), 1.0, 0.0)
         for i in range(count):
             distance = load(distances, LANES * i)
-            closer = ~lanes_at_most(reach, distance) & 255
+            closer = ~lanes_at_most(reach, distance) & ALL_LANES
             lanes = closer | lanes_at_most(distance, reach) & lanes_at_most(1.0, ties_left)
             ties_left -= if_above(reach, distance, 0.0, if_above(distance, reach, 0.0, 1.0))
             entries[np.uint64(end)] = at(lists, i) << LANES | lanes
@@ -239,5 +241,5 @@ def group_tile(
         if local[index] < 0:
             local[index], reached[count] = count, index
             count += 1
-        entries[i] = local[index] << LANES | entries[i] & 255
+        entries[i] = np.int64(local[index]) << LANES | entries[i] & ALL_LANES
     return groups, entries, reached[:count].copy()

@@ -7,8 +7,9 @@ surroundings and their number.
 
 import numpy as np
 
+from .memory import load, prefetch, store
 from .runtime import inline
-from .simd import LANES, Floats, fourth_channel, load, prefetch, splat, store
+from .simd import LANES, Floats, fourth_channel, splat
 
 
 @inline

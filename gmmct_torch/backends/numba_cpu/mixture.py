@@ -9,9 +9,10 @@ from torch import Tensor
 from ..interface import Problem
 from . import sweep
 from .grouping import group_tile, palette_boxes
+from .memory import aligned
 from .rows import floats
 from .runtime import parallel_map
-from .simd import LANES, Floats, Indices
+from .simd import LANES, PIXELS, Floats, Indices
 
 # Larger tiles hold more pixels of like color, so their groups' lists are shorter; smaller ones stay
 # in the cache. The cut depends on the image's size alone, which makes results repeat bit for bit.
@@ -25,7 +26,7 @@ _LEAST_PLAIN_LOG_SUM = -55
 
 def _cut_tiles(batch: int, height: int, width: int) -> np.ndarray:
     across = -(-width // max(_TILE_WIDTH, _TILE_PIXELS // height))
-    columns = 2 * -(-width // (2 * across))  # even, as a vector spans two pixels
+    columns = PIXELS * -(-width // (PIXELS * across))  # whole vectors
     down = -(-height // (_TILE_PIXELS // columns))
     rows = -(-height // down)
     image, top, left = np.mgrid[:batch, 0:height:rows, 0:width:columns].reshape(3, -1)
@@ -41,16 +42,21 @@ def _starts(lengths: np.ndarray | list[int]) -> np.ndarray:
     return np.cumsum(lengths) - lengths
 
 
+def _zeros(*shape: int) -> Floats:
+    size = math.prod(shape)
+    return aligned(np.zeros(size + 2 * LANES, np.float32))[:size].reshape(shape)  # A load may overhang.
+
+
 class NumbaMixture:
     def __init__(self, problem: Problem) -> None:
         batch, _, height, self._width = problem.colors.shape
         self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
         self._tiles = _cut_tiles(batch, height, self._width)
-        self._shape = batch, height, self._width + self._width % 2, 4
-        self._state = self._blank_state()
+        self._shape = batch, height, self._width + -self._width % PIXELS, 4
+        self._state = _zeros(*self._shape)
         self._groups = self._group(problem)
-        self._spare = self._blank_state()
+        self._spare = _zeros(*self._shape)
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
         self._log_sums = self._sweep(sweep.SUMS)
@@ -69,10 +75,6 @@ class NumbaMixture:
     def log_density(self) -> Tensor:
         return torch.from_numpy(self._sweep(sweep.DENSITY)) * math.log(2)
 
-    def _blank_state(self) -> Floats:
-        size = math.prod(self._shape)
-        return np.zeros(size + LANES, np.float32)[:size].reshape(self._shape)  # A load may overhang.
-
     def _group(self, problem: Problem) -> sweep.Groups:
         tiles, lab = self._tiles, floats(problem.colors)
         trees = list(
@@ -81,8 +83,8 @@ class NumbaMixture:
         mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
         count = tiles["groups"].sum()
         positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)
-        colors = np.empty((count, 3, LANES), np.float32)
-        masses, variances = np.empty((2, count, LANES), np.float32)
+        colors = _zeros(count, 3, LANES)
+        masses, variances = _zeros(2, count, LANES)
 
         def group(tile: tuple[int, ...]) -> tuple[int, Indices, Indices]:
             b, share = tile[0], slice(tile[5], tile[5] + tile[6])

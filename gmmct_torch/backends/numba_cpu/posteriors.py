@@ -1,4 +1,4 @@
-"""Eq. 3 for one group of eight pixels. Exponents are in base 2.
+"""Eq. 3 for one group of pixels, one in each lane. Exponents are in base 2.
 
 ``rows`` has a row for each palette color that a tile reaches. The hot loops come in two halves, joined
 through ``scratch``: short chains of dependent instructions keep the vector units busier than a long one.
@@ -8,31 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .memory import at, load, silence, store
 from .runtime import inline
 from .simd import (
+    ALL_LANES,
     LANES,
     Color,
     Floats,
     Indices,
     Vector,
-    at,
     exp2,
     lanes_at_most,
     largest,
-    load,
     maximum,
     splat,
     squared_norm,
-    store,
 )
 
 NEVER = -1e30
 
-# A row: the color, its log sum from the last E-step, then the new sum's scale and its eight lanes.
-LOG_SUM, SCALE, SUM, ROW = 3, 4, 8, 16
-
-_LANE_BIAS = np.where(np.arange(256)[:, None] >> np.arange(LANES) & 1, 0, 2 * NEVER).astype(np.float32)
-"""For each set of lanes, what to add to an exponent to silence the other lanes."""
+# A row: the color, its log sum from the last E-step, then the new sum's scale and its lanes.
+LOG_SUM, SCALE, SUM, ROW = 3, 4, LANES, 2 * LANES
 
 
 class Gaussians(NamedTuple):
@@ -49,7 +45,7 @@ def _kernel(rows: Floats, entry: int, group: Gaussians) -> tuple[int, Vector, Ve
     """An entry's row, its ``|y_k - x_m| ** 2``, and the exponent of ``e_mk``."""
     row, x = (entry >> LANES) * ROW, group.center
     distance = squared_norm(at(rows, row) - x[0], at(rows, row + 1) - x[1], at(rows, row + 2) - x[2])
-    return row, distance, load(_LANE_BIAS, (entry & 255) * LANES) - group.sharpness * distance
+    return row, distance, silence(entry & ALL_LANES) - group.sharpness * distance
 
 
 @inline
@@ -97,7 +93,7 @@ def add_to_scaled_sums(group: Gaussians, mass: Vector, entries: Indices, rows: F
     for i in range(group.begin, group.end):
         row, _, exponent = _kernel(rows, at(entries, i), group)
         scale, held = at(rows, row + SCALE), load(rows, row + SUM)
-        if lanes_at_most(exponent, scale) != 255:
+        if lanes_at_most(exponent, scale) != ALL_LANES:
             raised = np.float32(16 * np.ceil(largest(exponent) / 16))  # Coarse steps make this branch rare.
             held *= exp2(splat(scale - raised))
             rows[row + SCALE] = scale = raised

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...color import WHITE
+from .memory import at
 from .runtime import inline, kernel
-from .simd import LANES, Floats, at
+from .simd import LANES, Floats
 
 NATIVE_DTYPES = (torch.uint8, torch.uint16, torch.float32, torch.float64)
 

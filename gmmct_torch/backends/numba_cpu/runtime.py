@@ -12,10 +12,19 @@ from typing import Any, TypeVar
 
 import numba
 import torch
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_TRIPLE, _, FEATURES = cpu_target.target_context.codegen().magic_tuple()  # Numba's cache is keyed by these too.
+intrinsic: Any = extending.intrinsic  # Callers leave out the typing context that its type hints demand.
+
+NO_DENORMALS = 0x9FC0
+"""The default float mode, but with denormal numbers taken as zero."""
 _MOST_THREADS = 1024  # The pool starts a thread only when it has no idle one.
 
 
@@ -33,6 +42,33 @@ def inline(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
+
+
+@intrinsic
+def swap_float_mode(typing: Any, mode: Any) -> Any:
+    """Set this thread's MXCSR register, and return what it held. Other CPUs than x86 ignore it."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _TRIPLE.startswith("x86_64"):
+            return args[0]
+        held, wanted = (cgutils.alloca_once_value(builder, args[0]) for _ in range(2))
+        for name, place in (("stmxcsr", held), ("ldmxcsr", wanted)):
+            kind = ir.FunctionType(ir.VoidType(), [place.type])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}"), [place])
+        return builder.load(held)
+
+    return types.uint32(types.uint32), codegen
+
+
+@intrinsic
+def take_ticket(typing: Any, counter: Any) -> Any:
+    """Atomically add one to ``counter[0]`` and return what it held."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), codegen
 
 
 def _new_pool() -> None:

@@ -8,25 +8,10 @@ from numpy.typing import NDArray
 
 from ...constants import LEAST_VARIANCE
 from .laplacian import smooth
+from .memory import aligned, at, gather_pixels, load, load_color, scatter_pixels, store
 from .posteriors import LOG_SUM, NEVER, ROW, SCALE, SUM, Gaussians, add_to_scaled_sums, add_to_sums, moments, peak_of
-from .runtime import inline, kernel
-from .simd import (
-    LANES,
-    Floats,
-    Indices,
-    at,
-    gather_pixels,
-    load,
-    load_color,
-    maximum,
-    scatter_pixels,
-    splat,
-    sqrt,
-    squared_norm,
-    store,
-    take_ticket,
-    total,
-)
+from .runtime import NO_DENORMALS, inline, kernel, swap_float_mode, take_ticket
+from .simd import LANES, Floats, Indices, maximum, splat, sqrt, squared_norm, total
 
 _HALF_LOG2_E = 0.5 * math.log2(math.e)
 
@@ -39,12 +24,12 @@ TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 
 class Groups(NamedTuple):
-    """All pixels in groups of eight, tile after tile."""
+    """All pixels in groups that fill a vector, tile after tile."""
 
-    positions: Indices  # (groups, 8): where in its image a pixel lies
-    colors: Floats  # (groups, 3, 8): s_m
-    masses: Floats  # (groups, 8)
-    variances: Floats  # (groups, 8)
+    positions: Indices  # (groups, lanes): where in its image a pixel lies
+    colors: Floats  # (groups, 3, lanes): s_m
+    masses: Floats  # (groups, lanes)
+    variances: Floats  # (groups, lanes)
     ends: Indices  # (groups,): where a group's entries end, counted within its tile
     entries: Indices
     reached: Indices  # for each tile, the palette colors that its entries count in
@@ -111,13 +96,14 @@ def sweep(
     """
     alpha, mu, size = step
     moves = mode in (FIRST_STEP, STEP)
-    rows = np.empty(ROW * palette.shape[1], np.float32)
-    scratch = np.empty(2 * LANES * palette.shape[1], np.float32)
-    columns = np.empty(4 * (tiles[0]["right"] + size) + 2 * LANES, np.float32)
+    rows = aligned(np.empty(ROW * palette.shape[1] + LANES, np.float32))
+    scratch = aligned(np.empty(2 * LANES * palette.shape[1] + LANES, np.float32))
+    columns = aligned(np.empty(4 * (tiles[0]["right"] + size) + 3 * LANES, np.float32))
+    float_mode = swap_float_mode(NO_DENORMALS)  # They arise in flat areas, and halve the speed on Intel CPUs.
     while True:
         ticket = take_ticket(next_tile)
         if ticket >= len(tiles):
-            return
+            break
         tile = tiles[ticket]
         if tile["groups"] == 0:
             continue
@@ -136,6 +122,7 @@ def sweep(
         for i in range(tile["colors"]):
             tile_sums[tile["first_color"] + i, 0] = total(load(rows, ROW * i + SUM))
             tile_sums[tile["first_color"] + i, 1] = rows[ROW * i + SCALE]
+    swap_float_mode(float_mode)
 
 
 @kernel
