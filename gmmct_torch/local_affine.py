@@ -46,8 +46,10 @@ class Thumbnail:
         slopes = (self._inverse[:, :, None] * self._covariance_with(change, mean)).sum(1)
         offset = mean - (slopes * self._mean[0, :, None]).sum(0)
         finish = finish.to(slopes)[:, :, None, None]
-        per_window = ((torch.cat([slopes, offset])[:, :, None] * finish[:3]).sum(1) + finish[3:]).flatten(0, 1)[None]
-        return _box(per_window * self._count) / _box(self._count).clamp(min=1)
+        per_window = finish[3:]
+        for channel, row in zip(torch.cat([slopes, offset]).split(1, dim=1), finish[:3], strict=True):
+            per_window = per_window.addcmul(channel, row)
+        return _box(per_window.flatten(0, 1) * self._count) / _box(self._count).clamp(min=1)
 
     def _window_mean(self, values: Tensor) -> Tensor:
         return _box(values * self._selected) / self._count.clamp(min=1)

@@ -7,8 +7,9 @@ adds the difference to the table. So the table is aimed at the picture that come
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from . import chunks, color, constants, palette, tables
+from . import color, constants, palette, tables
 from .constants import TABLE_MARGIN, TABLE_SIZE, TRANSPORT_BLURS, TRANSPORT_CELLS
 from .local_affine import Thumbnails
 
@@ -35,7 +36,7 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
     table = nodes = tables.identity(TABLE_SIZE, rgb)
     seen = rgb[thumbnails.mass > 0].detach()
     used = tables.splat(seen, torch.ones_like(seen[:, :1]), TABLE_SIZE)[..., 0].nonzero(as_tuple=True)
-    shares = _shares(nodes[used], centers, widths)
+    bumps = _bumps(nodes[used], centers, widths)
 
     moves = torch.zeros_like(source)
     for round_, blur in enumerate(TRANSPORT_BLURS):
@@ -45,11 +46,11 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
             way = transport(position, targets, blur)
         aim = spare_shadows(position + way, source, constants.SHADOW_WEIGHT * squared_distance)
         moves = moves + (constants.OVERRELAXATION if round_ else 1) * (aim - landed)
-        change = (shares @ moves).to(rgb.dtype)
+        change = _spread(moves, bumps).to(rgb.dtype)
         table = nodes.index_put(used, nodes[used] + change).clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN)
     if whole:  # Away from the source's colors the change is smooth, and a coarser grid serves.
         coarse = tables.identity(TABLE_SIZE // 2 + 1, rgb)
-        far = (_shares(coarse.flatten(0, 2), centers, widths) @ moves).view_as(coarse).to(rgb.dtype)
+        far = _spread(moves, _bumps(coarse.flatten(0, 2), centers, widths)).view_as(coarse).to(rgb.dtype)
         table = (nodes + tables.enlarge(far, TABLE_SIZE).index_put(used, change)).clamp(-TABLE_MARGIN, 1 + TABLE_MARGIN)
     return table, finish
 
@@ -135,13 +136,21 @@ def _widths(lab: Tensor, cells: int, squared_distance: Tensor) -> Tensor:
     return spread + constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance + line
 
 
-def _shares(nodes: Tensor, centers: Tensor, widths: Tensor) -> Tensor:
-    """Each cell's share in the move of each RGB node. Heavy tails carry unseen colors along smoothly."""
-    heights, scales, parts = widths**-1.5, 1 / (3 * widths), []
-    for lab in color.rows_to_lab(nodes.to(centers.dtype)).split(chunks.budget(nodes.device) // (16 * len(centers))):
-        weights = heights / (_squared_distances(lab, centers) * scales).add_(1).square().square()
-        parts.append(weights / weights.sum(1, keepdim=True))
-    return torch.cat(parts)
+def _bumps(nodes: Tensor, centers: Tensor, widths: Tensor) -> Tensor:
+    """Each cell's weight at each RGB node: ``width ** -1.5 * (1 + distance ** 2 / (3 width)) ** -4``.
+
+    The heavy tails carry unseen colors along smoothly. One product gives all that is raised to the -4.
+    """
+    lab = color.rows_to_lab(nodes.to(centers.dtype))
+    of_nodes = torch.column_stack([lab.square().sum(1), lab, torch.ones_like(lab[:, 0])])
+    of_cells = torch.column_stack([torch.ones_like(widths), -2 * centers, centers.square().sum(1) + 3 * widths])
+    return (of_nodes @ (of_cells.T * widths**-0.625 / 3)).square_().square_().reciprocal_()
+
+
+def _spread(moves: Tensor, bumps: Tensor) -> Tensor:
+    """The weighted mean of the cells' ``moves`` at each node."""
+    sums = bumps @ functional.pad(moves, (0, 1), value=1)
+    return sums[:, :3] / sums[:, 3:]
 
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
