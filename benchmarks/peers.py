@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 from scipy.spatial import KDTree
 
 _CLUSTERS = 400
@@ -54,13 +53,14 @@ def _ferradans(source: np.ndarray, example: np.ndarray) -> np.ndarray:
     A pixel moves as its nearest cluster does, which is POT's own rule for new samples.
     """
     import ot
+    from sklearn.cluster import KMeans
 
     def clusters(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         colors = np.random.default_rng(0).choice(image.reshape(-1, 3), 20_000) / 255
         count = min(_CLUSTERS, len(np.unique(colors, axis=0)))
-        centers, labels = kmeans2(colors, count, minit="++", seed=0)
-        sizes = np.bincount(labels, minlength=count)
-        return centers[sizes > 0], sizes[sizes > 0] / len(labels)
+        found = KMeans(count, n_init=1, max_iter=10, random_state=0).fit(colors)
+        sizes = np.bincount(found.labels_, minlength=count)
+        return found.cluster_centers_[sizes > 0], sizes[sizes > 0] / len(colors)
 
     (ours, our_mass), (theirs, their_mass) = clusters(source), clusters(example)
     plan = ot.da.emd_laplace(

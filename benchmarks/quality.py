@@ -1,5 +1,6 @@
 """Quality: structure kept (PSNR, SSIM) against color taken on (color gap), for our modes and the peers."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from skimage.color import rgb2lab
+from tqdm import tqdm
 
 import gmmct_torch as gmmct
 from gmmct_torch import metrics
@@ -79,22 +81,21 @@ def beside_the_paper(rows: list[Row]) -> list[Row]:
 
 
 def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
-    figure = Figure((8, 5.5), layout="constrained")
+    figure = Figure((10, 5.5), layout="constrained")
     axes = figure.subplots()
     for match in MATCHES:
         points = [row for row in (*curves, *summary) if row["method"] == match]
         gaps, similarities = ([1, *(row[key] for row in points)] for key in ("color gap", "SSIM"))
-        axes.plot(gaps, similarities, ".-", label=f'match="{match}", iterations 0, {", ".join(map(str, _CURVE))}, 50')
-    for row in summary:
-        if "look" not in row["method"]:
-            place = row["color gap"], row["SSIM"]
-            axes.plot(*place, "ko", markersize=4)
-            axes.annotate(row["method"], place, xytext=(5, -9), textcoords="offset points", fontsize=9)
+        axes.plot(gaps, similarities, ".-", label=f'match="{match}"')
+    others = [row for row in summary if row["method"] not in MATCHES and "look" not in row["method"]]
+    for row, marker in zip(others, itertools.cycle("os^vDPX*<>")):
+        axes.plot(row["color gap"], row["SSIM"], marker, markersize=8, label=row["method"])
+    axes.set_title(f"The curves pass through iterations 0, {', '.join(map(str, _CURVE))} and 50", fontsize=10)
     axes.set(
         xlabel="color gap (lower is nearer the example)", ylabel="SSIM (higher keeps more structure)", xlim=(0, None)
     )
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside right center")
     figure.savefig(path, dpi=130)
 
 
@@ -106,7 +107,7 @@ def main() -> None:
         method(pairs[0].source[:64], pairs[0].example[:64])
 
     rows, steps, sheet_rows = [], [], []
-    for pair in pairs:
+    for pair in tqdm(pairs, unit="pair", disable=None):
         results: dict[str, tuple[float | None, np.ndarray]] = {}
         results |= {name: timed(partial(method, pair.source, pair.example)) for name, method in contenders.items()}
         if pair.published is not None:
