@@ -32,7 +32,7 @@ def test_examples_run(page, tmp_path, monkeypatch, source, example):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
             continue
-        # make runs these very tests, and test_cli.py has torchrun.
+        # CI runs make and pip, and test_cli.py has torchrun.
         for program, *arguments in (shlex.split(line, comments=True) for line in text.splitlines()):
             if program == "gmmct":
                 assert gmmct(*arguments) == 0
