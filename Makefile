@@ -9,7 +9,7 @@ demo: $(VENV)/.has-$(EXTRA)
 	$(VENV)/bin/gmmct demo
 
 test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .

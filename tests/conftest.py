@@ -9,6 +9,10 @@ from gmmct_torch.samples import photograph
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # OpenMP threads that share a core spend their time waiting for each other.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 
