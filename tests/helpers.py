@@ -11,6 +11,7 @@ from skimage.color import rgb2lab
 from gmmct_torch.cli import main
 
 ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
 MATCHES = ["nearest", "distribution"]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
