@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 
 from gmmct_torch import read_image
-from gmmct_torch.samples import photograph
-from gmmct_torch.sheets import preview
+from gmmct_torch.cli.samples import photograph
+from gmmct_torch.cli.sheets import preview
 
 _BUNDLED = [("rocket", "coffee"), ("astronaut", "rocket"), ("chelsea", "astronaut"), ("coffee", "chelsea")]
 _CROP = 300

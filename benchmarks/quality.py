@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 import gmmct_torch as gmmct
 from gmmct_torch import metrics
+from gmmct_torch.cli.sheets import contact_sheet, preview
 from gmmct_torch.config import MATCHES
-from gmmct_torch.sheets import contact_sheet, preview
 
 from . import peers, report
 from .pairs import Pair

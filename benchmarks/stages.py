@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from gmmct_torch import Config, reference, reference_colors
+from gmmct_torch import Config, reference
 from gmmct_torch.backends import choose_backend
-from gmmct_torch.em import EM
-from gmmct_torch.palette import build_palette
+from gmmct_torch.method.em import EM
+from gmmct_torch.ops.palette import build_palette
+from gmmct_torch.reference import colors as reference_colors
 
 from .pairs import Pair
 from .timing import Runner, timed

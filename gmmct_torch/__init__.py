@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .files.reading import read_image
     from .look import Look, fit_look
     from .modules import ColorTransfer
-    from .saving import write_image
+    from .pictures.writing import write_image
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +37,7 @@ _HOMES = {
     "read_image": "files.reading",
     "transfer": "api",
     "transfer_steps": "api",
-    "write_image": "saving",
+    "write_image": "pictures.writing",
 }
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from . import em, runs
 from .config import Config, check_integer, resolve
-from .images import ImageLike, as_picture
-from .recoloring import Recoloring
+from .method import em
+from .method.recoloring import Recoloring
+from .pictures.images import ImageLike, as_picture
+from .runtime import devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Step:
         return self._nll if self._nll.ndim else self._nll.item()
 
 
-@runs.outside_compilation
+@devices.outside_compilation
 def transfer(
     source: ImageLike,
     example: ImageLike,
@@ -38,7 +39,7 @@ def transfer(
     config: Config | None = None,
     source_mask: ImageLike | None = None,
     example_mask: ImageLike | None = None,
-    device: runs.Device = None,
+    device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
     **options: Any,
@@ -66,7 +67,7 @@ def transfer(
     """
     config = resolve(config, options)
     picture, colors = as_picture(source, "source", source_mask), as_picture(example, "example", example_mask)
-    recoloring = Recoloring(picture, colors, config, backend, runs.choose_device(device, source))
+    recoloring = Recoloring(picture, colors, config, backend, devices.choose_device(device, source))
     return picture.finish(recoloring.run(progress))
 
 
@@ -78,7 +79,7 @@ def transfer_steps(
     config: Config | None = None,
     source_mask: ImageLike | None = None,
     example_mask: ImageLike | None = None,
-    device: runs.Device = None,
+    device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
     **options: Any,
@@ -93,7 +94,7 @@ def transfer_steps(
     """
     settings, every = resolve(config, options), check_integer("every", every, 1, math.inf)
     picture, colors = as_picture(source, "source", source_mask), as_picture(example, "example", example_mask)
-    recoloring = Recoloring(picture, colors, settings, backend, runs.choose_device(device, source))
+    recoloring = Recoloring(picture, colors, settings, backend, devices.choose_device(device, source))
 
     def snapshot(iteration: int) -> Step:
         nll = recoloring.nll()

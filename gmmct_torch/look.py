@@ -7,17 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import color, limits, look_fit, runs, tables
 from .backends import choose_backend
 from .backends.interface import Backend
-from .blur import equivalent_blur
-from .buffers import FullPrecisionModule
 from .config import Config, resolve
-from .constants import EDGE_CONTRAST, TABLE_SIZE, THUMBNAIL_SIDE
 from .files import looks as look_files
-from .images import ImageLike, Picture, as_picture, as_pictures
-from .local_affine import Thumbnail
-from .recoloring import example_palettes, grade, selected_images
+from .method import look_fit
+from .method.recoloring import example_palettes, grade, selected_images
+from .ops import color, tables
+from .ops.blur import equivalent_blur
+from .ops.constants import EDGE_CONTRAST, TABLE_SIZE, THUMBNAIL_SIDE
+from .ops.local_affine import Thumbnail
+from .pictures.images import ImageLike, Picture, as_picture, as_pictures
+from .runtime import devices, limits
+from .runtime.full_precision import FullPrecisionModule
 
 
 class Look(FullPrecisionModule):
@@ -43,14 +45,14 @@ class Look(FullPrecisionModule):
         for name, shape in look_files.EMPTY_SHAPES.items():
             self.register_buffer(name, detail.get(name, table.new_empty(shape)).to(table.device))
 
-    @runs.outside_compilation
+    @devices.outside_compilation
     def forward(
         self,
         image: ImageLike,
         *,
         mask: ImageLike | None = None,
         blur: bool | None = None,
-        device: runs.Device = None,
+        device: devices.Device = None,
         backend: str = "auto",
     ) -> Any:
         """Apply the look to an image or a batch of any kind, as ``transfer`` takes them.
@@ -59,13 +61,13 @@ class Look(FullPrecisionModule):
         lie, and other images on the look's device.
         """
         picture = as_picture(image, "image", mask, "mask")
-        place = runs.choose_device(device, image, self.table.device)
+        place = devices.choose_device(device, image, self.table.device)
         needs_grad = picture.requires_grad or (
             torch.is_grad_enabled() and any(each.requires_grad for each in self.buffers())
         )
         if needs_grad:
             picture.check_carries_gradients("image")
-        with runs.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+        with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
             blend = picture.blend()
             result = self._graded(picture, blend, self.blur if blur is None else blur, engine)
@@ -107,7 +109,7 @@ class Look(FullPrecisionModule):
         return results[0] if len(results) == 1 else color.rearrange(lambda *parts: torch.cat(parts), *results)
 
 
-@runs.outside_compilation
+@devices.outside_compilation
 def fit_look(
     source: ImageLike | Sequence[ImageLike],
     example: ImageLike,
@@ -116,7 +118,7 @@ def fit_look(
     source_mask: ImageLike | Sequence[ImageLike | None] | None = None,
     example_mask: ImageLike | None = None,
     blur: bool = True,
-    device: runs.Device = None,
+    device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
     **options: Any,
@@ -135,10 +137,10 @@ def fit_look(
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    place = runs.choose_device(device, source[0] if isinstance(source, list | tuple) else source)
+    place = devices.choose_device(device, source[0] if isinstance(source, list | tuple) else source)
     needs_grad = any(each.requires_grad for each in (*pictures, colors))
     pixels = sum(each.pixels[:, 0].numel() for each in pictures)
-    with runs.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
+    with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
         engine = choose_backend(backend, place, needs_grad).backend
         palette = example_palettes(colors.to(place), config, engine)[0]
         frames = [frame for each in pictures for frame in _frames(each.to(place)).values()]

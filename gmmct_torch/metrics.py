@@ -11,10 +11,11 @@ import torch
 from kornia.metrics import ssim as ssim_map
 from torch import Tensor
 
-from . import chunks, color, runs
-from .constants import LIGHTNESS_SCALE
-from .images import ImageLike, Picture, as_picture
-from .palette import sample_colors
+from .ops import color
+from .ops.constants import LIGHTNESS_SCALE
+from .ops.palette import sample_colors
+from .pictures.images import ImageLike, Picture, as_picture
+from .runtime import chunks, devices
 
 __all__ = ["color_gap", "psnr", "ssim"]
 
@@ -80,7 +81,7 @@ def _quantiles(picture: Picture, name: str) -> np.ndarray:
     for index, pixels in enumerate(picture.pixels):
         if mass is not None and not mass[index].any():
             raise ValueError(f"{name} is fully transparent, so it has no colors to measure")
-        with runs.guarded(pixels.device, False, 0):
+        with devices.guarded(pixels.device, False, 0):
             lab = color.rows_to_lab(sample_colors(pixels, None if mass is None else mass[index], _GAP_SAMPLES))
         projections = directions.astype(np.float32) @ lab.float().cpu().numpy().T
         projections.sort(axis=1)

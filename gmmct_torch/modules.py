@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import runs
 from .backends import choose_backend
-from .buffers import FullPrecisionModule
 from .config import BACKENDS, Config, check_choice, check_number, resolve
-from .images import ImageLike, Picture, as_picture, as_pictures
-from .recoloring import Recoloring, example_palettes
+from .method.recoloring import Recoloring, example_palettes
+from .pictures.images import ImageLike, Picture, as_picture, as_pictures
+from .runtime import devices
+from .runtime.full_precision import FullPrecisionModule
 
 
 class ColorTransfer(FullPrecisionModule):
@@ -73,7 +73,7 @@ class ColorTransfer(FullPrecisionModule):
         sizes = [len(palette) for palette in palettes]
         self.register_buffer("palette_sizes", self.palettes.new_tensor(sizes, dtype=torch.int64))
 
-    @runs.outside_compilation
+    @devices.outside_compilation
     def forward(
         self,
         source: ImageLike,
@@ -99,7 +99,7 @@ class ColorTransfer(FullPrecisionModule):
         if self.p < 1:
             draws = torch.rand(len(picture), device="cpu").tolist()
             strengths = [value if draw < self.p else 0.0 for value, draw in zip(strengths, draws, strict=True)]
-        device = runs.choose_device(None, source, self.palettes.device)
+        device = devices.choose_device(None, source, self.palettes.device)
         return picture.finish(Recoloring(picture, colors, self.config, self.backend, device, strengths).run())
 
     def extra_repr(self) -> str:
@@ -108,7 +108,7 @@ class ColorTransfer(FullPrecisionModule):
 
     def _prepare(self, example: Picture) -> list[Tensor]:
         device = example.pixels.device
-        with runs.guarded(device, example.requires_grad, 0):
+        with devices.guarded(device, example.requires_grad, 0):
             return example_palettes(example, self.config, choose_backend("auto", device).backend)
 
     def _draw_palettes(self, count: int) -> list[Tensor]:

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from gmmct_torch.samples import photograph
+from gmmct_torch.cli.samples import photograph
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
@@ -44,7 +44,9 @@ def example():
 @pytest.fixture
 def fresh_choices():
     """Forget which backends and searches were tried, and which warnings were given."""
-    from gmmct_torch import backends, fallback, neighbors
+    from gmmct_torch import backends
+    from gmmct_torch.ops import neighbors
+    from gmmct_torch.runtime import fallback
 
     def forget():
         backends._try_fused.cache_clear()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..config import BACKENDS, check_choice
-from ..fallback import describe, warn_once
+from ..runtime.fallback import describe, warn_once
 from .eager import TorchBackend
 from .interface import Backend, Problem
 

@@ -8,9 +8,10 @@ from kornia.filters import laplacian
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .. import chunks, color, local_affine, neighbors, palette, tables
-from ..blur import apply_blur, radius_of
-from ..constants import LEAST_VARIANCE
+from ..ops import color, local_affine, neighbors, palette, tables
+from ..ops.blur import apply_blur, radius_of
+from ..ops.constants import LEAST_VARIANCE
+from ..runtime import chunks
 from .interface import Mixture, Problem
 
 _NEVER = -1e30  # the logarithm of nothing, but finite

@@ -91,7 +91,7 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     from ..backends import choose_backend
     from ..look import Look
     from ..modules import ColorTransfer
-    from ..runs import choose_device
+    from ..runtime.devices import choose_device
 
     name, backend = flags["device"], flags["backend"]
     if name in (None, "cuda") and torch.cuda.is_available():

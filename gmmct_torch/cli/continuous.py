@@ -12,8 +12,8 @@ from PIL import Image
 from ..files import atomic
 from ..files.photo import Photo
 from ..files.writing import format_of
-from ..sheets import contact_sheet, preview
 from . import paths
+from .sheets import contact_sheet, preview
 
 if TYPE_CHECKING:
     from ..api import Step

@@ -16,8 +16,8 @@ _SOURCE, _EXAMPLE = "coffee", "rocket"
 def demo(output: Path) -> None:
     """Recolor a bundled photograph and keep every kind of result."""
     from ..files.photo import Photo
-    from ..samples import photograph
-    from ..sheets import contact_sheet, preview
+    from .samples import photograph
+    from .sheets import contact_sheet, preview
 
     output.mkdir(parents=True, exist_ok=True)
     files = {name: output / f"{name}.png" for name in ("source", "example", "nearest", "distribution")}

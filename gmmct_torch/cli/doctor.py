@@ -47,10 +47,12 @@ def _examine(device: "torch.device") -> bool:
     import numpy as np
     import torch
 
-    from .. import color, neighbors, reference, reference_colors
+    from .. import reference
     from ..api import transfer
     from ..backends import choose_backend
-    from ..samples import photograph
+    from ..ops import color, neighbors
+    from ..reference import colors as reference_colors
+    from .samples import photograph
 
     choice, search = choose_backend("auto", device), neighbors.choose_search(device)
     click.echo(f"  backend: {choice.backend.name}, as {choice.reason}")

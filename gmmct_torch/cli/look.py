@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .. import limits
+from ..runtime import limits
 from . import options, paths
 from .messages import shows_progress
 from .options import PATH
@@ -68,7 +68,7 @@ def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
     mask = paths.read_mask(flags["source_mask"], photo)
 
     from ..look import Look
-    from ..runs import choose_device
+    from ..runtime.devices import choose_device
 
     device = choose_device(flags["device"])
     result = Look.load(look_file)(photo.pixels, mask=mask, blur=flags["blur"], device=device, backend=flags["backend"])

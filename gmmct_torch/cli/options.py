@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from .. import limits
 from ..config import BACKENDS, MATCHES, Config, resolve
+from ..runtime import limits
 
 Command = Callable[..., Any]
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import limits
 from ..config import Config
+from ..runtime import limits
 from .messages import say_notes
 
 if TYPE_CHECKING:

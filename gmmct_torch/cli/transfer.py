@@ -44,9 +44,10 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     paths.check_outputs([output, *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
 
-    from .. import api, runs
+    from .. import api
+    from ..runtime import devices
 
-    device = runs.choose_device(flags["device"])
+    device = devices.choose_device(flags["device"])
     photo = paths.read(source, bytes_per_pixel=paths.host_bytes_per_pixel(config, device, flags["backend"]))
     format_of(output, photo.pixels.shape)
     source_mask = paths.read_mask(flags["source_mask"], photo)
@@ -71,7 +72,9 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
 
 
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:
-    from .. import color, em, images, palette
+    from ..method import em
+    from ..ops import color, palette
+    from ..pictures import images
 
     before, after = images.as_picture(source, "source", mask), images.as_picture(result, "result")
     mass, effort = before.mass(), config.strength * em.arrival(config, config.iterations)

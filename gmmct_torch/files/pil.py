@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .. import limits
+from ..runtime import limits
 from . import exif, profiles
 from .photo import Decoded, develop, split_alpha, warn
 

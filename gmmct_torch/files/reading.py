@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image
 
-from .. import limits
+from ..runtime import limits
 from . import png
 from .photo import Decoded, Photo, develop, warn
 from .pil import decode_pil

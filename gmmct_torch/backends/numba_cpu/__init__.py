@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import tables
-from ...blur import radius_of
+from ...ops import tables
+from ...ops.blur import radius_of
 from ..interface import Mixture, Problem
 from . import color, grading
 from .median_cut import median_cut

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...constants import LIGHTNESS_SCALE
+from ...ops.constants import LIGHTNESS_SCALE
 from .memory import load_color, store_color
 from .rows import Strided, read_row, scratch_row, write_row
 from .runtime import inline, kernel

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...color import WHITE
+from ...ops.color import WHITE
 from .memory import at
 from .runtime import inline, kernel
 from .simd import LANES, Floats

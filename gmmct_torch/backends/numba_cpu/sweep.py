@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...constants import LEAST_VARIANCE
+from ...ops.constants import LEAST_VARIANCE
 from .laplacian import smooth
 from .memory import aligned, at, gather_pixels, load, load_color, scatter_pixels, store
 from .posteriors import LOG_SUM, NEVER, ROW, SCALE, SUM, Gaussians, add_to_scaled_sums, add_to_sums, moments, peak_of

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ... import neighbors
+from ...ops import neighbors
 from ..interface import Problem
 
 LANES = 32

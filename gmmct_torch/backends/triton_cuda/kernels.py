@@ -13,7 +13,7 @@ import math
 import triton
 import triton.language as tl
 
-from ... import constants
+from ...ops import constants
 
 LANES = tl.constexpr(32)
 NO_PEAK = tl.constexpr(-(2**31) + 1)

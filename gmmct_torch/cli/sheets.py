@@ -1,0 +1,33 @@
+"""Previews and labelled contact sheets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ..files.writing import on_white, with_depth
+
+_GAP, _LABEL = 6, 24
+
+
+def preview(pixels: np.ndarray, side: int) -> Image.Image:
+    """An opaque 8-bit RGB copy of at most ``side`` pixels a side."""
+    pixels = with_depth(pixels, 8)
+    image = Image.fromarray(on_white(pixels) if pixels.shape[2:] == (4,) else pixels).convert("RGB")
+    image.thumbnail((side, side), Image.Resampling.LANCZOS)
+    return image
+
+
+def contact_sheet(tiles: Sequence[tuple[str, Image.Image]], columns: int) -> np.ndarray:
+    """Pictures in rows of ``columns``, each under its label."""
+    font = ImageFont.load_default(15)
+    width = _GAP + max(max(image.width, round(font.getlength(label))) for label, image in tiles)
+    rows = [tiles[start : start + columns] for start in range(0, len(tiles), columns)]
+    heights = [_LABEL + _GAP + max(image.height for _, image in row) for row in rows]
+    sheet = Image.new("RGB", (_GAP + width * len(rows[0]), sum(heights)), "white")
+    for number, row in enumerate(rows):
+        for column, (label, image) in enumerate(row):
+            left, top = _GAP + column * width, sum(heights[:number])
+            ImageDraw.Draw(sheet).text((left, top + 4), label, "black", font)
+            sheet.paste(image, (left, top + _LABEL))
+    return np.array(sheet)

@@ -1,0 +1,1 @@
+"""``match="distribution"``: a transport onto the example's colors, then the EM."""

@@ -1,0 +1,64 @@
+"""The EM loop, written once, over a backend's step."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..backends.interface import Backend, Problem
+from ..config import Config
+
+
+class EM:
+    """The mixtures of a batch: Lab ``colors`` ``(B, 3, H, W)``, each image with a palette ``(K, 3)``."""
+
+    def __init__(
+        self, colors: Tensor, mass: Tensor | None, palettes: Sequence[Tensor], config: Config, backend: Backend
+    ) -> None:
+        self.iteration = 0
+        self._mass, self._pixels = mass, colors[0, 0].numel()
+
+        # A tiny example has a shorter palette, which does not stack with the others.
+        is_uniform = len({len(palette) for palette in palettes}) == 1
+        runs = [slice(None)] if is_uniform else [slice(i, i + 1) for i in range(len(palettes))]
+        self._mixtures = []
+        for run in runs:
+            palette = torch.stack(list(palettes[run])).to(colors.dtype)
+            neighbors = min(config.neighbors, palette.shape[1])
+            step = config.initial_variance, config.alpha, config.mu, config.kernel_size
+            problem = Problem(colors[run], None if mass is None else mass[run], palette, neighbors, *step)
+            self._mixtures.append(backend.start(problem))
+
+    def step(self) -> None:
+        for mixture in self._mixtures:
+            mixture.step()
+        self.iteration += 1
+
+    def displacement(self) -> Tensor:
+        """``X - S``, which the next step may overwrite."""
+        parts = [mixture.displacement() for mixture in self._mixtures]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def nll(self) -> Tensor:
+        """Eq. 2 for each image, over the palette colors that some pixel reaches."""
+        densities = [mixture.log_density() for mixture in self._mixtures]
+        total = torch.cat([each.nan_to_num(neginf=0.0).sum(1) for each in densities])
+        reached = torch.cat([each.isfinite().sum(1) for each in densities]).to(total.dtype)
+        log_mass = math.log(self._pixels) if self._mass is None else self._mass.sum((1, 2, 3)).log()
+        return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
+
+
+def iterations(config: Config, progress: bool) -> Iterator[int]:
+    """Count from 1, under a progress bar if asked."""
+    counts = range(1, config.iterations + 1)
+    if not progress:
+        return iter(counts)
+    from tqdm.auto import tqdm
+
+    return iter(tqdm(counts, desc="EM", leave=False))
+
+
+def arrival(config: Config, iteration: int) -> float:
+    """The share of the way to a fixed target that ``iteration`` steps of Eq. 9 cover."""
+    return 1 - (1 - config.alpha) ** iteration

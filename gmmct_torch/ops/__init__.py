@@ -1,0 +1,1 @@
+"""Plain, differentiable torch: color, palettes, neighbors, tables and filters."""

@@ -1,0 +1,128 @@
+"""The nearest palette colors of each pixel, on any device.
+
+An *engine* (FAISS, or the torch search here) proposes a few more candidates than are needed. Their
+exact distances decide, and ties go to the lower palette index, so every engine gives the same answer.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...runtime import chunks
+from ...runtime.fallback import describe, warn_once
+from . import faiss_search
+
+Engine = Callable[[Tensor, Tensor, int], Tensor]
+
+_SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
+_GRID = 4096  # Colors that agree to 1 / 4096 share one search.
+
+
+@dataclass(frozen=True)
+class Search:
+    name: str
+    reason: str
+    engine: Engine
+
+
+def torch_search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    """Exact brute force, a bounded number of queries at a time. It uses no product that TF32 could round."""
+    found = []
+    for part in queries.split(max(1, chunks.budget(queries.device) // len(palette))):
+        distances = (part[:, :1] - palette[:, 0]).square_()
+        for channel in (1, 2):
+            offsets = part[:, channel, None] - palette[:, channel]
+            distances.addcmul_(offsets, offsets)
+        found.append(distances.topk(count, largest=False, sorted=False).indices)
+    return torch.cat(found)
+
+
+@functools.cache
+def choose_search(device: torch.device) -> Search:
+    """FAISS where it is installed for ``device`` and passes a check; else the torch search."""
+    if sys.platform == "darwin":
+        return Search("torch", "on macOS, FAISS and torch crash over their copies of OpenMP", torch_search)
+    try:
+        engine = faiss_search.load_engine(device)
+        _check(engine, device)
+    except faiss_search.NotInstalledError as absent:
+        return Search("torch", str(absent), torch_search)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        return Search("torch", _give_up(device, error), torch_search)
+    return Search("faiss", "it is installed and agrees with the torch search", engine)
+
+
+def most_colors(count: int) -> int:
+    """How many colors to hand to ``nearest`` at once."""
+    return (1 << 22) // count
+
+
+def nearest(colors: Tensor, palette: Tensor, count: int) -> Tensor:
+    """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
+    if colors.is_meta:
+        return torch_search(colors, palette, count)
+    colors, palette = colors.detach().float(), palette.detach().float()
+
+    # Photographs repeat their colors, and a flat area repeats in the palette: search each once.
+    levels = ((colors + 256) * _GRID).long()
+    distinct, copies = (levels[:, 0] << 42 | levels[:, 1] << 21 | levels[:, 2]).unique(return_inverse=True)
+    queries = colors[_first_of_each(copies, len(distinct))]
+    _, kind, repeats = palette.unique(dim=0, return_inverse=True, return_counts=True)
+    firsts, by_index = _first_of_each(kind, len(repeats)).sort()
+    found = _search(queries, palette[firsts], min(count, len(firsts)))
+    if len(firsts) < len(palette):
+        starts = repeats.cumsum(0) - repeats
+        found = _expand(by_index[found], starts, repeats, kind.argsort(stable=True), count)
+    return found.int()[copies]
+
+
+def _search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    search, device = choose_search(queries.device), queries.device
+    proposed = min(count + _SPARE_CANDIDATES, len(palette))
+    found = []
+    for part in queries.split(max(1, chunks.budget(device) // proposed)):
+        try:
+            candidates = search.engine(part, palette, proposed)
+        except RuntimeError as error:
+            if search.name == "torch" or isinstance(error, torch.OutOfMemoryError):
+                raise
+            _give_up(device, error)
+            candidates = torch_search(part, palette, proposed)
+        candidates = candidates.sort(1).values
+        distances = (palette[candidates] - part[:, None]).square().sum(2)
+        found.append(candidates.gather(1, distances.argsort(dim=1, stable=True)[:, :count]))
+    return torch.cat(found)
+
+
+def _expand(found: Tensor, starts: Tensor, repeats: Tensor, members: Tensor, count: int) -> Tensor:
+    """From ranked distinct colors to the first ``count`` palette entries that have them."""
+    ends = repeats[found].cumsum(1)
+    slots = torch.arange(count, device=found.device).repeat(len(found), 1)
+    rank = torch.searchsorted(ends, slots, right=True)
+    kind = found.gather(1, rank)
+    return members[starts[kind] + repeats[kind] + slots - ends.gather(1, rank)]
+
+
+def _first_of_each(kinds: Tensor, count: int) -> Tensor:
+    places = torch.arange(len(kinds), device=kinds.device)
+    return kinds.new_full((count,), len(kinds)).scatter_reduce(0, kinds, places, "amin")
+
+
+def _check(engine: Engine, device: torch.device) -> None:
+    points = 100 * torch.arange(3 * 320, dtype=torch.float32, device=device).square().sin().view(-1, 3)
+    queries, palette = points[:64], points[64:]
+    found, expected = (each(queries, palette, 8).sort(1).values for each in (engine, torch_search))
+    if not torch.equal(found, expected):
+        raise RuntimeError("it disagrees with the torch search")
+
+
+def _give_up(device: torch.device, error: Exception) -> str:
+    reason = f"FAISS cannot run on {device} ({describe(error)})"
+    warn_once(f"FAISS on {device}", f"{reason}; using the torch search")
+    return reason

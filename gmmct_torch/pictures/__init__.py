@@ -1,0 +1,1 @@
+"""Any image, mask or label map to a checked ``Picture``, and back."""

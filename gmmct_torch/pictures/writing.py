@@ -1,0 +1,29 @@
+"""``write_image``: any kind of image to a file."""
+
+import numpy as np
+
+from ..files.photo import Photo, warn
+from ..files.reading import FilePath
+from ..files.writing import format_of, with_depth, write_photo
+from ..ops import color
+from .images import ImageLike, as_picture
+
+
+def write_image(path: FilePath, image: ImageLike) -> None:
+    """Write one sRGB image, whole or not at all, in the format that the extension names.
+
+    TIFF keeps any depth. Floats become 16 bits in PNG and 8 bits elsewhere. A warning says when the
+    format cannot hold the image's alpha or its 16 bits.
+    """
+    kind, picture = format_of(path), as_picture(image, "image")
+    if len(picture) != 1:
+        raise ValueError(f"image is a batch of {len(picture)}; write its images one by one")
+    is_gray = picture.pixels.stride(1) == 0 and picture.alpha is None
+    parts = [picture.pixels[:, :1] if is_gray else picture.pixels, picture.alpha]
+    planes = [part[0].detach().cpu() for part in parts if part is not None]
+    if planes[0].is_floating_point():
+        planes = [color.to_unit(plane).float().clamp(0, 1) for plane in planes]
+    pixels = np.moveaxis(np.concatenate([plane.numpy() for plane in planes]), 0, -1)
+    if pixels.dtype.kind == "f":
+        pixels = with_depth(pixels, kind.bits)
+    warn(path, write_photo(path, Photo(pixels[..., 0] if is_gray else pixels)))

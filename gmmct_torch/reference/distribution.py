@@ -1,0 +1,134 @@
+"""The reference for the first step of ``match="distribution"``, as docs/method.md describes it."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+from scipy.special import log_softmax
+
+from ..ops import constants
+from .colors import Array, cell_means, median_cut, sample, to_lab, to_rgb
+
+_UNSCALED = np.array([1 / constants.LIGHTNESS_SCALE, 1, 1])
+
+
+def transport(rgb: Array, mass: Array, palette: Array) -> Array:
+    """``rgb`` ``(H, W, 3)``, where it has mass, carried onto the distribution of the Lab ``palette``."""
+    region = ndimage.find_objects((mass > 0).astype(int))[0]
+    small, small_mass = _thumbnail(rgb[region], mass[region])
+    if len(palette) > constants.TRANSPORT_CELLS:
+        palette = cell_means(palette, median_cut(palette, constants.TRANSPORT_CELLS))
+    coefficients = _guided_filter(small, small_mass > 0, _aim_table(small, small_mass, palette))
+    for axis, length in enumerate(mass[region].shape):
+        zoom = np.ones(4)
+        zoom[axis] = length / coefficients.shape[axis]
+        coefficients = ndimage.zoom(coefficients, zoom, order=1, mode="nearest", grid_mode=True)
+    result = rgb.copy()
+    result[region] = _apply(coefficients, rgb[region], palette)
+    return result
+
+
+def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
+    chosen = sample(mass, constants.LEAST_SAMPLES)
+    lab = to_lab(rgb.reshape(-1, 3))
+    cells = [chosen[cell] for cell in median_cut(lab[chosen], min(constants.TRANSPORT_CELLS, len(chosen)))]
+    source = landed = cell_means(rgb.reshape(-1, 3), cells)
+    centers = to_lab(source)
+    squared_distance = np.square(_way(centers, palette, constants.TRANSPORT_BLURS[0]) * _UNSCALED).sum(1).mean()
+
+    widths = np.array([lab[cell].var(axis=0).sum() for cell in cells])
+    widths += constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance
+    variances = np.linalg.eigvalsh(np.cov(lab[chosen].T, bias=True))
+    across = variances @ np.roll(variances, 1) / (variances.sum() + 0.5)
+    widths += constants.LINE_BANDWIDTH**2 * variances.sum() / (1 + across / constants.LINE_THICKNESS**2) ** 2
+    nodes = np.moveaxis(np.indices((constants.TABLE_SIZE,) * 3), 0, -1) / (constants.TABLE_SIZE - 1)
+    shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
+    shares /= shares.sum(axis=1, keepdims=True)
+
+    table, moves = nodes, np.zeros_like(source)
+    for round_, blur in enumerate(constants.TRANSPORT_BLURS):
+        if round_:
+            landed = cell_means(_apply(_guided_filter(rgb, mass > 0, table), rgb, palette).reshape(-1, 3), cells)
+        targets = to_lab(landed) + _way(to_lab(landed), palette, blur)
+        aim = _spare_shadows(targets, source, constants.SHADOW_WEIGHT * squared_distance)
+        moves += (constants.OVERRELAXATION if round_ else 1) * (aim - landed)
+        table = np.clip(
+            nodes + (shares @ moves).reshape(nodes.shape), -constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN
+        )
+    return table
+
+
+def _way(colors: Array, targets: Array, blur: float) -> Array:
+    def barycenters(ends: Array, iterations: int) -> Array:
+        exponents = log_softmax(-cdist(colors, ends, "sqeuclidean") / blur, axis=1)
+        peaks = exponents.max(axis=0)
+        kernel, scaling = np.exp(np.maximum(exponents - peaks, -300)), np.exp(np.maximum(peaks, -300))
+        for _ in range(iterations):
+            scaling = len(colors) / len(ends) / (kernel.T @ (1 / (kernel @ scaling)))
+        return np.asarray((kernel * scaling) @ ends / (kernel @ scaling)[:, None])
+
+    return barycenters(targets, constants.SINKHORN_ITERATIONS) - barycenters(colors, 2)
+
+
+def _spare_shadows(targets: Array, source: Array, weight: float) -> Array:
+    rgb, knee = to_rgb(targets), constants.SHADOW_KNEE
+    for _ in range(constants.SHADOW_STEPS):
+        lab = to_lab(rgb)
+        probes = to_lab(rgb[:, None] + constants.SHADOW_PROBE * np.eye(3))
+        slopes = (probes - lab[:, None]) * _UNSCALED / constants.SHADOW_PROBE
+        hold = weight * (source * (rgb + source) + knee) / (rgb**2 + source**2 + knee) ** 2
+        descent = np.einsum("nij,nj->ni", slopes, (targets - lab) * _UNSCALED) + hold * (source - rgb)
+        curvature = np.einsum("nik,njk->nij", slopes, slopes) + (hold + constants.SHADOW_DAMPING)[..., None] * np.eye(3)
+        rgb = np.clip(rgb + np.linalg.solve(curvature, descent[..., None])[..., 0], 0, 1)
+    return rgb
+
+
+def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
+    """``(h, w, 4, 3)``: the table's change as an affine function of the color around each pixel."""
+
+    def mean(values: Array, weights: Array) -> Array:
+        window = np.ones((3, 3, 1, 1))
+        total = ndimage.correlate(values * weights, window, mode="constant")
+        return np.asarray(total / np.maximum(ndimage.correlate(weights, window, mode="constant"), 1))
+
+    places = np.moveaxis(rgb, -1, 0) * (len(table) - 1)
+    looked_up = [ndimage.map_coordinates(table[..., c], places, order=1, mode="nearest") for c in range(3)]
+    change, guide = (np.stack(looked_up, axis=-1) - rgb)[:, :, None], rgb[..., None]
+    weights = selected[..., None, None].astype(float)
+    mean_guide, mean_change = mean(guide, weights), mean(change, weights)
+    variance = mean(guide * guide.swapaxes(2, 3), weights) - mean_guide * mean_guide.swapaxes(2, 3)
+    covariance = mean(guide * change, weights) - mean_guide * mean_change
+    slopes = np.linalg.solve(variance + constants.EDGE_CONTRAST**2 * np.eye(3), covariance)
+    offset = mean_change - (slopes * mean_guide).sum(axis=2, keepdims=True)
+    counts = ndimage.correlate(weights, np.ones((3, 3, 1, 1)), mode="constant")
+    return mean(np.concatenate([slopes, offset], axis=2), counts)
+
+
+def _apply(coefficients: Array, rgb: Array, palette: Array) -> Array:
+    """The local affine maps, then a flattening along directions in which the example has no color."""
+    moved = rgb + np.einsum("hwi,hwic->hwc", rgb, coefficients[:, :, :3]) + coefficients[:, :, 3]
+    example = to_rgb(palette)
+    mean, spread = example.mean(axis=0), np.cov(example, rowvar=False, bias=True) if len(example) > 1 else 0
+    variances, axes = np.linalg.eigh(spread + np.ones((3, 3)))
+    return np.clip(mean + (moved - mean) @ axes * (variances / (variances + constants.LEAST_SPREAD**2)) @ axes.T, 0, 1)
+
+
+def _thumbnail(rgb: Array, mass: Array) -> tuple[Array, Array]:
+    cell = max(1.0, np.sqrt(mass.size) / constants.THUMBNAIL_SIDE)
+    span = max(1, round(cell / constants.THUMBNAIL_AVERAGING))
+    taps = min(span, constants.THUMBNAIL_TAPS)
+    middles, extents = [], []
+    for length in mass.shape:
+        count = max(1, round(length / cell))
+        centers = (2 * np.arange(count) + 1) * length // (2 * count)
+        middles.append(np.clip(centers[:, None] + np.arange(taps) * span // taps - span // 2, 0, length - 1))
+        extents.append([slice(i * length // count, -(-(i + 1) * length // count)) for i in range(count)])
+
+    picked = middles[0][:, None, :, None], middles[1][None, :, None, :]
+    selected = (mass[picked] > 0)[..., None]
+    counts = selected.sum(axis=(2, 3))
+    small = (rgb[picked] * selected).sum(axis=(2, 3)) / np.maximum(counts, 1)
+    small_mass = np.array([[mass[rows, columns].mean() for columns in extents[1]] for rows in extents[0]])
+    for i, j in np.argwhere((counts[..., 0] == 0) & (small_mass > 0)):
+        extent = extents[0][i], extents[1][j]
+        small[i, j] = rgb[extent].reshape(-1, 3)[mass[extent].argmax()]
+    return small, small_mass

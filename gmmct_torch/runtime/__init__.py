@@ -1,0 +1,1 @@
+"""Devices, chunks, limits and fallbacks. Importing this package imports no torch."""

@@ -1,0 +1,189 @@
+"""Every backend against the reference, and each fused kernel against its plain twin."""
+
+import concurrent.futures
+import os
+
+import numpy as np
+import pytest
+import torch
+from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, python, tensor, unit
+
+import gmmct_torch as gmmct
+from gmmct_torch import reference
+from gmmct_torch.backends.eager import TorchBackend
+from gmmct_torch.backends.numba_cpu import NumbaBackend, mixture, sweep
+from gmmct_torch.cli.samples import photograph
+from gmmct_torch.ops import palette, tables
+from gmmct_torch.ops.blur import equivalent_blur
+from gmmct_torch.reference import colors as reference_colors
+from gmmct_torch.runtime import chunks
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("match", MATCHES)
+def test_agrees_with_the_reference(backend, match, source, example):
+    source = unit(source)
+    steps = gmmct.transfer_steps(source, example, match=match, every=5, **on(backend))
+    pictures = {step.iteration: step.image for step in steps}
+    pictures[1] = gmmct.transfer(source, example, match=match, iterations=1, **on(backend))
+    for count in (1, 5, 50):
+        assert_agree(pictures[count], reference.transfer(source, example, match=match, iterations=count))
+    assert delta_e(pictures[50], source).mean() > 3
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"neighbors": 1, "kernel_size": 3},
+        {"neighbors": 37, "kernel_size": 9, "palette_size": 100},
+        {"neighbors": 5, "palette_size": None, "alpha": 1.0, "mu": 0.02},
+        {"initial_variance": 0.001, "strength": 0.4},
+    ],
+    ids=str,
+)
+def test_serves_every_option(backend, options, source, example):
+    source, example, options = unit(source[:21, :14]), example[::4, ::4], options | {"iterations": 4}
+    assert_agree(
+        gmmct.transfer(source, example, **options, **on(backend)), reference.transfer(source, example, **options)
+    )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_distant_colors_do_not_underflow(backend):
+    random = np.random.default_rng(0)
+    source = np.float32(random.random((9, 11, 3)) * [0.1, 0.1, 0.9])
+    example = np.float32(1 - random.random((12, 12, 3)) * [0.2, 0.2, 1.0] * 0.3)
+    result = gmmct.transfer(source, example, iterations=5, **on(backend))
+    assert_agree(result, reference.transfer(source, example, iterations=5))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_repeated_palette_colors_are_shared_alike(backend, source, example):
+    example[:50], source[:20] = 255, 250
+    options = {"iterations": 5, "alpha": 0.5}
+    assert_agree(
+        gmmct.transfer(unit(source), example, **options, **on(backend)),
+        reference.transfer(unit(source), example, **options),
+    )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_nll_agrees_with_the_reference(backend, source, example):
+    mask = np.random.default_rng(0).random(source.shape[:2]).round(1)
+    lab, config = reference_colors.to_lab(source / 255), gmmct.Config(iterations=3)
+    colors = reference.build_palette(example / 255, np.ones(example.shape[:2]), 1024)
+    found = reference.find_neighbors(lab[mask > 0], colors, 16)
+    steps = gmmct.transfer_steps(source, example, config=config, source_mask=mask, **on(backend))
+    for step, (x, variance) in zip(steps, reference.iterate(lab, mask, colors, found, config), strict=True):
+        expected = reference.negative_log_likelihood(x[mask > 0], variance, mask[mask > 0], colors, found)
+        assert step.nll == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("match", MATCHES)
+def test_batch_equals_its_images(backend, match, source, example):
+    sources = torch.stack([tensor(source[:13, :17]), tensor(source[20:33, 15:32]), tensor(255 - source[:13, :17])])
+    examples = torch.stack([tensor(example), tensor(example[..., ::-1]), tensor(example // 2)])
+    options = {"iterations": 3, "match": match, **on(backend)}
+    singles = torch.stack([gmmct.transfer(*pair, **options) for pair in zip(sources, examples, strict=True)])
+    torch.testing.assert_close(gmmct.transfer(sources, examples, **options), singles, atol=1e-5, rtol=0)
+    torch.testing.assert_close(gmmct.transfer(sources, examples[0], **options)[0], singles[0], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
+@pytest.mark.parametrize("match", MATCHES)
+def test_tiles_and_pieces_leave_no_seams(backend, match, monkeypatch, example):
+    monkeypatch.setattr(chunks, "budget", lambda device: 1 << 16)
+    source, options = unit(photograph("rocket")[:211, :589]), {"iterations": 3, "mu": 0.03, "match": match}
+    errors = delta_e(
+        gmmct.transfer(source, example, **options, **on(backend)), reference.transfer(source, example, **options)
+    )
+    assert np.quantile(errors, 0.999) < 0.05
+
+
+@pytest.mark.parametrize("match", MATCHES)
+def test_cpu_runs_repeat_on_any_number_of_threads(match, example):
+    source, threads, results = photograph("chelsea"), torch.get_num_threads(), []
+    try:
+        for count in (1, 3, 3):
+            torch.set_num_threads(count)
+            results.append(gmmct.transfer(source, example, iterations=5, match=match, device="cpu"))
+    finally:
+        torch.set_num_threads(threads)
+    assert all(np.array_equal(results[0], each) for each in results[1:])
+
+
+def test_python_threads_do_not_disturb_each_other(example):
+    sources = [np.roll(photograph("chelsea"), shift, axis=2) for shift in range(3)] * 2
+    expected = [gmmct.transfer(each, example, iterations=5) for each in sources]
+    with concurrent.futures.ThreadPoolExecutor(6) as pool:
+        results = pool.map(lambda each: gmmct.transfer(each, example, iterations=5), sources)
+    assert all(map(np.array_equal, results, expected))
+
+
+def test_runs_on_a_cpu_without_vector_extensions(tmp_path, source, example):
+    np.savez(tmp_path / "pair", source=unit(source), example=example)
+    program = (
+        "import numpy, gmmct_torch\n"
+        "numpy.save('out', gmmct_torch.transfer(**numpy.load('pair.npz'), backend='numba', device='cpu'))"
+    )
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    python("-c", program, cwd=tmp_path, env=os.environ | settings)
+    assert_agree(np.load(tmp_path / "out.npy"), reference.transfer(unit(source), example))
+
+
+def test_the_callers_denormal_numbers_survive(source, example):
+    gmmct.transfer(source, example, iterations=1, **on("numba"))
+    assert np.float32(1e-30) * np.float32(1e-10) > 0
+
+
+def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
+    modes, original = [], mixture.NumbaMixture._sweep
+    monkeypatch.setattr(mixture.NumbaMixture, "_sweep", lambda self, mode: modes.append(mode) or original(self, mode))
+    source, example = np.full((3, 4, 3), 0.02, np.float32), np.full((1, 200, 3), 0.02, np.float32)
+    source[0, 0], example[0, 0] = 0.0201, 1  # one far color, with too little weight to widen the Gaussians
+    options = {"iterations": 6, "neighbors": 200}
+    assert_agree(
+        gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)
+    )
+    assert modes.count(sweep.SUMS) > 1
+
+
+@pytest.mark.parametrize("size", [1, 7, 100, 1024])
+def test_palettes_are_the_same_everywhere(size, example):
+    expected = reference.build_palette(example / 255, np.ones(example.shape[:2]), size)
+    for backend in (TorchBackend(), NumbaBackend()):
+        found = palette.build_palette(torch.from_numpy(example).permute(2, 0, 1), None, size, backend.median_cut)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_fused_colors_are_kornias(dtype, layout):
+    pixels = torch.rand(2, 3, 17, 29) ** 3
+    pixels = ((pixels * 256).floor() if dtype == torch.uint8 else pixels).to(dtype, memory_format=layout)
+    lab = NumbaBackend().to_lab(pixels)
+    torch.testing.assert_close(lab, TorchBackend().to_lab(pixels), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        NumbaBackend().to_rgb(lab, pixels), pixels, atol=2e-5, rtol=0.01 * (dtype == torch.bfloat16)
+    )
+    wild, like = lab + 60 * torch.randn_like(lab), pixels.float()
+    torch.testing.assert_close(NumbaBackend().to_rgb(wild, like), TorchBackend().to_rgb(wild, like), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (3, 70), (450, 301)])
+@pytest.mark.parametrize(("has_blur", "has_mask"), [(False, False), (True, False), (True, True)])
+def test_fused_table_is_its_twin(size, has_blur, has_mask):
+    pixels, table = torch.rand(2, 3, *size), tables.identity(9, torch.ones(1)) + 0.1 * torch.randn(9, 9, 9, 3)
+    selected = (torch.rand(2, 1, *size) > 0.3).float() if has_mask else None
+    blur = equivalent_blur(gmmct.Config()) if has_blur else None
+    fused, plain = (each.apply_table(pixels, table, blur, selected) for each in (NumbaBackend(), TorchBackend()))
+    assert ((fused - plain).abs() * (selected if has_mask else 1)).max() < 1e-5
+
+
+@pytest.mark.parametrize(("size", "cells"), [((1, 1), (1, 1)), ((13, 21), (13, 21)), ((301, 450), (7, 11))])
+def test_fused_affine_is_its_twin(size, cells):
+    pixels, coefficients = torch.rand(1, 3, *size), 0.1 * torch.randn(1, 12, *cells)
+    fused, plain = (each.apply_affine(pixels, coefficients, torch.float32) for each in (NumbaBackend(), TorchBackend()))
+    torch.testing.assert_close(fused, plain, atol=1e-5, rtol=0)

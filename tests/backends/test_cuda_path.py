@@ -1,0 +1,221 @@
+"""What can be shown of the CUDA path without a GPU. test_gpu.py has the rest."""
+
+import contextlib
+import ctypes
+import json
+import os
+import sys
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, TRITON_DEVICE, assert_agree, needs_triton, on, python, tensor, unit
+
+import gmmct_torch as gmmct
+from gmmct_torch import backends, reference
+from gmmct_torch.backends.eager import TorchBackend, TorchMixture
+from gmmct_torch.method.em import EM
+from gmmct_torch.ops import neighbors
+from gmmct_torch.ops.neighbors import faiss_search
+
+
+@needs_triton
+@pytest.mark.parametrize("capability", [80, 89, 90, 120])
+def test_kernels_compile_for_real_gpus(capability):
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability, 5, env=environment).stdout)
+    assert found["launches"] == 3
+    assert set(found["kernels"]) == {"smooth", "move", "add_to_sums", "find_peaks"}
+    for name, kernel in found["kernels"].items():
+        assert (kernel["LOCAL"], kernel["STACK"], kernel["layout_changes"]) == (0, 0, 0)
+        assert (kernel["offset_types"], kernel["narrow_products"]) == (["i64"], 0)  # good past 2 ** 31
+        assert len(kernel["atomics"]) == (name != "smooth")
+        assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
+
+
+@needs_triton
+def test_the_gpu_launch_shape_computes_the_same(monkeypatch, source, example):
+    from gmmct_torch.backends import triton_cuda
+
+    backends.choose_backend("triton", torch.empty(0, device=TRITON_DEVICE).device)
+    monkeypatch.setattr(triton_cuda, "INTERPRETED", False)
+    source, options = unit(source[:11, :15]), {"iterations": 2, "palette_size": 24, "neighbors": 6}
+    assert_agree(
+        gmmct.transfer(source, example, **options, **on("triton")), reference.transfer(source, example, **options)
+    )
+
+
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_the_torch_loop_never_reads_from_the_device(has_mask):
+    colors, palette = torch.empty(2, 3, 31, 17, device="meta"), torch.empty(64, 3, device="meta")
+    em = EM(colors, colors[:, :1] if has_mask else None, [palette] * 2, gmmct.Config(), TorchBackend())
+    em.step()
+    em.step()
+    assert (em.displacement().device.type, em.displacement().shape) == ("meta", colors.shape)
+    assert (em.nll().device.type, em.nll().shape) == ("meta", (2,))
+
+
+@pytest.mark.parametrize("match", ["nearest", "distribution"])
+def test_autocast_and_low_matmul_precision_change_nothing(match, source, example):
+    options = {"iterations": 3, "match": match, "backend": "torch"}
+    expected = gmmct.transfer(tensor(source), example, **options)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(gmmct.transfer(tensor(source), example, **options), expected)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert_agree(gmmct.transfer(tensor(source), example, **options), expected)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_running_out_of_gpu_memory_is_explained(monkeypatch, example):
+    def exhausted(self):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr(TorchMixture, "step", exhausted)
+    with pytest.raises(torch.OutOfMemoryError, match=r"needs about 0\.01 GB.*smaller batch"):
+        gmmct.transfer(torch.zeros(3, 300, 300), example, backend="torch")
+
+
+def break_import(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gmmct_torch.backends.triton_cuda", None)
+
+
+def break_compiler(monkeypatch):
+    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.kernels.move", None)
+
+
+def break_results(monkeypatch):
+    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.TritonMixture.step", lambda self: None)
+
+
+@needs_triton
+@pytest.mark.usefixtures("fresh_choices")
+@pytest.mark.parametrize(
+    ("sabotage", "reason"),
+    [(break_import, "ModuleNotFoundError"), (break_compiler, "TypeError"), (break_results, "disagrees")],
+)
+def test_auto_falls_back_from_triton_and_warns_once(sabotage, reason, monkeypatch, source, example):
+    monkeypatch.setitem(backends._FUSED, TRITON_DEVICE, "triton")
+    sabotage(monkeypatch)
+    with pytest.warns(RuntimeWarning, match=reason) as caught:
+        results = [gmmct.transfer(source, example, iterations=2) for _ in range(2)]
+    assert len(caught) == 1
+    assert np.array_equal(results[1], gmmct.transfer(source, example, iterations=2, backend="torch"))
+    with pytest.raises(ValueError, match=reason):
+        gmmct.transfer(source, example, backend="triton")
+
+
+@needs_triton
+@pytest.mark.usefixtures("fresh_choices")
+def test_auto_takes_triton_after_its_check(monkeypatch):
+    monkeypatch.setitem(backends._FUSED, TRITON_DEVICE, "triton")
+    choice = backends.choose_backend("auto", torch.device(TRITON_DEVICE))
+    assert choice.backend.name == "triton"
+    assert "agrees" in choice.reason
+
+
+def test_triton_by_name_needs_cuda(monkeypatch, source, example):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match="needs a CUDA device"):
+        gmmct.transfer(source, example, backend="triton", device="cpu")
+
+
+def assert_search_is_exact():
+    colors, palette = 100 * torch.rand(500, 3), 100 * torch.rand(200, 3)
+    expected = reference.find_neighbors(colors.double().numpy(), palette.double().numpy(), 16)
+    assert np.array_equal(neighbors.nearest(colors, palette, 16), expected)
+
+
+@pytest.mark.usefixtures("fresh_choices")
+class TestSearch:
+    cpu = torch.device("cpu")
+
+    @pytest.fixture
+    def faiss(self):
+        if sys.platform == "darwin":
+            pytest.skip("FAISS is not used on macOS")
+        return pytest.importorskip("faiss")
+
+    def test_faiss_is_used_and_left_unpatched(self, faiss):
+        threads = faiss.omp_get_max_threads()
+        assert_search_is_exact()
+        assert neighbors.choose_search(self.cpu).name == "faiss"
+        assert "faiss.contrib.torch_utils" not in sys.modules
+        assert faiss.omp_get_max_threads() == threads
+
+    def test_without_faiss_the_torch_search_serves_quietly(self, monkeypatch):
+        monkeypatch.setitem(sys.modules, "faiss", None)
+        with warnings.catch_warnings(action="error"):
+            assert_search_is_exact()
+        assert neighbors.choose_search(self.cpu).name == "torch"
+
+    def test_macos_does_not_import_faiss(self, monkeypatch):
+        monkeypatch.setattr(sys, "platform", "darwin")
+        monkeypatch.setattr(faiss_search, "load_engine", lambda device: pytest.fail("FAISS was loaded"))
+        assert "macOS" in neighbors.choose_search(self.cpu).reason
+
+    def test_wrong_answers_are_noticed(self, faiss, monkeypatch):
+        monkeypatch.setattr(faiss, "knn", lambda queries, palette, k: (None, np.zeros((len(queries), k), int)))
+        with pytest.warns(RuntimeWarning, match="disagrees"):
+            assert_search_is_exact()
+
+    def test_a_failure_after_the_check_warns_once(self, faiss, monkeypatch):
+        def fail(*args):
+            raise RuntimeError("cublas failed")
+
+        neighbors.choose_search(self.cpu)
+        monkeypatch.setattr(faiss, "knn", fail)
+        with pytest.warns(RuntimeWarning, match="cublas failed") as caught:
+            assert_search_is_exact()
+            assert_search_is_exact()
+        assert len(caught) == 1
+
+    def test_faiss_cpu_leaves_cuda_to_the_torch_search(self, monkeypatch):
+        monkeypatch.setitem(sys.modules, "faiss", SimpleNamespace())
+        search = neighbors.choose_search(torch.device("cuda", 0))
+        assert (search.name, search.reason) == ("torch", "the installed FAISS is faiss-cpu")
+
+    def test_a_faiss_that_kills_its_process_only_kills_the_trial(self, monkeypatch):
+        monkeypatch.setitem(
+            sys.modules, "faiss", SimpleNamespace(StandardGpuResources=None, __file__="", __version__="")
+        )
+        monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "a new card")
+        monkeypatch.setattr(faiss_search, "_PROBE", "import os; os.write(2, b'no kernel image'); os._exit(134)")
+        with pytest.warns(RuntimeWarning, match="no kernel image"):
+            assert neighbors.choose_search(torch.device("cuda", 0)).name == "torch"
+
+
+def test_faiss_gpu_gets_the_tensors_memory_device_and_stream(monkeypatch):
+    calls = {}
+
+    def view(address, kind, *shape):
+        return np.ctypeslib.as_array(ctypes.cast(address, ctypes.POINTER(kind)), shape)
+
+    def brute_force(resources, job):
+        calls["device"], calls["queries"] = job.device, job.queries
+        points = (
+            view(job.queries, ctypes.c_float, job.numQueries, 3),
+            view(job.vectors, ctypes.c_float, job.numVectors, 3),
+        )
+        view(job.outIndices, ctypes.c_int64, job.numQueries, job.k)[:] = reference.find_neighbors(*points, job.k)
+
+    resources = SimpleNamespace(
+        setTempMemory=lambda size: calls.update(scratch=size),
+        setPinnedMemory=lambda size: None,
+        setDefaultStream=lambda *place: calls.update(stream=place),
+    )
+    faiss = SimpleNamespace(
+        StandardGpuResources=lambda: resources, GpuDistanceParams=SimpleNamespace, bfKnn=brute_force
+    )
+    vars(faiss).update(METRIC_L2=1, DistanceDataType_F32=1, IndicesDataType_I64=1)
+    vars(faiss).update({f"cast_integer_to_{kind}": int for kind in ("float_ptr", "idx_t_ptr", "cudastream_t")})
+    monkeypatch.setattr(torch.cuda, "device", lambda device: contextlib.nullcontext())
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=77))
+
+    queries, palette = torch.rand(60, 3)[10:], torch.rand(40, 3)
+    found = faiss_search.GpuEngine(faiss, torch.device("cuda", 1))(queries, palette, 4)
+    assert torch.equal(found.sort(1).values, neighbors.torch_search(queries, palette, 4).sort(1).values)
+    assert calls == {"scratch": 128 << 20, "stream": (1, 77), "device": 1, "queries": queries.data_ptr()}

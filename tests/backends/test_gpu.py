@@ -1,0 +1,162 @@
+"""Tests that need a real GPU: ``pytest -m gpu``."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import MATCHES, assert_agree, tensor, unit
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import gmmct_torch as gmmct
+from gmmct_torch import reference
+from gmmct_torch.backends import choose_backend
+from gmmct_torch.cli.samples import photograph
+from gmmct_torch.ops import neighbors
+
+pytestmark = pytest.mark.gpu
+each_backend = pytest.mark.parametrize("backend", ["torch", "triton"])
+each_match = pytest.mark.parametrize("match", MATCHES)
+
+
+@pytest.fixture
+def pair(example):
+    return tensor(photograph("chelsea")).cuda(), tensor(example).cuda()
+
+
+def test_auto_takes_triton():
+    choice = choose_backend("auto", torch.device("cuda", 0))
+    assert choice.backend.name == "triton", choice.reason
+
+
+@each_backend
+@each_match
+@pytest.mark.parametrize("iterations", [1, 5, 50])
+def test_agrees_with_the_reference(backend, match, iterations, pair, example):
+    result = gmmct.transfer(*pair, backend=backend, match=match, iterations=iterations)
+    assert result.device == pair[0].device
+    assert_agree(result, reference.transfer(unit(photograph("chelsea")), example, match=match, iterations=iterations))
+
+
+def test_faiss_gpu_is_used_and_exact():
+    if not hasattr(pytest.importorskip("faiss"), "StandardGpuResources"):
+        pytest.skip("faiss-gpu is not installed")
+    search = neighbors.choose_search(torch.device("cuda", 0))
+    assert search.name == "faiss", search.reason
+    colors, palette = 100 * torch.rand(5000, 3), 100 * torch.rand(1024, 3)
+    found = neighbors.nearest(colors.cuda(), palette.cuda(), 16).cpu()
+    assert (found == neighbors.nearest(colors, palette, 16)).float().mean() > 0.999
+
+
+@each_backend
+def test_the_loop_never_waits_for_the_host(backend, pair):
+    steps = gmmct.transfer_steps(*pair, backend=backend)
+    recoloring = steps.gi_frame.f_locals["recoloring"]
+    recoloring.step()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        recoloring.step()
+        nll = recoloring.nll()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert nll.isfinite().all()
+
+
+@each_backend
+@each_match
+def test_pixels_never_visit_the_host(backend, match, pair):
+    sizes = [0]
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            sizes.extend(each.numel() for each in tree_leaves(result) if torch.is_tensor(each) and each.is_cpu)
+            return result
+
+    with Watch():
+        gmmct.transfer(*pair, backend=backend, match=match, iterations=2)
+    assert max(sizes) < 100
+
+
+@each_backend
+@each_match
+def test_autocast_and_tf32_change_nothing(backend, match, pair, monkeypatch):
+    results = []
+    for allowed in (False, True):
+        monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", allowed)
+        monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", allowed)
+        with torch.autocast("cuda", enabled=allowed):
+            results.append(gmmct.transfer(*pair, backend=backend, match=match, iterations=5))
+    torch.testing.assert_close(*results, atol=1e-4, rtol=0)
+
+
+@each_backend
+@each_match
+def test_deterministic_mode_repeats(backend, match, pair, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert torch.equal(*(gmmct.transfer(*pair, backend=backend, match=match) for _ in range(2)))
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_images_are_computed_in_float32(dtype, pair):
+    source = pair[0].to(dtype)
+    assert torch.equal(gmmct.transfer(source, pair[1]), gmmct.transfer(source.float(), pair[1]).to(dtype))
+
+
+def test_uint16_with_alpha_and_mask(example):
+    source = np.random.default_rng(0).integers(0, 65536, (40, 50, 4), np.uint16)
+    results = [
+        gmmct.transfer(source, example, source_mask=source[..., 0] > 9000, device=each) for each in ("cuda", "cpu")
+    ]
+    assert_agree(*results)
+
+
+@each_backend
+def test_side_stream(backend, pair):
+    expected, stream = gmmct.transfer(*pair, backend=backend), torch.cuda.Stream()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        result = gmmct.transfer(pair[0].clone(), pair[1], backend=backend)
+    stream.synchronize()
+    assert_agree(result, expected)
+
+
+@each_backend
+@pytest.mark.skipif(torch.cuda.device_count() == 1, reason="needs two GPUs")
+def test_second_gpu(backend, pair):
+    result = gmmct.transfer(pair[0].to("cuda:1"), pair[1], backend=backend)
+    assert (result.device.index, torch.cuda.current_device()) == (1, 0)
+    assert_agree(result, gmmct.transfer(*pair, backend=backend))
+
+
+def test_out_of_memory_is_explained(pair):
+    source = pair[0].repeat(1, 12, 12)
+    torch.cuda.empty_cache()
+    torch.cuda.set_per_process_memory_fraction(6e8 / torch.cuda.get_device_properties(0).total_memory)
+    try:
+        with pytest.raises(torch.OutOfMemoryError, match=r"needs about .* GB"):
+            gmmct.transfer(source, pair[1])
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+
+
+def test_offsets_past_two_to_the_31(pair):
+    if torch.cuda.mem_get_info()[0] < 70e9:
+        pytest.skip("needs 70 GB of free GPU memory")
+    image = (pair[0].repeat(1, 4, 4) * 255).byte()
+    batch = image.expand(2**29 // image[0].numel() + 2, -1, -1, -1)
+    assert torch.equal(gmmct.transfer(batch, pair[1], iterations=2)[-1], gmmct.transfer(image, pair[1], iterations=2))
+
+
+@each_match
+def test_looks_modules_and_gradients(match, pair):
+    look = gmmct.fit_look(*pair, match=match)
+    assert look.table.is_cuda
+    assert_agree(look(pair[0]), look(pair[0].cpu()))
+    source = pair[0][:, :32, :32].clone().requires_grad_()
+    gmmct.ColorTransfer(pair[1].cpu(), match=match, iterations=3).cuda()(source).sum().backward()
+    assert source.grad.isfinite().all()
+    assert source.grad.abs().sum() > 0
