@@ -15,6 +15,7 @@ lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 # python-color-transfer asks for NumPy 1, but runs on NumPy 2.
 bench-setup: $(VENV)/.has-$(EXTRA) $(VENV)/.has-bench

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from skimage.color import rgb2lab
 
-from . import fresh, report, targets
+from . import fresh, report
 from .report import Row
+from .sections import limit, matches, sizes, start_up
+from .sections.setting import Setting
 from .stages import stage_seconds
-from .targets import Setting
 from .timing import all_runners, side_by_side, timed
 
 
@@ -70,15 +71,15 @@ def by_stage(setting: Setting) -> list[Row]:
 SECTIONS: dict[str, Callable[[Setting], list[Row]]] = {
     "pairs": whole_calls,
     "stages": by_stage,
-    "distribution": targets.distribution_cost,
-    "threads": targets.threads,
-    "scaling": targets.scaling,
-    "memory": targets.memory,
-    "batch": targets.batch,
-    "looks": targets.looks,
-    "command": targets.command,
-    "limit": targets.share_of_limit,
-    "vectors": targets.instruction_sets,
+    "distribution": matches.distribution_cost,
+    "threads": sizes.threads,
+    "scaling": sizes.scaling,
+    "memory": sizes.memory,
+    "batch": sizes.batch,
+    "looks": matches.looks,
+    "command": start_up.command,
+    "limit": limit.share_of_limit,
+    "vectors": start_up.instruction_sets,
 }
 
 

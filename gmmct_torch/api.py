@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from .config import Config, check_integer, resolve
-from .method import em
 from .method.recoloring import Recoloring
 from .pictures.images import ImageLike, as_picture
 from .runtime import devices
+from .runtime.progress import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +98,14 @@ def transfer_steps(
 
     def snapshot(iteration: int) -> Step:
         nll = recoloring.nll()
-        image = picture.finish(recoloring.image(is_last=iteration == settings.iterations))
+        image = picture.finish(recoloring.image(is_last=iteration == recoloring.steps))
         return Step(iteration, image, nll if picture.is_batch else nll[0])
 
     def steps() -> Iterator[Step]:
-        for iteration in em.iterations(settings, progress):
+        for iteration in counted(recoloring.steps, progress):
             recoloring.step()
-            if iteration % every == 0 and iteration < settings.iterations:
+            if iteration % every == 0 and iteration < recoloring.steps:
                 yield snapshot(iteration)
-        yield snapshot(settings.iterations)
+        yield snapshot(recoloring.steps)
 
     return steps()

@@ -8,12 +8,25 @@ import math
 import numbers
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-MATCHES = ("nearest", "distribution")
+
+@dataclass(frozen=True)
+class MatchOptions:
+    """How a match reads the options. The match itself is ``method/<name>/match.py``."""
+
+    neighbors: int = 16
+    smooths_fully: bool = False
+    """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
+
+
+MATCHES = {
+    "nearest": MatchOptions(),
+    "distribution": MatchOptions(neighbors=4, smooths_fully=True),
+}
 BACKENDS = ("auto", "torch", "triton", "numba")
 MOST_PALETTE_COLORS = 1 << 22
 _INTEGER_RANGES = {
@@ -72,6 +85,7 @@ class Config:
             object.__setattr__(self, name, value)
 
         check_choice("match", self.match, MATCHES)
+        match = MATCHES[self.match]
         has_default_mu = isinstance(self.mu, _DefaultFloat)
         has_default_neighbors = isinstance(self.neighbors, _DefaultInt)
         for name, (least, most) in _INTEGER_RANGES.items():
@@ -88,9 +102,9 @@ class Config:
         mu_limit = (2 - self.alpha) / gain
         if has_default_mu:
             smooth = _DefaultFloat(min(1 / self.kernel_size**2, 0.9 * mu_limit))
-            keep("mu", _PAPER_MU if self.match == "nearest" else smooth)
+            keep("mu", smooth if match.smooths_fully else _PAPER_MU)
         if has_default_neighbors:
-            keep("neighbors", _PAPER_NEIGHBORS if self.match == "nearest" else _DefaultInt(4))
+            keep("neighbors", _DefaultInt(match.neighbors))
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
@@ -123,7 +137,7 @@ def resolve(config: Config | None, options: Mapping[str, Any]) -> Config:
     return Config(**options) if config is None else dataclasses.replace(config, **options)
 
 
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} cannot be {value!r}; {_suggest(str(value), choices)}")
 

@@ -1,7 +1,7 @@
 """Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,14 +9,12 @@ from torch import Tensor
 
 from .backends import choose_backend
 from .backends.interface import Backend
-from .config import Config, resolve
+from .config import MATCHES, Config, resolve
 from .files import looks as look_files
-from .method import look_fit
-from .method.recoloring import example_palettes, grade, selected_images
-from .ops import color, tables
-from .ops.blur import equivalent_blur
-from .ops.constants import EDGE_CONTRAST, TABLE_SIZE, THUMBNAIL_SIDE
-from .ops.local_affine import Thumbnail
+from .method.match import Match, match_named
+from .method.recoloring import choose_match, prepare
+from .ops import tables
+from .ops.constants import TABLE_SIZE
 from .pictures.images import ImageLike, Picture, as_picture, as_pictures
 from .runtime import devices, limits
 from .runtime.full_precision import FullPrecisionModule
@@ -32,18 +30,12 @@ class Look(FullPrecisionModule):
     """
 
     table: Tensor
-    # One way to keep detail is filled in, and the other is empty.
-    taps: Tensor  # for "nearest": a blur as in ``blur.py``
-    aimed: Tensor  # for "distribution": the table that goes through the locally affine filter,
-    window: Tensor  # that filter's thumbnail side and edge contrast,
-    finish: Tensor  # and its last affine map
 
-    def __init__(self, table: Tensor, *, blur: bool = True, **detail: Tensor) -> None:
+    def __init__(self, table: Tensor, *, blur: bool = True, **parts: Tensor) -> None:
         super().__init__()
         self.blur = blur
         self.register_buffer("table", table)
-        for name, shape in look_files.EMPTY_SHAPES.items():
-            self.register_buffer(name, detail.get(name, table.new_empty(shape)).to(table.device))
+        self._set_parts(parts)
 
     @devices.outside_compilation
     def forward(
@@ -70,7 +62,7 @@ class Look(FullPrecisionModule):
         with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
             blend = picture.blend()
-            result = self._graded(picture, blend, self.blur if blur is None else blur, engine)
+            result = self._graded(picture, self.blur if blur is None else blur, engine)
             if picture.mask is not None and blend is not None:
                 before = engine.to_lab(picture.pixels)
                 result = engine.to_rgb(before.lerp(engine.to_lab(result), blend.to(before.dtype)), result)
@@ -94,19 +86,33 @@ class Look(FullPrecisionModule):
     def extra_repr(self) -> str:
         return f"size={len(self.table)}, blur={self.blur}"
 
-    def _graded(self, picture: Picture, blend: Tensor | None, blur: bool, backend: Backend) -> Tensor:
-        pixels = picture.pixels
-        table = (self.aimed if blur and len(self.aimed) else self.table).to(pixels.device, color.working_dtype(pixels))
-        if not blur:
-            return backend.apply_table(pixels, table, None, None)
-        if len(self.taps):
-            selected = None if blend is None else (blend > 0).to(table.dtype)
-            return backend.apply_table(pixels, table, self.taps.to(pixels.device), selected)
-        results = list(pixels.split(1))
-        for index, frame in _frames(picture).items():
-            thumbnail = Thumbnail(*frame, *self.window.tolist())
-            results[index] = grade(frame[0], thumbnail, table, self.finish, pixels.dtype, backend)
-        return results[0] if len(results) == 1 else color.rearrange(lambda *parts: torch.cat(parts), *results)
+    def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
+        look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}
+        names = look.keys() - {"table"}
+        if not (blur and names):
+            return Match.apply_look(picture, look, backend)
+        match = next(each for each in map(match_named, MATCHES) if each.look_parts == names)
+        if not (images := picture.selected()):
+            return picture.pixels
+        return picture.replace_images(images, match.apply_look(picture.select(images), look, backend))
+
+    def _set_parts(self, parts: Mapping[str, Tensor]) -> None:
+        """Stored looks also hold the other matches' parts, empty. Those are dropped."""
+        for name in look_files.PARTS:
+            self._buffers.pop(name, None)
+            if name in parts and parts[name].numel():
+                self.register_buffer(name, parts[name].to(self.table.device))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if prefix + "table" in state_dict:
+            stored = {name: state_dict.pop(prefix + name) for name in look_files.PARTS if prefix + name in state_dict}
+            self._set_parts(stored)
+            state_dict.update({prefix + name: part for name, part in stored.items() if name in self._buffers})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._set_parts(dict(self.named_buffers()))
 
 
 @devices.outside_compilation
@@ -141,24 +147,9 @@ def fit_look(
     needs_grad = any(each.requires_grad for each in (*pictures, colors))
     pixels = sum(each.pixels[:, 0].numel() for each in pictures)
     with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
-        engine = choose_backend(backend, place, needs_grad).backend
-        palette = example_palettes(colors.to(place), config, engine)[0]
-        frames = [frame for each in pictures for frame in _frames(each.to(place)).values()]
-        if not frames or config.iterations == 0 or config.strength == 0:
-            return Look(tables.identity(TABLE_SIZE, palette.float()), taps=torch.ones(2), blur=blur)
-        if config.match == "nearest":
-            table = look_fit.nearest_table(frames, palette, config, engine, progress)
-            return Look(table, taps=equivalent_blur(config), blur=blur)
-        table, aimed, finish = look_fit.distribution_tables(frames, palette, config, engine, progress)
-        return Look(
-            table, aimed=aimed, finish=finish, window=table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST]), blur=blur
-        )
-
-
-def _frames(picture: Picture) -> dict[int, look_fit.Frame]:
-    """The images in which some pixel counts, by their place in the batch."""
-    mass = picture.mass()
-    return {
-        index: (picture.pixels[index : index + 1], None if mass is None else mass[index : index + 1])
-        for index in selected_images(picture, mass)
-    }
+        match = choose_match(config, backend, place, needs_grad)
+        (prepared,) = prepare(match, colors.to(place))
+        frames = [each.select(images).to(place) for each in pictures if (images := each.selected())]
+        if not frames or match.steps == 0 or config.strength == 0:
+            return Look(tables.identity(TABLE_SIZE, prepared.palette.float()), blur=blur)
+        return Look(**match.fit_look(frames, prepared, progress), blur=blur)

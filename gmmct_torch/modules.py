@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .backends import choose_backend
 from .config import BACKENDS, Config, check_choice, check_number, resolve
-from .method.recoloring import Recoloring, example_palettes
+from .method.match import Example
+from .method.recoloring import Recoloring, choose_match, prepare
 from .pictures.images import ImageLike, Picture, as_picture, as_pictures
 from .runtime import devices
 from .runtime.full_precision import FullPrecisionModule
@@ -84,13 +84,13 @@ class ColorTransfer(FullPrecisionModule):
     ) -> Any:
         """Recolor ``source``. An ``example`` given here replaces the module's: one for all, or one each."""
         picture = as_picture(source, "source", source_mask)
-        colors: Picture | list[Tensor]
+        colors: Picture | list[Example]
         if example is not None:
             colors = as_picture(example, "example", example_mask)
         elif example_mask is not None:
             raise ValueError("example_mask was given without an example; pass both, or give it to ColorTransfer(...)")
         else:
-            colors = self._draw_palettes(len(picture))
+            colors = [Example(each) for each in self._draw_palettes(len(picture))]
 
         low, high = self.strength
         strengths = [low] * len(picture)
@@ -109,7 +109,7 @@ class ColorTransfer(FullPrecisionModule):
     def _prepare(self, example: Picture) -> list[Tensor]:
         device = example.pixels.device
         with devices.guarded(device, example.requires_grad, 0):
-            return example_palettes(example, self.config, choose_backend("auto", device).backend)
+            return [each.palette for each in prepare(choose_match(self.config, "auto", device), example)]
 
     def _draw_palettes(self, count: int) -> list[Tensor]:
         if self.example is not None:

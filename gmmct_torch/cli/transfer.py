@@ -77,7 +77,7 @@ def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndar
     from ..pictures import images
 
     before, after = images.as_picture(source, "source", mask), images.as_picture(result, "result")
-    mass, effort = before.mass(), config.strength * em.arrival(config, config.iterations)
+    mass, effort = before.mass(), config.strength * em.share_covered(config, config.iterations)
     if effort <= 0 or (mass is not None and not mass.any()):
         return
     old, new = (color.rows_to_lab(palette.sample_colors(each.pixels[0], mass, 4096)) for each in (before, after))

@@ -14,13 +14,17 @@ FORMAT = "gmmct-look"
 VERSION = 1
 _MOST_NODES = 129
 _MOST_TAPS = 257
-EMPTY_SHAPES = {"taps": (0,), "aimed": (0, 0, 0, 3), "window": (0,), "finish": (0, 3)}
-_NAMES = ("table", *EMPTY_SHAPES)
+_EMPTY_SHAPES = {"taps": (0,), "aimed": (0, 0, 0, 3), "window": (0,), "finish": (0, 3)}
+PARTS = tuple(_EMPTY_SHAPES)
+_NAMES = ("table", *PARTS)
 
 Arrays = dict[str, np.ndarray]
 
 
 def write_look(path: FilePath, arrays: Arrays, blur: bool) -> None:
+    if len(arrays) == 1:
+        arrays = arrays | {"taps": np.ones(2)}  # the blur that changes nothing
+    arrays = {name: np.empty(shape) for name, shape in _EMPTY_SHAPES.items()} | arrays
     arrays = {name: np.ascontiguousarray(arrays[name], "<f4") for name in _NAMES}
     if not _is_well_formed(arrays):
         raise ValueError(f"{path} is not written, as the look holds NaN or a table of the wrong shape")
@@ -67,7 +71,7 @@ def _is_well_formed(arrays: Arrays) -> bool:
         return False
     if table.ndim != 4 or table.shape != (*[len(table)] * 3, 3) or not 2 <= len(table) <= _MOST_NODES:
         return False
-    empty = {name for name, shape in EMPTY_SHAPES.items() if arrays[name].shape == shape}
+    empty = {name for name, shape in _EMPTY_SHAPES.items() if arrays[name].shape == shape}
     if empty == {"aimed", "window", "finish"}:
         return taps.ndim == 1 and len(taps) <= 1 + _MOST_TAPS and len(taps) % 2 == 0
     has_shapes = (aimed.shape, window.shape, finish.shape) == (table.shape, (2,), (7, 3))

@@ -1,13 +1,15 @@
 """The EM loop, written once, over a backend's step."""
 
+import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..backends.interface import Backend, Problem
 from ..config import Config
+from ..runtime.progress import counted
 
 
 class EM:
@@ -49,16 +51,16 @@ class EM:
         return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
 
 
-def iterations(config: Config, progress: bool) -> Iterator[int]:
-    """Count from 1, under a progress bar if asked."""
-    counts = range(1, config.iterations + 1)
-    if not progress:
-        return iter(counts)
-    from tqdm.auto import tqdm
+def move_colors(
+    lab: Tensor, mass: Tensor | None, palette: Tensor, config: Config, backend: Backend, progress: bool
+) -> Tensor:
+    """The EM's displacement of colors that are laid out as an image but are no neighbors in space."""
+    mixture = EM(lab, mass, [palette], dataclasses.replace(config, mu=0), backend)
+    for _ in counted(config.iterations, progress):
+        mixture.step()
+    return mixture.displacement().to(lab.dtype)
 
-    return iter(tqdm(counts, desc="EM", leave=False))
 
-
-def arrival(config: Config, iteration: int) -> float:
+def share_covered(config: Config, iteration: int) -> float:
     """The share of the way to a fixed target that ``iteration`` steps of Eq. 9 cover."""
     return 1 - (1 - config.alpha) ** iteration

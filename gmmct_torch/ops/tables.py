@@ -62,3 +62,8 @@ def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
         sums = sums + soften(sums)
         table = enlarge(table, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)
     return table.contiguous()
+
+
+def as_image(table: Tensor) -> Tensor:
+    """A table's nodes as the pixels of an image ``(1, C, N, N * N)``."""
+    return table.flatten(1, 2).permute(2, 0, 1)[None]

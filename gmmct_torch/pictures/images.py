@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,76 +14,13 @@ from ..files.pil import from_pil, to_pil
 from ..files.reading import read_photo
 from ..ops import color
 from ..runtime import limits
+from .picture import Picture
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
 
 _DTYPES = (torch.uint8, torch.uint16, torch.float16, torch.bfloat16, torch.float32, torch.float64)
 _CHANNELS = (1, 3, 4)
 _SLACK = 0.01  # Resampling leaves floats slightly outside [0, 1].
-_LEAST_MASS = 1e-6
-
-
-@dataclass(frozen=True)
-class Picture:
-    """A batch of images in their own dtype. It may share the caller's memory, so it is never written to."""
-
-    pixels: Tensor  # (B, 3, H, W)
-    alpha: Tensor | None  # (B, 1, H, W)
-    mask: Tensor | None  # (B, 1, H, W), floats
-    is_batch: bool
-    carries_gradients: bool  # whether the caller's kind can: only a float tensor
-    restore: Callable[[Tensor], Any]  # from (B, C, H, W) to the caller's kind
-
-    def __len__(self) -> int:
-        return len(self.pixels)
-
-    @property
-    def requires_grad(self) -> bool:
-        return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.pixels, self.mask))
-
-    def check_carries_gradients(self, name: str) -> None:
-        if not self.carries_gradients:
-            raise TypeError(
-                f"an input requires gradients, which only a float tensor can carry; pass {name} as one, "
-                "or call under torch.no_grad()"
-            )
-
-    def to(self, device: torch.device) -> "Picture":
-        return self._map(lambda tensor: tensor.to(device))
-
-    def select(self, images: list[int]) -> "Picture":
-        return self._map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
-
-    def mass(self) -> Tensor | None:
-        """How much each pixel counts: its mask times its alpha."""
-        if self.alpha is None and self.mask is None:
-            return None
-        mass = (1 if self.alpha is None else color.to_unit(self.alpha)) * (1 if self.mask is None else self.mask)
-        assert isinstance(mass, Tensor)
-        return torch.where(mass > 0, mass.clamp(_LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
-
-    def blend(self) -> Tensor | None:
-        """How far each pixel is recolored: its mask, and not at all where it is fully transparent."""
-        if self.alpha is None:
-            return self.mask
-        visible = (color.to_unit(self.alpha) > 0).to(color.working_dtype(self.pixels))
-        return visible if self.mask is None else self.mask * visible
-
-    def keep_unblended(self, result: Tensor, blend: Tensor | None) -> Tensor:
-        """``result``, but with these very pixels where ``blend`` is zero."""
-        if blend is None:
-            return result
-        return color.rearrange(lambda new, old: torch.where(blend > 0, new, old), result, self.pixels)
-
-    def finish(self, pixels: Tensor) -> Any:
-        """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
-        if self.alpha is not None:
-            pixels = color.rearrange(lambda *parts: torch.cat(parts, 1), pixels, self.alpha)
-        return self.restore(pixels)
-
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
-        alpha, mask = (None if tensor is None else function(tensor) for tensor in (self.alpha, self.mask))
-        return replace(self, pixels=function(self.pixels), alpha=alpha, mask=mask)
 
 
 def as_picture(image: ImageLike, name: str, mask: ImageLike | None = None, mask_name: str | None = None) -> Picture:

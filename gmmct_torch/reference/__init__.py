@@ -12,7 +12,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..config import Config, resolve
-from ..ops import constants
+from ..method.distribution import constants
+from ..ops import constants as common
 from .colors import Array, cell_means, median_cut, sample, to_lab, to_rgb
 from .distribution import transport
 
@@ -60,7 +61,7 @@ def transfer(
 
 def build_palette(rgb: Array, mass: Array, size: int | None) -> Array:
     """The example's colors ``y_k``: the means of ``size`` cells of equal mass."""
-    most = mass.size if size is None else max(constants.LEAST_SAMPLES, constants.SAMPLES_PER_COLOR * size)
+    most = mass.size if size is None else max(common.LEAST_SAMPLES, common.SAMPLES_PER_COLOR * size)
     colors = to_lab(rgb.reshape(-1, 3)[sample(mass, most)])
     return colors if size is None or len(colors) <= size else cell_means(colors, median_cut(colors, size))
 
@@ -102,7 +103,7 @@ def iterate(
         laplacian = _box_sum(displacement, size) - counts * displacement
         x = x + config.alpha * (np.einsum("mk,mkc->mc", weights, y) - x) + config.mu * laplacian[selected]
         distances = _squared_distances(y, x)
-        variance = np.maximum(np.einsum("mk,mk->m", weights, distances), constants.LEAST_VARIANCE)
+        variance = np.maximum(np.einsum("mk,mk->m", weights, distances), common.LEAST_VARIANCE)
 
         displacement[selected] = x - start[selected]
         yield start + displacement, variance

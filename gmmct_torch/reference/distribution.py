@@ -5,10 +5,11 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 from scipy.special import log_softmax
 
-from ..ops import constants
+from ..method.distribution import constants
+from ..ops import constants as common
 from .colors import Array, cell_means, median_cut, sample, to_lab, to_rgb
 
-_UNSCALED = np.array([1 / constants.LIGHTNESS_SCALE, 1, 1])
+_UNSCALED = np.array([1 / common.LIGHTNESS_SCALE, 1, 1])
 
 
 def transport(rgb: Array, mass: Array, palette: Array) -> Array:
@@ -28,7 +29,7 @@ def transport(rgb: Array, mass: Array, palette: Array) -> Array:
 
 
 def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
-    chosen = sample(mass, constants.LEAST_SAMPLES)
+    chosen = sample(mass, common.LEAST_SAMPLES)
     lab = to_lab(rgb.reshape(-1, 3))
     cells = [chosen[cell] for cell in median_cut(lab[chosen], min(constants.TRANSPORT_CELLS, len(chosen)))]
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
@@ -40,7 +41,7 @@ def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
     variances = np.linalg.eigvalsh(np.cov(lab[chosen].T, bias=True))
     across = variances @ np.roll(variances, 1) / (variances.sum() + 0.5)
     widths += constants.LINE_BANDWIDTH**2 * variances.sum() / (1 + across / constants.LINE_THICKNESS**2) ** 2
-    nodes = np.moveaxis(np.indices((constants.TABLE_SIZE,) * 3), 0, -1) / (constants.TABLE_SIZE - 1)
+    nodes = np.moveaxis(np.indices((common.TABLE_SIZE,) * 3), 0, -1) / (common.TABLE_SIZE - 1)
     shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
     shares /= shares.sum(axis=1, keepdims=True)
 
@@ -97,7 +98,7 @@ def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
     mean_guide, mean_change = mean(guide, weights), mean(change, weights)
     variance = mean(guide * guide.swapaxes(2, 3), weights) - mean_guide * mean_guide.swapaxes(2, 3)
     covariance = mean(guide * change, weights) - mean_guide * mean_change
-    slopes = np.linalg.solve(variance + constants.EDGE_CONTRAST**2 * np.eye(3), covariance)
+    slopes = np.linalg.solve(variance + common.EDGE_CONTRAST**2 * np.eye(3), covariance)
     offset = mean_change - (slopes * mean_guide).sum(axis=2, keepdims=True)
     counts = ndimage.correlate(weights, np.ones((3, 3, 1, 1)), mode="constant")
     return mean(np.concatenate([slopes, offset], axis=2), counts)
@@ -113,9 +114,9 @@ def _apply(coefficients: Array, rgb: Array, palette: Array) -> Array:
 
 
 def _thumbnail(rgb: Array, mass: Array) -> tuple[Array, Array]:
-    cell = max(1.0, np.sqrt(mass.size) / constants.THUMBNAIL_SIDE)
-    span = max(1, round(cell / constants.THUMBNAIL_AVERAGING))
-    taps = min(span, constants.THUMBNAIL_TAPS)
+    cell = max(1.0, np.sqrt(mass.size) / common.THUMBNAIL_SIDE)
+    span = max(1, round(cell / common.THUMBNAIL_AVERAGING))
+    taps = min(span, common.THUMBNAIL_TAPS)
     middles, extents = [], []
     for length in mass.shape:
         count = max(1, round(length / cell))

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import gmmct_torch as gmmct
-from gmmct_torch import modules
+from gmmct_torch.method.match import match_named
 
 each_match = pytest.mark.parametrize("match", MATCHES)
 
@@ -26,8 +26,7 @@ def batch(source):
 def test_layer_is_transfer_with_the_example_prepared_once(match, batch, example, monkeypatch):
     expected, layer = gmmct.transfer(batch, example, match=match), gmmct.ColorTransfer(example, match=match)
     assert torch.equal(gmmct.ColorTransfer(match=match)(batch, example), expected)
-    monkeypatch.setattr(modules, "example_palettes", None)
-    monkeypatch.setattr("gmmct_torch.method.recoloring.build_palette", None)
+    monkeypatch.setattr(match_named(match), "prepare", None)
     assert torch.equal(layer(batch), expected)
 
 

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...ops import color, constants, palette, tables
-from ...ops.constants import TABLE_MARGIN, TABLE_SIZE, TRANSPORT_BLURS, TRANSPORT_CELLS
+from ...ops import color, palette, tables
+from ...ops.constants import LEAST_SAMPLES, TABLE_SIZE
 from ...ops.local_affine import Thumbnails
+from . import constants
+from .constants import TABLE_MARGIN, TRANSPORT_BLURS, TRANSPORT_CELLS
 
 
 def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *, whole: bool) -> tuple[Tensor, Tensor]:
@@ -19,7 +21,7 @@ def fit_table(thumbnails: Thumbnails, example: Tensor, cut: palette.MedianCut, *
 
     Unless ``whole``, only the nodes that these thumbnails look up are filled in.
     """
-    rgb, chosen = thumbnails.rgb, thumbnails.sample(constants.LEAST_SAMPLES)
+    rgb, chosen = thumbnails.rgb, thumbnails.sample(LEAST_SAMPLES)
     cells = min(TRANSPORT_CELLS, len(chosen))
     lab = color.rows_to_lab(rgb[chosen].to(example.dtype))
     order = palette.cell_order(lab, cells, cut)

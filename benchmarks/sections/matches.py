@@ -1,0 +1,63 @@
+"""The other matches, and looks, against the paper and the peers."""
+
+import statistics
+from functools import partial
+from typing import Any
+
+import torch
+from PIL import Image, ImageFilter
+
+import gmmct_torch as gmmct
+from gmmct_torch.config import MATCHES
+
+from .. import peers
+from ..report import Row
+from ..timing import fastest_runners
+from .setting import Setting, size_of
+
+
+def distribution_cost(setting: Setting) -> list[Row]:
+    """The cost of match="distribution" against "nearest", over the pairs"""
+    rows = []
+    for runner in fastest_runners():
+        times = []
+        for pair in setting.pairs:
+            call = partial(runner.transfer, runner.place(pair.source), runner.place(pair.example))
+            times.append(setting.compare({match: partial(call, match=match) for match in MATCHES}))
+        ratios = [each["distribution"] / each["nearest"] for each in times]
+        medians = {f"{match} seconds": statistics.median(each[match] for each in times) for match in MATCHES}
+        rows.append(
+            {"runner": str(runner), **medians, "median ratio": statistics.median(ratios), "worst ratio": max(ratios)}
+        )
+    return rows
+
+
+def looks(setting: Setting) -> list[Row]:
+    """Looks on one 8-bit frame; the peers run on the CPU"""
+    frame = setting.large(3840 * 2160 / 1e6, 16 / 9)
+    table = gmmct.fit_look(frame, setting.example, device="cpu").table.clamp(0, 1).numpy()
+    calls: dict[str, Any] = {
+        "Pillow's Color3DLUT": partial(Image.fromarray(frame).filter, ImageFilter.Color3DLUT(len(table), table))
+    }
+    if peers.missing("MKL") is None:
+        calls["color-matcher's MKL"] = partial(peers.PEERS["MKL"].run, frame, setting.example)
+    rivals = {}
+
+    def fit_and_apply(source: torch.Tensor, example: torch.Tensor, match: str) -> None:
+        gmmct.fit_look(source, example, match=match)(source)
+
+    for runner in fastest_runners():
+        source, example = runner.place(frame), runner.place(setting.example)
+        for match in MATCHES:
+            calls[name := f"fit and apply, {match}, {runner}"] = partial(fit_and_apply, source, example, match)
+            rivals[name] = "color-matcher's MKL"
+        look = gmmct.fit_look(source, example)
+        calls[f"apply with the blur, {runner}"] = partial(look, source)
+        calls[name := f"apply the table alone, {runner}"] = partial(look, source, blur=False)
+        rivals[name] = "Pillow's Color3DLUT"
+    times = setting.compare(calls)
+    rows: list[Row] = [{"job": name, "image": size_of(frame), "seconds": each} for name, each in times.items()]
+    for row in rows:
+        if (rival := rivals.get(row["job"])) in times:
+            row |= {"times faster": times[rival] / row["seconds"], "than": rival}
+    return rows

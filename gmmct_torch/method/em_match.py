@@ -1,0 +1,55 @@
+"""What the matches that run the EM on every pixel have in common."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..ops import color
+from ..pictures.picture import Picture
+from ..runtime import limits
+from .em import EM
+from .match import Example, Match
+
+
+class EMMatch(Match):
+    @property
+    def steps(self) -> int:
+        return self.config.iterations
+
+    def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
+        recorded = self.steps if with_gradients else 0
+        return limits.transfer_bytes(pixels, self.backend.name, self.config.neighbors, recorded)
+
+
+class EMRun:
+    """The EM from the Lab ``colors``. A subclass says how its displacement makes the picture."""
+
+    def __init__(
+        self, match: Match, source: Picture, colors: Tensor, examples: Sequence[Example], strengths: Tensor | None
+    ) -> None:
+        self._match, self._source, self._colors = match, source, colors
+        self._blend = source.blend()
+        if strengths is not None:
+            factors = strengths.to(color.working_dtype(source.pixels)).view(-1, 1, 1, 1)
+            self._blend = factors if self._blend is None else factors * self._blend
+        self._em = EM(colors, source.mass(), [each.palette for each in examples], match.config, match.backend)
+
+    def step(self) -> None:
+        self._em.step()
+
+    def nll(self) -> Tensor:
+        return self._em.nll()
+
+    def pixels(self, is_last: bool) -> Tensor:
+        displacement, iteration = self._em.displacement(), self._em.iteration
+        if is_last:
+            del self._em
+        lab, displacement = self._change(displacement, iteration)
+        lab = lab + displacement if self._blend is None else torch.addcmul(lab, displacement, self._blend)
+        del displacement
+        return self._source.keep_unblended(self._match.backend.to_rgb(lab, self._source.pixels), self._blend)
+
+    def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
+        """The source in Lab, and the change to it."""
+        return self._colors, displacement

@@ -1,0 +1,83 @@
+"""What a match must provide. ``config.MATCHES`` lists them, and each lives in the folder of its name."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from ..backends.interface import Backend
+from ..config import Config
+from ..ops import color
+from ..pictures.picture import Picture
+
+
+@dataclass(frozen=True)
+class Example:
+    """What a match keeps of one example image."""
+
+    palette: Tensor
+    """``(K, 3)`` in scaled Lab."""
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.palette.requires_grad
+
+    def to(self, device: torch.device) -> "Example":
+        return Example(self.palette.to(device, color.precise_dtype(device)))
+
+
+class Run(Protocol):
+    """The transfer of one batch, under way."""
+
+    def step(self) -> None: ...
+
+    def pixels(self, is_last: bool) -> Tensor:
+        """The present picture, as the source's pixels are. The last one may free the run's memory first."""
+
+    def nll(self) -> Tensor:
+        """The negative log-likelihood of each image."""
+
+
+@dataclass(frozen=True)
+class Match(ABC):
+    """One way to pair the source's colors with the example's. Every image that it gets has a selected pixel."""
+
+    config: Config
+    backend: Backend
+
+    look_parts: ClassVar[frozenset[str]] = frozenset()
+    """The tensors beside the table with which its looks keep detail."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """How many steps a run takes."""
+
+    @abstractmethod
+    def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
+        """About what a run needs at its peak."""
+
+    @abstractmethod
+    def prepare(self, example: Picture) -> list[Example]:
+        """One for each image."""
+
+    @abstractmethod
+    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+        """Begin with one example for each image, and ``strengths`` ``(B,)`` unless all are 1."""
+
+    @abstractmethod
+    def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
+        """``"table"`` and the ``look_parts``, for all the images of ``frames`` together."""
+
+    @staticmethod
+    def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
+        """The pixels through what ``fit_look`` gave."""
+        return backend.apply_table(picture.pixels, look["table"], None, None)
+
+
+def match_named(name: str) -> type[Match]:
+    return getattr(importlib.import_module(f"{__package__}.{name}.match"), name.title())  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""``match="nearest"``: the method of the paper."""

@@ -1,0 +1,43 @@
+"""The paper's transfer as a table: the EM, run on the table's nodes in place of the pixels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...backends.interface import Backend
+from ...config import Config
+from ...ops import color, tables
+from ...ops.constants import TABLE_SIZE
+from ...ops.palette import sample_colors
+from .. import em
+
+_SAMPLES = 1 << 16
+_EMPTY_NODE_MASS = 0.001  # in pixels
+_SMOOTHING_PASSES = 8
+_TRUSTED_SAMPLES = 0.2  # A node that carries fewer takes mostly after its neighbors.
+
+
+def nearest_table(
+    frames: Sequence[tuple[Tensor, Tensor | None]], palette: Tensor, config: Config, backend: Backend, progress: bool
+) -> Tensor:
+    """Without the Laplacian a pixel's path depends on its color alone, so the nodes can stand for the pixels."""
+    dtype = color.working_dtype(frames[0][0])
+    sizes = [pixels[0, 0].numel() if mass is None else float(mass.detach().sum()) for pixels, mass in frames]
+    shares = [max(1, round(_SAMPLES * size / sum(sizes))) for size in sizes]
+    parts = [sample_colors(pixels[0], mass, share) for (pixels, mass), share in zip(frames, shares, strict=True)]
+    samples = torch.cat(parts).to(dtype)
+    counts = tables.splat(samples, torch.ones_like(samples[:, :1]), TABLE_SIZE)
+    mass = counts * (sum(sizes) / len(samples)) + _EMPTY_NODE_MASS
+
+    nodes = tables.identity(TABLE_SIZE, samples)
+    lab = backend.to_lab(tables.as_image(nodes)).to(dtype)
+    pull = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
+    pull = pull[0].permute(1, 2, 0).reshape(nodes.shape)
+
+    # Where the source has few colors, the EM had little to go by: diffuse the pull there.
+    smooth, trust = pull, counts / (counts + _TRUSTED_SAMPLES)
+    for _ in range(_SMOOTHING_PASSES):
+        smooth = tables.soften(smooth).lerp(pull, trust)
+    result = backend.to_rgb(lab + config.strength * tables.as_image(smooth), lab)
+    return result[0].permute(1, 2, 0).reshape(nodes.shape).contiguous()

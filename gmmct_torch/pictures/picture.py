@@ -1,0 +1,94 @@
+"""The one form that images take inside the package."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops import color
+
+_LEAST_MASS = 1e-6
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A batch of images in their own dtype. It may share the caller's memory, so it is never written to."""
+
+    pixels: Tensor  # (B, 3, H, W)
+    alpha: Tensor | None  # (B, 1, H, W)
+    mask: Tensor | None  # (B, 1, H, W), floats
+    is_batch: bool
+    carries_gradients: bool  # whether the caller's kind can: only a float tensor
+    restore: Callable[[Tensor], Any]  # from (B, C, H, W) to the caller's kind
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    @property
+    def requires_grad(self) -> bool:
+        return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.pixels, self.mask))
+
+    def check_carries_gradients(self, name: str) -> None:
+        if not self.carries_gradients:
+            raise TypeError(
+                f"an input requires gradients, which only a float tensor can carry; pass {name} as one, "
+                "or call under torch.no_grad()"
+            )
+
+    def to(self, device: torch.device) -> "Picture":
+        return self._map(lambda tensor: tensor.to(device))
+
+    def select(self, images: list[int]) -> "Picture":
+        if len(images) == len(self):
+            return self
+        return self._map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
+
+    def mass(self) -> Tensor | None:
+        """How much each pixel counts: its mask times its alpha."""
+        if self.alpha is None and self.mask is None:
+            return None
+        mass = (1 if self.alpha is None else color.to_unit(self.alpha)) * (1 if self.mask is None else self.mask)
+        assert isinstance(mass, Tensor)
+        return torch.where(mass > 0, mass.clamp(_LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
+
+    def selected(self) -> list[int]:
+        """The images of the batch in which some pixel counts."""
+        mass = self.mass()
+        return list(range(len(self))) if mass is None else mass.amax((1, 2, 3)).nonzero()[:, 0].tolist()
+
+    def frames(self) -> list[tuple[Tensor, Tensor | None]]:
+        """Each image's pixels ``(1, 3, H, W)`` and mass."""
+        mass = self.mass()
+        return [(pixels, None if mass is None else mass[i : i + 1]) for i, pixels in enumerate(self.pixels.split(1))]
+
+    def replace_images(self, images: list[int], pixels: Tensor) -> Tensor:
+        """These pixels, with new ones for ``images``."""
+        if len(images) == len(self):
+            return pixels
+        index = torch.tensor(images, device=pixels.device)
+        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.pixels, pixels)
+
+    def blend(self) -> Tensor | None:
+        """How far each pixel is recolored: its mask, and not at all where it is fully transparent."""
+        if self.alpha is None:
+            return self.mask
+        visible = (color.to_unit(self.alpha) > 0).to(color.working_dtype(self.pixels))
+        return visible if self.mask is None else self.mask * visible
+
+    def keep_unblended(self, result: Tensor, blend: Tensor | None) -> Tensor:
+        """``result``, but with these very pixels where ``blend`` is zero."""
+        if blend is None:
+            return result
+        return color.rearrange(lambda new, old: torch.where(blend > 0, new, old), result, self.pixels)
+
+    def finish(self, pixels: Tensor) -> Any:
+        """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
+        if self.alpha is not None:
+            pixels = color.rearrange(lambda *parts: torch.cat(parts, 1), pixels, self.alpha)
+        return self.restore(pixels)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
+        alpha, mask = (None if tensor is None else function(tensor) for tensor in (self.alpha, self.mask))
+        return replace(self, pixels=function(self.pixels), alpha=alpha, mask=mask)
