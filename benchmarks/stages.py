@@ -10,7 +10,8 @@ import torch
 from gmmct_torch import Config, reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.method.em import EM
-from gmmct_torch.ops.palette import build_palette
+from gmmct_torch.method.nearest.match import Nearest
+from gmmct_torch.pictures.picture import Picture
 from gmmct_torch.reference import colors as reference_colors
 
 from .pairs import Pair
@@ -28,10 +29,13 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
         mass, example_mass = np.ones(pair.source.shape[:2]), np.ones(pair.example.shape[:2])
         lab = stage("to Lab", lambda: reference_colors.to_lab(pair.source / 255))
         palette = stage(
-            "palette", lambda: reference.build_palette(pair.example / 255, example_mass, config.palette_size)
+            "palette",
+            lambda: reference.palettes.nearest_palette(
+                pair.example / 255, example_mass, config, pair.source / 255, mass
+            ),
         )
-        found = stage("search", lambda: reference.find_neighbors(lab.reshape(-1, 3), palette, config.neighbors))
-        last = stage("loop", lambda: deque(reference.iterate(lab, mass, palette, found, config), 1))
+        found = stage("search", lambda: reference.em.find_neighbors(lab.reshape(-1, 3), palette, config.neighbors))
+        last = stage("loop", lambda: deque(reference.em.iterate(lab, mass, palette, found, config), 1))
         stage("to RGB", lambda: reference_colors.to_rgb(last[0][0]))
         return seconds
 
@@ -39,8 +43,9 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
     source, example = runner.place(pair.source)[None], runner.place(pair.example)
     with torch.no_grad():
         lab = stage("to Lab", lambda: backend.to_lab(source))
-        palette = stage("palette", lambda: build_palette(example, None, config.palette_size, backend.median_cut))
-        em = stage("search", lambda: EM(lab, None, [palette], config, backend))
+        match = Nearest(config, backend)
+        palettes = stage("palette", lambda: match.palettes(match.prepare(Picture(example[None])), Picture(source)))
+        em = stage("search", lambda: EM(lab, None, palettes, config, backend))
         stage("loop", lambda: [em.step() for _ in range(config.iterations)])  # type: ignore[func-returns-value]
         stage("to RGB", lambda: backend.to_rgb(lab + em.displacement(), source))
     return seconds

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .config import Config, check_integer, resolve
 from .method.recoloring import Recoloring
-from .pictures.images import ImageLike, as_picture
+from .method.strengths import Strengths
+from .pictures.images import Images, Masks, as_pictures, is_list
 from .runtime import devices
-from .runtime.progress import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +33,12 @@ class Step:
 
 @devices.outside_compilation
 def transfer(
-    source: ImageLike,
-    example: ImageLike,
+    source: Images,
+    example: Images,
     *,
     config: Config | None = None,
-    source_mask: ImageLike | None = None,
-    example_mask: ImageLike | None = None,
+    source_mask: Masks = None,
+    example_mask: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
@@ -47,10 +47,12 @@ def transfer(
     """Recolor ``source`` in the colors of ``example``.
 
     Args:
-        source: An sRGB tensor ``(C, H, W)`` or ``(B, C, H, W)``, array ``(H, W, C)`` or ``(H, W)``, PIL
-            image or path, with 1, 3 or 4 channels, as uint8, uint16 or floats in [0, 1].
-        example: An image of any kind and size. A batch takes one example, or one each.
+        source: An sRGB tensor ``(C, H, W)`` or ``(B, C, H, W)``, array ``(H, W)``, ``(H, W, C)`` or
+            ``(B, H, W, C)``, PIL image or path, with 1, 3 or 4 channels, as uint8, uint16 or floats in
+            [0, 1]; or a list of those, of any sizes.
+        example: An image of any kind and size. A batch or a list takes one example, or one each.
         config: The options. Any of its fields may also be given as a keyword, which then wins.
+            ``strength`` may then be a tensor with one value for each image.
         source_mask: Where to recolor, from 0 to 1, in the source's size.
         example_mask: Where to take colors from.
         device: Where to compute. By default a tensor's own device, and for the rest CUDA if present.
@@ -65,20 +67,18 @@ def transfer(
     >>> transfer(torch.rand(2, 3, 32, 48), torch.rand(3, 20, 20), strength=0.8).shape
     torch.Size([2, 3, 32, 48])
     """
-    config = resolve(config, options)
-    picture, colors = as_picture(source, "source", source_mask), as_picture(example, "example", example_mask)
-    recoloring = Recoloring(picture, colors, config, backend, devices.choose_device(device, source))
-    return picture.finish(recoloring.run(progress))
+    results = _begin(source, example, config, source_mask, example_mask, device, backend, options).results(progress)
+    return results if is_list(source) else results[0]
 
 
 def transfer_steps(
-    source: ImageLike,
-    example: ImageLike,
+    source: Images,
+    example: Images,
     *,
     every: int = 1,
     config: Config | None = None,
-    source_mask: ImageLike | None = None,
-    example_mask: ImageLike | None = None,
+    source_mask: Masks = None,
+    example_mask: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
@@ -92,20 +92,27 @@ def transfer_steps(
     >>> [step.iteration for step in transfer_steps(torch.rand(3, 8, 8), torch.rand(3, 8, 8), every=20)]
     [20, 40, 50]
     """
-    settings, every = resolve(config, options), check_integer("every", every, 1, math.inf)
-    picture, colors = as_picture(source, "source", source_mask), as_picture(example, "example", example_mask)
-    recoloring = Recoloring(picture, colors, settings, backend, devices.choose_device(device, source))
+    every = check_integer("every", every, 1, math.inf)
+    recoloring = _begin(source, example, config, source_mask, example_mask, device, backend, options)
+    is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
+    return (
+        Step(number, images if is_list(source) else images[0], nll[0] if is_single else nll)
+        for number, images, nll in recoloring.snapshots(every, progress)
+    )
 
-    def snapshot(iteration: int) -> Step:
-        nll = recoloring.nll()
-        image = picture.finish(recoloring.image(is_last=iteration == recoloring.steps))
-        return Step(iteration, image, nll if picture.is_batch else nll[0])
 
-    def steps() -> Iterator[Step]:
-        for iteration in counted(recoloring.steps, progress):
-            recoloring.step()
-            if iteration % every == 0 and iteration < recoloring.steps:
-                yield snapshot(iteration)
-        yield snapshot(recoloring.steps)
-
-    return steps()
+def _begin(
+    source: Images,
+    example: Images,
+    config: Config | None,
+    source_mask: Masks,
+    example_mask: Masks,
+    device: devices.Device,
+    backend: str,
+    options: dict[str, Any],
+) -> Recoloring:
+    strength = options.pop("strength", None)
+    config = resolve(config, options)
+    sources, examples = as_pictures(source, "source", source_mask), as_pictures(example, "example", example_mask)
+    strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
+    return Recoloring(sources, examples, strengths, config, backend, devices.choose_device(device, source))

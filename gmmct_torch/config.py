@@ -118,7 +118,7 @@ class Config:
             options = tomllib.loads(_decode(Path(path).read_bytes()))
         except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
             raise ValueError(f"{path} is not a TOML file in UTF-8 or UTF-16: {error}") from None
-        if str(options.get("palette_size")).lower() == "none":
+        if isinstance(size := options.get("palette_size"), str) and size.lower() == "none":
             options["palette_size"] = None
         try:
             return resolve(None, options)

@@ -1,7 +1,7 @@
 """Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,11 +11,14 @@ from .backends import choose_backend
 from .backends.interface import Backend
 from .config import MATCHES, Config, resolve
 from .files import looks as look_files
+from .method.blending import blend_in
 from .method.match import Match, match_named
 from .method.recoloring import choose_match, prepare
 from .ops import tables
 from .ops.constants import TABLE_SIZE
-from .pictures.images import ImageLike, Picture, as_picture, as_pictures
+from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
+from .pictures.picture import Picture
+from .pictures.values import ImageLike
 from .runtime import devices, limits
 from .runtime.full_precision import FullPrecisionModule
 
@@ -40,9 +43,9 @@ class Look(FullPrecisionModule):
     @devices.outside_compilation
     def forward(
         self,
-        image: ImageLike,
+        image: Images,
         *,
-        mask: ImageLike | None = None,
+        mask: Masks = None,
         blur: bool | None = None,
         device: devices.Device = None,
         backend: str = "auto",
@@ -52,21 +55,10 @@ class Look(FullPrecisionModule):
         ``mask`` says where, and ``blur`` overrides the attribute. Tensors are worked on where they
         lie, and other images on the look's device.
         """
-        picture = as_picture(image, "image", mask, "mask")
+        pictures = as_pictures(image, "image", mask, "mask")
         place = devices.choose_device(device, image, self.table.device)
-        needs_grad = picture.requires_grad or (
-            torch.is_grad_enabled() and any(each.requires_grad for each in self.buffers())
-        )
-        if needs_grad:
-            picture.check_carries_gradients("image")
-        with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-            picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
-            blend = picture.blend()
-            result = self._graded(picture, self.blur if blur is None else blur, engine)
-            if picture.mask is not None and blend is not None:
-                before = engine.to_lab(picture.pixels)
-                result = engine.to_rgb(before.lerp(engine.to_lab(result), blend.to(before.dtype)), result)
-            return picture.finish(picture.keep_unblended(result, blend))
+        results = [self._apply_to(each, self.blur if blur is None else blur, place, backend) for each in pictures]
+        return results if is_list(image) else results[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the look, whole or not at all, in the format of docs/looks.md."""
@@ -85,6 +77,14 @@ class Look(FullPrecisionModule):
 
     def extra_repr(self) -> str:
         return f"size={len(self.table)}, blur={self.blur}"
+
+    def _apply_to(self, picture: Picture, blur: bool, place: torch.device, backend: str) -> Any:
+        needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in (picture, *self.buffers()))
+        if needs_grad:
+            picture.check_carries_gradients("image")
+        with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+            picture, engine = picture.to(place), choose_backend(backend, place, needs_grad).backend
+            return picture.finish(blend_in(picture, self._graded(picture, blur, engine), engine))
 
     def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
         look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}
@@ -117,11 +117,11 @@ class Look(FullPrecisionModule):
 
 @devices.outside_compilation
 def fit_look(
-    source: ImageLike | Sequence[ImageLike],
+    source: Images,
     example: ImageLike,
     *,
     config: Config | None = None,
-    source_mask: ImageLike | Sequence[ImageLike | None] | None = None,
+    source_mask: Masks = None,
     example_mask: ImageLike | None = None,
     blur: bool = True,
     device: devices.Device = None,
@@ -143,7 +143,7 @@ def fit_look(
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    place = devices.choose_device(device, source[0] if isinstance(source, list | tuple) else source)
+    place = devices.choose_device(device, source)
     needs_grad = any(each.requires_grad for each in (*pictures, colors))
     pixels = sum(each.pixels[:, 0].numel() for each in pictures)
     with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):

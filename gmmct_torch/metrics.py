@@ -13,8 +13,10 @@ from torch import Tensor
 
 from .ops import color
 from .ops.constants import LIGHTNESS_SCALE
-from .ops.palette import sample_colors
-from .pictures.images import ImageLike, Picture, as_picture
+from .ops.sampling import sample_colors
+from .pictures.images import as_picture
+from .pictures.picture import Picture
+from .pictures.values import ImageLike
 from .runtime import chunks, devices
 
 __all__ = ["color_gap", "psnr", "ssim"]
@@ -77,12 +79,13 @@ def _quantiles(picture: Picture, name: str) -> np.ndarray:
     """``(B, directions, quantiles)`` of the colors' projections."""
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True) * [LIGHTNESS_SCALE, 1, 1]
-    mass, images = picture.mass(), []
-    for index, pixels in enumerate(picture.pixels):
-        if mass is not None and not mass[index].any():
+    images = []
+    for index, selection in enumerate(picture.selections):
+        if not selection.size:
             raise ValueError(f"{name} is fully transparent, so it has no colors to measure")
-        with devices.guarded(pixels.device, False, 0):
-            lab = color.rows_to_lab(sample_colors(pixels, None if mass is None else mass[index], _GAP_SAMPLES))
+        with devices.guarded(picture.pixels.device, False, 0):
+            image = picture.select([index])
+            lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), min(selection.size, _GAP_SAMPLES))[0])
         projections = directions.astype(np.float32) @ lab.float().cpu().numpy().T
         projections.sort(axis=1)
         images.append(projections[:, (2 * np.arange(_QUANTILES) + 1) * len(lab) // (2 * _QUANTILES)])

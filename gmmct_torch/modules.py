@@ -1,18 +1,23 @@
 """``ColorTransfer``: the transfer as a layer, and as an augmentation."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .backends import runs_on
 from .config import BACKENDS, Config, check_choice, check_number, resolve
+from .method import shelf
 from .method.match import Example
 from .method.recoloring import Recoloring, choose_match, prepare
-from .pictures.images import ImageLike, Picture, as_picture, as_pictures
+from .method.strengths import Strengths
+from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
+from .pictures.picture import Picture
 from .runtime import devices
 from .runtime.full_precision import FullPrecisionModule
+
+_LATER_BUFFERS = ("extras", "extra_shapes")  # Layers that release 0.1 stored lack these.
 
 
 class ColorTransfer(FullPrecisionModule):
@@ -24,7 +29,7 @@ class ColorTransfer(FullPrecisionModule):
             prepared at every call, so that it can be learned.
         example_mask: Where to take colors from; for a list of examples, a list.
         p: The probability that an image is recolored.
-        strength: A number, or a range ``(low, high)`` from which each image draws one.
+        strength: A number, a tensor with one for each image, or a range ``(low, high)`` from which each draws.
         config, backend, options: As for ``transfer``.
 
     Draws come from torch's default CPU generator, in training and evaluation mode alike. Tensors are
@@ -35,18 +40,17 @@ class ColorTransfer(FullPrecisionModule):
     torch.Size([4, 3, 24, 24])
     """
 
-    palettes: Tensor  # (colors, 3): the examples' palettes, end to end
-    palette_sizes: Tensor
+    palettes: Tensor  # and the other buffers of ``shelf.pack``
     example: Tensor | None
     example_mask: Tensor | None
 
     def __init__(
         self,
-        example: ImageLike | Sequence[ImageLike] | None = None,
+        example: Images | None = None,
         *,
-        example_mask: ImageLike | Sequence[ImageLike | None] | None = None,
+        example_mask: Masks = None,
         p: float = 1.0,
-        strength: float | tuple[float, float] | None = None,
+        strength: float | tuple[float, float] | Tensor | None = None,
         config: Config | None = None,
         backend: str = "auto",
         **options: Any,
@@ -54,7 +58,10 @@ class ColorTransfer(FullPrecisionModule):
         super().__init__()
         check_choice("backend", backend, BACKENDS)
         self.config, self.backend, self.p = resolve(config, options), backend, check_number("p", p, 0, 1)
-        self.strength = _strength_range(self.config.strength if strength is None else strength)
+        strength = self.config.strength if strength is None else strength
+        if isinstance(strength, Tensor):
+            Strengths.of(strength, strength.numel())
+        self.strength = strength if isinstance(strength, Tensor) else _strength_range(strength)
         if example is None and example_mask is not None:
             raise ValueError("example_mask was given without an example; pass both here, or both with the call")
         pictures = [] if example is None else as_pictures(example, "example", example_mask)
@@ -68,59 +75,74 @@ class ColorTransfer(FullPrecisionModule):
             self.register_buffer("example", example if is_learned and isinstance(example, Tensor) else None)
         self.register_buffer("example_mask", pictures[0].mask if is_learned else None)
 
-        palettes = [] if is_learned else [palette for each in pictures for palette in self._prepare(each)]
-        self.register_buffer("palettes", torch.cat(palettes) if palettes else torch.empty(0, 3, dtype=torch.float64))
-        sizes = [len(palette) for palette in palettes]
-        self.register_buffer("palette_sizes", self.palettes.new_tensor(sizes, dtype=torch.int64))
+        prepared = [] if is_learned else [each for picture in pictures for each in self._prepare(picture)]
+        for name, packed in shelf.pack(prepared).items():
+            self.register_buffer(name, packed)
 
     @devices.outside_compilation
     def forward(
         self,
-        source: ImageLike,
-        example: ImageLike | None = None,
+        source: Images,
+        example: Images | None = None,
         *,
-        source_mask: ImageLike | None = None,
-        example_mask: ImageLike | None = None,
+        source_mask: Masks = None,
+        example_mask: Masks = None,
+        strength: float | Tensor | None = None,
     ) -> Any:
-        """Recolor ``source``. An ``example`` given here replaces the module's: one for all, or one each."""
-        picture = as_picture(source, "source", source_mask)
-        colors: Picture | list[Example]
-        if example is not None:
-            colors = as_picture(example, "example", example_mask)
-        elif example_mask is not None:
+        """Recolor ``source``. An ``example`` or a ``strength`` given here replaces the module's: one, or one each."""
+        sources = as_pictures(source, "source", source_mask)
+        count = sum(map(len, sources))
+        if example is None and example_mask is not None:
             raise ValueError("example_mask was given without an example; pass both, or give it to ColorTransfer(...)")
-        else:
-            colors = [Example(each) for each in self._draw_palettes(len(picture))]
-
-        low, high = self.strength
-        strengths = [low] * len(picture)
-        if low < high:
-            strengths = (low + (high - low) * torch.rand(len(picture), device="cpu")).tolist()
-        if self.p < 1:
-            draws = torch.rand(len(picture), device="cpu").tolist()
-            strengths = [value if draw < self.p else 0.0 for value, draw in zip(strengths, draws, strict=True)]
+        examples = self._draw_examples(count) if example is None else as_pictures(example, "example", example_mask)
+        strengths = self._draw_strengths(count, self.strength if strength is None else strength)
         device = devices.choose_device(None, source, self.palettes.device)
-        return picture.finish(Recoloring(picture, colors, self.config, self.backend, device, strengths).run())
+        results = Recoloring(sources, examples, strengths, self.config, self.backend, device).results()
+        return results if is_list(source) else results[0]
 
     def extra_repr(self) -> str:
         options = dataclasses.asdict(self.config) | {"strength": self.strength, "p": self.p}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
-    def _prepare(self, example: Picture) -> list[Tensor]:
+    def _prepare(self, example: Picture) -> list[Example]:
         device = example.pixels.device
+        # The example may be prepared on the CPU for a layer that then moves to its backend's device.
+        backend = self.backend if runs_on(self.backend, device) else "torch"
         with devices.guarded(device, example.requires_grad, 0):
-            return [each.palette for each in prepare(choose_match(self.config, "auto", device), example)]
+            return prepare(choose_match(self.config, backend, device, example.requires_grad), example)
 
-    def _draw_palettes(self, count: int) -> list[Tensor]:
+    def _draw_examples(self, count: int) -> list[Example]:
         if self.example is not None:
-            palettes = self._prepare(as_picture(self.example, "example", self.example_mask))
+            examples = self._prepare(as_picture(self.example, "example", self.example_mask))
         elif len(self.palettes):
-            palettes = list(self.palettes.split(self.palette_sizes.tolist()))
+            examples = shelf.unpack(dict(self.named_buffers()))
         else:
             raise ValueError("this ColorTransfer has no example; call it as layer(source, example)")
-        if len(palettes) == 1:
-            return palettes
-        return [palettes[index] for index in torch.randint(len(palettes), (count,), device="cpu").tolist()]
+        if len(examples) == 1:
+            return examples
+        return [examples[index] for index in torch.randint(len(examples), (count,), device="cpu").tolist()]
+
+    def _draw_strengths(self, count: int, strength: Any) -> Strengths:
+        if isinstance(strength, tuple | list):
+            low, high = _strength_range(strength)
+            strength = (low + (high - low) * torch.rand(count, device="cpu")).clamp(0, 1) if low < high else low
+        strengths = Strengths.of(strength, count)
+        if self.p == 1:
+            return strengths
+        kept = torch.rand(count, device="cpu") < self.p
+        learned = None if strengths.learned is None else strengths.learned * kept.to(strengths.learned.device)
+        return Strengths([value * keep for value, keep in zip(strengths.values, kept.tolist(), strict=True)], learned)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if prefix + "palettes" in state_dict:
+            for name in _LATER_BUFFERS:
+                state_dict.setdefault(prefix + name, shelf.pack([])[name])
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in _LATER_BUFFERS:
+            self._buffers.setdefault(name, shelf.pack([])[name].to(self.palettes.device))
 
 
 def _strength_range(strength: object) -> tuple[float, float]:

@@ -28,12 +28,12 @@ def choose_backend(name: str, device: torch.device, needs_grad: bool = False) ->
     """The backend called ``name``, or for ``"auto"`` the fastest one that works."""
     check_choice("backend", name, BACKENDS)
     if name == "torch":
-        return Choice(TorchBackend(), "it was asked for")
+        return Choice(TorchBackend(device), "it was asked for")
     if name == "auto":
         if needs_grad:
-            return Choice(TorchBackend(), "gradients are needed")
+            return Choice(TorchBackend(device), "gradients are needed")
         if device.type not in _FUSED:
-            return Choice(TorchBackend(), f"there is no fused backend for {device.type}")
+            return Choice(TorchBackend(device), f"there is no fused backend for {device.type}")
         choice = _try_fused(_FUSED[device.type], device)
         if choice.backend.name == "torch":
             warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
@@ -44,14 +44,19 @@ def choose_backend(name: str, device: torch.device, needs_grad: bool = False) ->
             f"backend={name!r} computes no gradients, but an input requires them; "
             "use backend='auto' or 'torch', or call under torch.no_grad()"
         )
-    interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
-    if _FUSED.get(device.type) != name and not interpreted:
+    if not runs_on(name, device):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
     choice = _try_fused(name, device)
     if choice.backend.name != name:
         raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
     return choice
+
+
+def runs_on(name: str, device: torch.device) -> bool:
+    """Whether the backend called ``name`` is made for ``device``."""
+    interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    return interpreted or name in ("auto", "torch", _FUSED.get(device.type))
 
 
 @functools.cache
@@ -62,13 +67,13 @@ def _try_fused(name: str, device: torch.device) -> Choice:
         if name == "numba":
             return Choice(backend, "it is the fused backend for the CPU")
         with torch.no_grad():
-            error = float((_trial(backend, device) - _trial(TorchBackend(), device)).abs().max())
+            error = float((_trial(backend, device) - _trial(TorchBackend(device), device)).abs().max())
     except torch.OutOfMemoryError:
         raise  # This says nothing about the backend, so it must not be remembered.
     except Exception as failure:
-        return Choice(TorchBackend(), f"{name} cannot run on {device} ({describe(failure)})")
+        return Choice(TorchBackend(device), f"{name} cannot run on {device} ({describe(failure)})")
     if not error < _CHECK_TOLERANCE:
-        return Choice(TorchBackend(), f"{name} disagrees with the torch backend on {device} by {error:.3g}")
+        return Choice(TorchBackend(device), f"{name} disagrees with the torch backend on {device} by {error:.3g}")
     return Choice(backend, f"it agrees with the torch backend on {device} to {error:.1g}")
 
 

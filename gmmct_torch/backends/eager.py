@@ -8,12 +8,14 @@ from kornia.filters import laplacian
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..ops import color, local_affine, neighbors, palette, tables
+from ..ops import color, local_affine, neighbors, palette
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LEAST_VARIANCE
+from ..ops.tables import look_up
 from ..runtime import chunks
 from .interface import Mixture, Problem
 
+_CPU = torch.device("cpu")
 _NEVER = -1e30  # the logarithm of nothing, but finite
 _LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
 
@@ -21,17 +23,20 @@ _LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
 class TorchBackend:
     name = "torch"
 
+    def __init__(self, device: torch.device = _CPU) -> None:
+        self.pixels_at_once, self.images_at_once = chunks.budget(device) // 4, 4 if device.type == "cpu" else 64
+
     def to_lab(self, pixels: Tensor) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
             return color.to_lab(color.to_unit(pixels[images, :, rows]))
 
-        return chunks.map_pieces(convert, pixels, color.working_dtype(pixels))
+        return chunks.map_pieces(convert, pixels, color.working_dtype(pixels), self.pixels_at_once)
 
     def to_rgb(self, lab: Tensor, like: Tensor) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
             return color.from_unit(color.to_rgb(lab[images, :, rows]), like.dtype)
 
-        return chunks.map_pieces(convert, lab, like.dtype)
+        return chunks.map_pieces(convert, lab, like.dtype, self.pixels_at_once)
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         return palette.median_cut(levels, size)
@@ -39,25 +44,25 @@ class TorchBackend:
     def start(self, problem: Problem) -> Mixture:
         return TorchMixture(problem)
 
-    def apply_table(self, pixels: Tensor, table: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+    def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
             around, inner = chunks.with_halo(rows, 0 if blur is None else radius_of(blur))
             rgb = color.to_unit(pixels[images, :, around])
-            result = tables.look_up(table, rgb)
+            result = look_up(tables if len(tables) == 1 else tables[images], rgb)
             if blur is not None:
                 among = None if selected is None else selected[images, :, around]
                 result = rgb + apply_blur(result - rgb, among, blur)
             return color.from_unit(result[:, :, inner], pixels.dtype)
 
-        return chunks.map_pieces(convert, pixels, pixels.dtype)
+        return chunks.map_pieces(convert, pixels, pixels.dtype, self.pixels_at_once)
 
     def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
-        def convert(_: slice, rows: slice) -> Tensor:
-            local = local_affine.enlarge(coefficients, 2, pixels.shape[2], rows)
+        def convert(images: slice, rows: slice) -> Tensor:
+            local = local_affine.enlarge(coefficients[images], 2, pixels.shape[2], rows)
             local = local_affine.enlarge(local, 3, pixels.shape[3], slice(None))
-            return color.from_unit(local_affine.apply_affine(color.to_unit(pixels[:, :, rows]), local), dtype)
+            return color.from_unit(local_affine.apply_affine(color.to_unit(pixels[images, :, rows]), local), dtype)
 
-        return chunks.map_pieces(convert, pixels, dtype)
+        return chunks.map_pieces(convert, pixels, dtype, self.pixels_at_once)
 
 
 class TorchMixture:

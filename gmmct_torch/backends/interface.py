@@ -45,6 +45,10 @@ class Backend(Protocol):
     """
 
     name: str
+    pixels_at_once: int
+    """How many pixels a chain of tensor operations should cover, to bound its memory."""
+    images_at_once: int
+    """How many images the small tensors of a palette or a table fit should cover: a cache's worth, or a GPU's."""
 
     def to_lab(self, pixels: Tensor) -> Tensor:
         """Pixels as floats in scaled Lab."""
@@ -58,8 +62,8 @@ class Backend(Protocol):
     def start(self, problem: Problem) -> Mixture:
         """Find the neighbors and take the first E-step."""
 
-    def apply_table(self, pixels: Tensor, table: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
-        """Pixels through ``table``, with the change blurred among the ``selected`` ones."""
+    def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+        """Pixels through ``tables``, one for all or one each, with the change blurred among the ``selected`` ones."""
 
     def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
-        """One image changed by ``Thumbnail.fit``'s coefficients, enlarged to its size."""
+        """Pixels changed by ``LocalAffine.fit``'s coefficients, enlarged to their size."""

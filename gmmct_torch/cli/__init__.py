@@ -1,8 +1,10 @@
 """The ``gmmct`` command. Its modules import torch only inside a command, so that ``--help`` is quick."""
 
 import atexit
+import contextlib
 import gc
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -12,6 +14,7 @@ from typing import NoReturn
 import click
 
 from .. import __version__
+from ..files import atomic
 from .batch import batch
 from .demo import demo
 from .doctor import doctor
@@ -30,13 +33,23 @@ for command in (transfer, demo, look, batch, doctor):
     gmmct.add_command(command)
 
 
+def _stop(number: int, _: object) -> NoReturn:
+    """End the process from the handler. An exception could be swallowed, or wait for threads that compile."""
+    atomic.abandon_drafts()
+    with contextlib.suppress(OSError):
+        os.write(2, b"\n" * os.isatty(2) + b"gmmct: interrupted\n")
+    os._exit(128 + number)
+
+
 def main(args: Sequence[str] | None = None) -> NoReturn:
     """Run a command. Bad input gets one line on standard error and exit status 2."""
     if args is None:  # The process is ours.
         # Collecting garbage while torch is imported, and again at exit, would take a fifth of a short run.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that drafts are removed
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, _stop)
     for codec in ("tifffile", "imagecodecs"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.
     with warnings.catch_warnings():

@@ -74,8 +74,8 @@ def _examine(device: "torch.device") -> bool:
         click.echo(f"  backend {backend:7} {verdict}: mean Delta E {distance:.1e} from the reference")
 
     colors = reference_colors.to_lab(source).reshape(-1, 3)
-    palette = reference.build_palette(example, np.ones(example.shape[:2]), 1024)
-    exact = np.sort(reference.find_neighbors(colors, palette, 16))
+    palette = reference.palettes.build_palette(example, np.ones(example.shape[:2]), 1024)
+    exact = np.sort(reference.em.find_neighbors(colors, palette, 16))
     tensors = [torch.tensor(each, dtype=torch.float32, device=device) for each in (colors, palette)]
     for name, engine in {"torch": neighbors.torch_search, search.name: search.engine}.items():
         differing = (np.sort(engine(tensors[0], tensors[1], 16).cpu().numpy()) != exact).any(1).mean()

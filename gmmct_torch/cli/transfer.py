@@ -73,14 +73,14 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
 
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:
     from ..method import em
-    from ..ops import color, palette
+    from ..ops import color, sampling
     from ..pictures import images
 
     before, after = images.as_picture(source, "source", mask), images.as_picture(result, "result")
     mass, effort = before.mass(), config.strength * em.share_covered(config, config.iterations)
     if effort <= 0 or (mass is not None and not mass.any()):
         return
-    old, new = (color.rows_to_lab(palette.sample_colors(each.pixels[0], mass, 4096)) for each in (before, after))
+    old, new = (color.rows_to_lab(sampling.sample_colors(each.pixels, mass, 4096)[0]) for each in (before, after))
     change = float(color.unscaled(new - old).norm(dim=1).mean())
     if change < _BARELY_VISIBLE * effort:
         say(

@@ -6,15 +6,26 @@ import hashlib
 import os
 import secrets
 import shutil
+import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
+
+_drafts: set[Path] = set()
+_creating = threading.RLock()
 
 
 def write(path: str | os.PathLike[str], data: bytes) -> None:
-    """Write beside ``path``, then rename. After a failure, ``path`` is as it was."""
+    with writing(path) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file beside ``path`` that takes its place at the end. After a failure, ``path`` is as it was."""
     with _draft(path) as (draft, target):
-        with open(draft, "xb") as file:
-            file.write(data)
+        with open(draft, "r+b") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):  # a new file, or a file system without modes
@@ -24,8 +35,16 @@ def write(path: str | os.PathLike[str], data: bytes) -> None:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise the ``OSError`` that ``write`` would, short of a disk that fills up."""
-    with _draft(path) as (draft, _):
-        draft.touch(exist_ok=False)
+    with _draft(path):
+        pass
+
+
+def abandon_drafts() -> None:
+    """Delete the files being written, and let no other thread begin one. For a process that is about to end."""
+    _creating.acquire()
+    for draft in list(_drafts):
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def remove_drafts(paths: Iterable[Path]) -> None:
@@ -49,12 +68,16 @@ def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
             raise OSError(errno.ENOENT, "its folder does not exist")
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise OSError(errno.EACCES, "it is read-only or no regular file")
+        with _creating:
+            _drafts.add(draft)
+            draft.touch(exist_ok=False)
         yield draft, target
     except OSError as error:
         raise OSError(error.errno, f"cannot be written: {error.strerror or error}", os.fspath(path)) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+        _drafts.discard(draft)
 
 
 def _prefix(target: Path) -> str:

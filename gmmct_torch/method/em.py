@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backends.interface import Backend, Problem
 from ..config import Config
+from ..runtime import chunks
 from ..runtime.progress import counted
 
 
@@ -21,11 +22,8 @@ class EM:
         self.iteration = 0
         self._mass, self._pixels = mass, colors[0, 0].numel()
 
-        # A tiny example has a shorter palette, which does not stack with the others.
-        is_uniform = len({len(palette) for palette in palettes}) == 1
-        runs = [slice(None)] if is_uniform else [slice(i, i + 1) for i in range(len(palettes))]
         self._mixtures = []
-        for run in runs:
+        for run in chunks.runs([len(palette) for palette in palettes]):  # A tiny example has a shorter palette.
             palette = torch.stack(list(palettes[run])).to(colors.dtype)
             neighbors = min(config.neighbors, palette.shape[1])
             step = config.initial_variance, config.alpha, config.mu, config.kernel_size
@@ -39,8 +37,7 @@ class EM:
 
     def displacement(self) -> Tensor:
         """``X - S``, which the next step may overwrite."""
-        parts = [mixture.displacement() for mixture in self._mixtures]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        return chunks.join([mixture.displacement() for mixture in self._mixtures])
 
     def nll(self) -> Tensor:
         """Eq. 2 for each image, over the palette colors that some pixel reaches."""

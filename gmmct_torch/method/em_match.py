@@ -9,7 +9,7 @@ from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import limits
 from .em import EM
-from .match import Example, Match
+from .match import Match
 
 
 class EMMatch(Match):
@@ -26,14 +26,14 @@ class EMRun:
     """The EM from the Lab ``colors``. A subclass says how its displacement makes the picture."""
 
     def __init__(
-        self, match: Match, source: Picture, colors: Tensor, examples: Sequence[Example], strengths: Tensor | None
+        self, match: Match, source: Picture, colors: Tensor, palettes: Sequence[Tensor], strengths: Tensor | None
     ) -> None:
         self._match, self._source, self._colors = match, source, colors
-        self._blend = source.blend()
+        self._blend = self._where = source.blend()
         if strengths is not None:
             factors = strengths.to(color.working_dtype(source.pixels)).view(-1, 1, 1, 1)
             self._blend = factors if self._blend is None else factors * self._blend
-        self._em = EM(colors, source.mass(), [each.palette for each in examples], match.config, match.backend)
+        self._em = EM(colors, source.mass(), palettes, match.config, match.backend)
 
     def step(self) -> None:
         self._em.step()
@@ -48,7 +48,7 @@ class EMRun:
         lab, displacement = self._change(displacement, iteration)
         lab = lab + displacement if self._blend is None else torch.addcmul(lab, displacement, self._blend)
         del displacement
-        return self._source.keep_unblended(self._match.backend.to_rgb(lab, self._source.pixels), self._blend)
+        return self._source.keep_unblended(self._match.backend.to_rgb(lab, self._source.pixels), self._where)
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         """The source in Lab, and the change to it."""

@@ -17,17 +17,26 @@ from ..pictures.picture import Picture
 
 @dataclass(frozen=True)
 class Example:
-    """What a match keeps of one example image."""
+    """What a match keeps of one example image. Colors are in scaled Lab."""
 
     palette: Tensor
-    """``(K, 3)`` in scaled Lab."""
+    """``(K, 3)``: colors of equal mass."""
+    rare: Tensor | None = None
+    """``(R, 3)``: colors that the palette misses."""
+    cells: Tensor | None = None
+    """``(M, 3)``: the colors cut into cells as a source's are."""
+    view: Tensor | None = None
+    """``(4, h, w)``: a small copy in RGB, and its mass."""
 
     @property
     def requires_grad(self) -> bool:
         return self.palette.requires_grad
 
     def to(self, device: torch.device) -> "Example":
-        return Example(self.palette.to(device, color.precise_dtype(device)))
+        if self.palette.device == device and self.palette.dtype == color.precise_dtype(device):
+            return self
+        parts = {name: part for name, part in vars(self).items() if part is not None}
+        return Example(**{name: part.to(device, color.precise_dtype(device)) for name, part in parts.items()})
 
 
 class Run(Protocol):
@@ -76,7 +85,7 @@ class Match(ABC):
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
         """The pixels through what ``fit_look`` gave."""
-        return backend.apply_table(picture.pixels, look["table"], None, None)
+        return backend.apply_table(picture.pixels, look["table"][None], None, None)
 
 
 def match_named(name: str) -> type[Match]:

@@ -43,6 +43,10 @@ def rearrange(function: Callable[..., Tensor], *images: Tensor) -> Tensor:
     return function(*(image.view(torch.int16) for image in images)).view(torch.uint16)
 
 
+def where(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return rearrange(lambda a, b: torch.where(condition, a, b), chosen, other)
+
+
 def pick(pixels: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return rearrange(lambda image: image[..., rows, columns], pixels)
 
@@ -59,18 +63,22 @@ def to_rgb(lab: Tensor) -> Tensor:
 
 
 def rows_to_lab(rgb: Tensor) -> Tensor:
-    """``to_lab`` for colors ``(N, 3)``."""
-    return to_lab(rgb.T[:, None])[:, 0].T
+    """``to_lab`` for colors ``(..., 3)``."""
+    return _on_rows(to_lab, rgb)
 
 
 def rows_to_rgb(lab: Tensor) -> Tensor:
-    """``to_rgb`` for colors ``(N, 3)``."""
-    return to_rgb(lab.T[:, None])[:, 0].T
+    """``to_rgb`` for colors ``(..., 3)``."""
+    return _on_rows(to_rgb, lab)
 
 
 def unscaled(lab: Tensor) -> Tensor:
-    """Colors ``(N, 3)`` in plain CIELAB, where distance is Delta E."""
-    return torch.cat([lab[:, :1] / LIGHTNESS_SCALE, lab[:, 1:]], dim=1)
+    """Colors ``(..., 3)`` in plain CIELAB, where distance is Delta E."""
+    return torch.cat([lab[..., :1] / LIGHTNESS_SCALE, lab[..., 1:]], dim=-1)
+
+
+def _on_rows(convert: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    return convert(rows.movedim(-1, 0).reshape(3, 1, -1).contiguous()).view(3, *rows.shape[:-1]).movedim(0, -1)
 
 
 def _scale_lightness(lab: Tensor, factor: float) -> Tensor:

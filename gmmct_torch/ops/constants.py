@@ -4,6 +4,12 @@ LIGHTNESS_SCALE = 2.55
 """Makes CIELAB's L span about as much as a and b. Unless noted, colors are in these scaled units."""
 LEAST_VARIANCE = 0.01
 
+# Floats outside [0, 1]
+ROUNDING_SLACK = 0.01
+"""So far out, they pass as they are."""
+STRAY_OVERSHOOT, MOST_OVERSHOOT, MOST_STRAYS = 0.15, 0.5, 0.08
+"""They are clamped up to the first distance, and up to the second if at most this share lies past the first."""
+
 # Palettes
 LEAST_SAMPLES = 1 << 15
 SAMPLES_PER_COLOR = 32
@@ -24,3 +30,6 @@ THUMBNAIL_TAPS = 4
 """The most pixels along each side of that middle that are read."""
 EDGE_CONTRAST = 0.24
 """The deviation in RGB above which a window counts as an edge and follows the table."""
+# Optimal transport
+SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 24, 2, 1.6
+"""After the plain iterations, each step goes too far by this factor. That does the work of 100 plain ones."""

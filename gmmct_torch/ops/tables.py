@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .sampling import take
+
 _DAMPING = 0.5  # in samples
 
 
@@ -15,25 +17,44 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij")[::-1], dim=-1)
 
 
-def look_up(table: Tensor, rgb: Tensor) -> Tensor:
-    """Interpolate ``table`` trilinearly at the float pixels ``(B, 3, H, W)``."""
-    volume = table.to(rgb.dtype).permute(3, 0, 1, 2).expand(len(rgb), -1, -1, -1, -1)
+def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
+    """Interpolate ``tables``, one for all or one each, trilinearly at the float pixels ``(B, 3, H, W)``."""
+    tables = tables.to(rgb.dtype).expand(len(rgb), -1, -1, -1, -1)
+    if torch.is_grad_enabled() and (tables.requires_grad or rgb.requires_grad):
+        # On CUDA, grid_sample has no deterministic backward pass.
+        corner, fractions = locate(rgb.flatten(2).mT, tables.shape[1])
+        nodes = tables.flatten(1, 3)
+        mixed = sum(
+            take(nodes, index) * share[..., None] for index, share in _corners(corner, fractions, tables.shape[1])
+        )
+        return mixed.mT.reshape(rgb.shape)  # type: ignore[union-attr]
     places = (2 * rgb - 1).permute(0, 2, 3, 1)[:, None]
-    return functional.grid_sample(volume, places, padding_mode="border", align_corners=True)[:, :, 0]
+    volumes = tables.permute(0, 4, 1, 2, 3)
+    return functional.grid_sample(volumes, places, padding_mode="border", align_corners=True)[:, :, 0]
+
+
+def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """For colors ``(..., 3)``: the flat index of the node below each, and how far past it each lies."""
+    places = rgb.clamp(0, 1) * (size - 1)
+    corner = places.detach().floor().clamp(max=size - 2)
+    red, green, blue = corner.unbind(-1)
+    return red.add(green, alpha=size).add_(blue, alpha=size**2).long(), places - corner
 
 
 def splat(rgb: Tensor, values: Tensor, size: int) -> Tensor:
     """The transpose of ``look_up``: ``values`` ``(N, C)`` shared out among the nodes around the colors ``(N, 3)``."""
-    places = rgb.clamp(0, 1) * (size - 1)
-    corner = places.detach().floor().clamp(max=size - 2)
-    nodes = corner.long()
-    nodes = (nodes[:, 0] + size * (nodes[:, 1] + size * nodes[:, 2]))[None]
-    shares = torch.ones_like(nodes, dtype=rgb.dtype)
-    for axis, fraction in enumerate((places - corner).T):
-        nodes = torch.cat([nodes, nodes + size**axis])
-        shares = torch.cat([shares * (1 - fraction), shares * fraction])
+    nodes, shares = (torch.stack(each) for each in zip(*_corners(*locate(rgb, size), size), strict=True))
     sums = [rgb.new_zeros(size**3).index_add(0, nodes.flatten(), (shares * each).flatten()) for each in values.T]
     return torch.stack(sums, dim=1).unflatten(0, (size, size, size))
+
+
+def _corners(corner: Tensor, fractions: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
+    """The eight nodes around each color, with their weights."""
+    found = [(corner, torch.ones_like(fractions[..., 0]))]
+    for axis, fraction in enumerate(fractions.unbind(-1)):
+        above = [(node + size**axis, share * fraction) for node, share in found]
+        found = [(node, share * (1 - fraction)) for node, share in found] + above
+    return found
 
 
 def soften(table: Tensor) -> Tensor:
@@ -45,8 +66,14 @@ def soften(table: Tensor) -> Tensor:
 
 
 def enlarge(table: Tensor, size: int) -> Tensor:
-    volume = table.permute(3, 0, 1, 2)[None]
-    return functional.interpolate(volume, (size,) * 3, mode="trilinear", align_corners=True)[0].permute(1, 2, 3, 0)
+    """A table, or a batch of them, interpolated to ``size`` nodes a side."""
+    nodes = table.shape[-2]
+    places = torch.linspace(0, nodes - 1, size, dtype=table.dtype, device=table.device)
+    below = places.long().clamp(max=nodes - 2)
+    for dim in (-2, -3, -4):  # interpolate has no deterministic backward pass on CUDA.
+        fraction = (places - below).view(-1, *[1] * (-1 - dim))
+        table = table.index_select(dim, below).lerp(table.index_select(dim, below + 1), fraction)
+    return table
 
 
 def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
@@ -57,7 +84,7 @@ def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
     """
     table = values.new_zeros(2, 2, 2, 3)
     for size in sizes:
-        left = values - look_up(table, rgb.T[None, :, None])[0, :, 0].T
+        left = values - look_up(table[None], rgb.T[None, :, None])[0, :, 0].T
         sums = splat(rgb, functional.pad(left, (0, 1), value=1), size)
         sums = sums + soften(sums)
         table = enlarge(table, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,16 +13,22 @@ from ..ops import color
 _LEAST_MASS = 1e-6
 
 
+class Selection(NamedTuple):
+    """The pixels of one image that have mass."""
+
+    size: int
+    box: tuple[slice, slice]
+
+
 @dataclass(frozen=True)
 class Picture:
     """A batch of images in their own dtype. It may share the caller's memory, so it is never written to."""
 
     pixels: Tensor  # (B, 3, H, W)
-    alpha: Tensor | None  # (B, 1, H, W)
-    mask: Tensor | None  # (B, 1, H, W), floats
-    is_batch: bool
-    carries_gradients: bool  # whether the caller's kind can: only a float tensor
-    restore: Callable[[Tensor], Any]  # from (B, C, H, W) to the caller's kind
+    alpha: Tensor | None = None  # (B, 1, H, W)
+    mask: Tensor | None = None  # (B, 1, H, W), floats
+    carries_gradients: bool = True  # whether the caller's kind can: only a float tensor
+    restore: Callable[[Tensor], Any] = lambda result: result  # from (B, C, H, W) to the caller's kind
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -37,13 +44,39 @@ class Picture:
                 "or call under torch.no_grad()"
             )
 
-    def to(self, device: torch.device) -> "Picture":
-        return self._map(lambda tensor: tensor.to(device))
+    @cached_property
+    def selections(self) -> list[Selection]:
+        """One for each image, from a single read of the device."""
+        mass, (height, width) = self.mass(), self.pixels.shape[2:]
+        if mass is None:
+            return [Selection(height * width, (slice(0, height), slice(0, width)))] * len(self)
+        selected = mass[:, 0] > 0
+        lines = selected.any(2).byte(), selected.any(1).byte()
+        margins = [each.argmax(1) for line in lines for each in (line, line.flip(1))]
+        found = torch.stack([selected.count_nonzero((1, 2)), *margins], 1).tolist()
+        return [
+            Selection(size, (slice(top, height - bottom), slice(left, width - right)))
+            for size, top, bottom, left, right in found
+        ]
 
-    def select(self, images: list[int]) -> "Picture":
-        if len(images) == len(self):
+    def selected(self) -> list[int]:
+        """The images of the batch in which some pixel counts."""
+        return [index for index, each in enumerate(self.selections) if each.size]
+
+    def to(self, device: torch.device) -> "Picture":
+        return self if self.pixels.device == device else self._map(lambda tensor: tensor.to(device))
+
+    def select(self, images: list[int] | slice) -> "Picture":
+        """Some of the images, in their order."""
+        selections = self.selections[images] if isinstance(images, slice) else [self.selections[i] for i in images]
+        if len(selections) == len(self):
             return self
-        return self._map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
+        part = self._map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
+        vars(part)["selections"] = selections
+        return part
+
+    def window(self, images: slice, rows: slice, columns: slice = slice(None)) -> "Picture":
+        return self._map(lambda tensor: tensor[images, :, rows, columns])
 
     def mass(self) -> Tensor | None:
         """How much each pixel counts: its mask times its alpha."""
@@ -52,23 +85,6 @@ class Picture:
         mass = (1 if self.alpha is None else color.to_unit(self.alpha)) * (1 if self.mask is None else self.mask)
         assert isinstance(mass, Tensor)
         return torch.where(mass > 0, mass.clamp(_LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
-
-    def selected(self) -> list[int]:
-        """The images of the batch in which some pixel counts."""
-        mass = self.mass()
-        return list(range(len(self))) if mass is None else mass.amax((1, 2, 3)).nonzero()[:, 0].tolist()
-
-    def frames(self) -> list[tuple[Tensor, Tensor | None]]:
-        """Each image's pixels ``(1, 3, H, W)`` and mass."""
-        mass = self.mass()
-        return [(pixels, None if mass is None else mass[i : i + 1]) for i, pixels in enumerate(self.pixels.split(1))]
-
-    def replace_images(self, images: list[int], pixels: Tensor) -> Tensor:
-        """These pixels, with new ones for ``images``."""
-        if len(images) == len(self):
-            return pixels
-        index = torch.tensor(images, device=pixels.device)
-        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.pixels, pixels)
 
     def blend(self) -> Tensor | None:
         """How far each pixel is recolored: its mask, and not at all where it is fully transparent."""
@@ -81,12 +97,19 @@ class Picture:
         """``result``, but with these very pixels where ``blend`` is zero."""
         if blend is None:
             return result
-        return color.rearrange(lambda new, old: torch.where(blend > 0, new, old), result, self.pixels)
+        return color.where(blend > 0, result, self.pixels)
+
+    def replace_images(self, images: list[int], pixels: Tensor) -> Tensor:
+        """These pixels, with new ones for ``images``."""
+        if len(images) == len(self):
+            return pixels
+        index = torch.tensor(images, device=pixels.device)
+        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.pixels, pixels)
 
     def finish(self, pixels: Tensor) -> Any:
         """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
         if self.alpha is not None:
-            pixels = color.rearrange(lambda *parts: torch.cat(parts, 1), pixels, self.alpha)
+            pixels = color.rearrange(lambda rgb, alpha: torch.cat([rgb, alpha.to(rgb.device)], 1), pixels, self.alpha)
         return self.restore(pixels)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Picture":

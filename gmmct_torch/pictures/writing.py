@@ -6,7 +6,8 @@ from ..files.photo import Photo, warn
 from ..files.reading import FilePath
 from ..files.writing import format_of, with_depth, write_photo
 from ..ops import color
-from .images import ImageLike, as_picture
+from .images import as_picture
+from .values import ImageLike
 
 
 def write_image(path: FilePath, image: ImageLike) -> None:

@@ -1,21 +1,18 @@
 """The method in float64 NumPy and SciPy, to be read beside the paper.
 
-It shares options and constants with the rest of the package, but no arithmetic. The first step of
-``match="distribution"``, which is not in the paper, is in ``reference_transport``.
+It shares options and constants with the rest of the package, but no arithmetic. ``em`` is the paper.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from ..config import Config, resolve
-from ..method.distribution import constants
 from ..ops import constants as common
-from .colors import Array, cell_means, median_cut, sample, to_lab, to_rgb
-from .distribution import transport
+from . import distribution
+from .colors import Array, to_lab, to_rgb
+from .em import find_neighbors, iterate
+from .palettes import build_palette, nearest_palette
 
 __all__ = ["transfer"]
 
@@ -39,18 +36,7 @@ def transfer(
     if not mass.any():
         return result
 
-    palette = build_palette(example_rgb, example_mass, config.palette_size)
-    lab = to_lab(rgb)
-    start = lab if config.match == "nearest" else to_lab(transport(rgb, mass, palette))
-    neighbors = find_neighbors(start[mass > 0], palette, config.neighbors)
-    centers = start
-    for centers, _ in iterate(start, mass, palette, neighbors, config):  # noqa: B007
-        pass
-    if config.match == "distribution":
-        pull = centers - start
-        pull /= np.sqrt(1 + np.square(pull / constants.MOST_PULL).sum(axis=2, keepdims=True))
-        centers = lab + (1 - (1 - config.alpha) ** config.iterations) * (start - lab) + pull
-
+    lab, centers = to_lab(rgb), _em_result(rgb, mass, (example_rgb, example_mass), config)
     blend = config.strength * blend
     rgb = to_rgb(lab + blend[..., None] * (centers - lab))
     if source.dtype.kind == "u":
@@ -59,88 +45,35 @@ def transfer(
     return result
 
 
-def build_palette(rgb: Array, mass: Array, size: int | None) -> Array:
-    """The example's colors ``y_k``: the means of ``size`` cells of equal mass."""
-    most = mass.size if size is None else max(common.LEAST_SAMPLES, common.SAMPLES_PER_COLOR * size)
-    colors = to_lab(rgb.reshape(-1, 3)[sample(mass, most)])
-    return colors if size is None or len(colors) <= size else cell_means(colors, median_cut(colors, size))
-
-
-def find_neighbors(colors: Array, palette: Array, count: int) -> Array:
-    """``N(m)``: the indices of each color's nearest palette colors. Among equal ones, the first."""
-    count = min(count, len(palette))
-    distinct, kind, repeats = np.unique(palette, axis=0, return_inverse=True, return_counts=True)
-    ranked = KDTree(distinct).query(colors, range(1, min(count, len(distinct)) + 1), workers=-1)[1]
-    members, starts = np.argsort(kind.ravel(), kind="stable"), np.cumsum(repeats) - repeats
-
-    # Take each distinct color as often as the palette has it, until a pixel has enough.
-    taken = np.diff(np.minimum(np.cumsum(repeats[ranked], axis=1), count), axis=1, prepend=0).ravel()
-    copy = np.arange(taken.sum()) - np.repeat(np.cumsum(taken) - taken, taken)
-    return members[np.repeat(starts[ranked].ravel(), taken) + copy].reshape(-1, count)
-
-
-def iterate(
-    start: Array, mass: Array, palette: Array, neighbors: Array, config: Config
-) -> Iterator[tuple[Array, Array]]:
-    """Algorithm 1. Yields ``X`` ``(H, W, 3)`` and the selected pixels' variances after each iteration."""
-    selected = mass > 0
-    log_mass = np.log(mass[selected])[:, None]
-    size = config.kernel_size
-    counts = _box_sum(selected[..., None].astype(float), size)
-
-    y = palette[neighbors]
-    x, variance = start[selected], np.full(len(y), float(config.initial_variance))
-    distances = _squared_distances(y, x)
-    displacement = np.zeros_like(start)
-    for _ in range(config.iterations):
-        # E-step, Eq. 3: normalized over the pixels that reach each palette color.
-        log_posterior = log_mass - distances / (2 * variance[:, None])
-        log_posterior -= _log_sums(log_posterior, neighbors, len(palette))[neighbors]
-        weights = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
-        weights /= weights.sum(axis=1, keepdims=True)
-
-        # M-step, Eq. 9 and 10.
-        laplacian = _box_sum(displacement, size) - counts * displacement
-        x = x + config.alpha * (np.einsum("mk,mkc->mc", weights, y) - x) + config.mu * laplacian[selected]
-        distances = _squared_distances(y, x)
-        variance = np.maximum(np.einsum("mk,mk->m", weights, distances), common.LEAST_VARIANCE)
-
-        displacement[selected] = x - start[selected]
-        yield start + displacement, variance
-
-
-def negative_log_likelihood(x: Array, variance: Array, mass: Array, palette: Array, neighbors: Array) -> float:
-    """Eq. 2 over the palette colors that some of the selected pixels ``x`` ``(M, 3)`` reach."""
-    log_scale = np.log(mass / mass.sum()) - 1.5 * np.log(2 * np.pi * variance)
-    log_density = log_scale[:, None] - _squared_distances(palette[neighbors], x) / (2 * variance[:, None])
-    return float(-_log_sums(log_density, neighbors, len(palette))[np.unique(neighbors)].sum())
-
-
-def _squared_distances(y: Array, x: Array) -> Array:
-    offsets = y - x[:, None]
-    return np.asarray(np.einsum("mkc,mkc->mk", offsets, offsets))
-
-
-def _log_sums(exponents: Array, neighbors: Array, colors: int) -> Array:
-    peaks = np.full(colors, -np.inf)
-    np.maximum.at(peaks, neighbors.ravel(), exponents.ravel())
-    sums = np.bincount(neighbors.ravel(), np.exp(exponents - peaks[neighbors]).ravel(), colors)
-    return np.asarray(peaks + np.log(np.maximum(sums, 1)))
-
-
-def _box_sum(values: Array, size: int) -> Array:
-    return np.asarray(size**2 * ndimage.uniform_filter(values, (size, size, 1), mode="nearest"))
+def _em_result(rgb: Array, mass: Array, example: tuple[Array, Array], config: Config) -> Array:
+    """The Lab picture that the matches with an EM on every pixel end with."""
+    lab = to_lab(rgb)
+    if config.match == "nearest":
+        start, palette = lab, nearest_palette(*example, config, rgb, mass)
+    else:
+        palette = build_palette(*example, config.palette_size)
+        moved, difference = distribution.transport(rgb, mass, distribution.targets(*example, palette, config))
+        start = to_lab(moved)
+    centers, neighbors = start, find_neighbors(start[mass > 0], palette, config.neighbors)
+    for centers, _ in iterate(start, mass, palette, neighbors, config):  # noqa: B007
+        pass
+    if config.match == "nearest":
+        return centers
+    covered = 1 - (1 - config.alpha) ** config.iterations
+    return np.asarray(lab + covered * (start - lab) + difference * distribution.limit_pull(centers - start))
 
 
 def _split(image: Array, name: str, mask: Any) -> tuple[Array, Array, Array]:
     """RGB in [0, 1], how much each pixel counts, and how far it is recolored."""
     if image.ndim != 3 or image.shape[2] not in (1, 3, 4) or not image.size:
         raise ValueError(f"{name} has shape {image.shape}; it must be (H, W) or (H, W, C) with 1, 3 or 4 channels")
-    values, size = _to_unit(image, name), image.shape[:2]
+    values, size = _to_unit(np.ma.filled(image, 0), name), image.shape[:2]
     mask = np.ones(size) if mask is None else np.asarray(mask)
     if mask.shape != size:
         raise ValueError(f"{name}_mask has shape {mask.shape}, but must have its image's size {size}")
-    mask = _to_unit(mask.astype(float) if mask.max() <= 1 else mask, f"{name}_mask")
+    if mask.dtype.kind == "i" and mask.min() >= 0 and mask.max() <= 65535:
+        mask = mask.astype(np.uint8 if mask.max() <= 255 else np.uint16)
+    mask = _to_unit(mask.astype(float) if mask.max() <= 1 else mask, f"{name}_mask") * ~np.ma.getmaskarray(image).any(2)
     alpha = values[..., 3] if image.shape[2] == 4 else 1.0
     return np.broadcast_to(values[..., :3], (*size, 3)), mask * alpha, mask * (alpha > 0)
 
@@ -150,6 +83,8 @@ def _to_unit(values: Array, name: str) -> Array:
         return values / np.iinfo(values.dtype).max
     if values.dtype.kind != "f":
         raise TypeError(f"{name} has dtype {values.dtype}; convert it to uint8, uint16, or floats in [0, 1]")
-    if not -0.01 <= values.min() <= values.max() <= 1.01:
+    overshoot = max(-values.min(), values.max() - 1)
+    strays = max((values < -common.STRAY_OVERSHOOT).mean(), (values > 1 + common.STRAY_OVERSHOOT).mean())
+    if not overshoot <= common.MOST_OVERSHOOT or strays > common.MOST_STRAYS:
         raise ValueError(f"{name} holds NaN or floats outside [0, 1]; divide 0..255 by 255, and replace NaN")
-    return values.astype(np.float64)
+    return (values if overshoot <= common.ROUNDING_SLACK else values.clip(0, 1)).astype(np.float64)

@@ -9,6 +9,8 @@ from ..ops.constants import LEVELS_PER_UNIT, LIGHTNESS_SCALE, MASS_LEVELS
 
 Array: TypeAlias = NDArray[Any]
 
+UNSCALED = np.array([1 / LIGHTNESS_SCALE, 1, 1])
+"""From scaled Lab to CIELAB."""
 _XYZ = np.array([[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]])
 _D65 = np.array([0.95047, 1.0, 1.08883])
 
@@ -30,11 +32,11 @@ def to_rgb(lab: Array) -> Array:
     return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
 
 
-def sample(mass: Array, most: int) -> Array:
-    """Flat indices, one from each of at most ``most`` stretches of equal mass, placed by the golden ratio."""
+def sample(mass: Array, count: int) -> Array:
+    """Flat indices, one from each of ``count`` stretches of equal mass, placed by the golden ratio."""
     selected = np.flatnonzero(mass)
     ends = np.cumsum(np.maximum(np.rint(mass.ravel()[selected] * MASS_LEVELS), 1).astype(np.int64))
-    stretch = np.arange(min(len(selected), most))
+    stretch = np.arange(count)
     places = (stretch * ends[-1] + stretch * 40503 % 65536 * ends[-1] // 65536) // len(stretch)
     return selected[np.searchsorted(ends, places, side="right")]
 

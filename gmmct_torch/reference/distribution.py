@@ -1,40 +1,69 @@
 """The reference for the first step of ``match="distribution"``, as docs/method.md describes it."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
-from scipy.special import log_softmax
 
+from ..config import Config
 from ..method.distribution import constants
 from ..ops import constants as common
-from .colors import Array, cell_means, median_cut, sample, to_lab, to_rgb
+from . import sinkhorn
+from .colors import UNSCALED, Array, cell_means, median_cut, sample, to_lab, to_rgb
 
-_UNSCALED = np.array([1 / common.LIGHTNESS_SCALE, 1, 1])
+
+def targets(rgb: Array, mass: Array, palette: Array, config: Config) -> Array:
+    """The Lab colors to transport to: the example's cells, unless a shorter palette was asked for."""
+    if config.palette_size is not None and config.palette_size < constants.TRANSPORT_CELLS:
+        return palette
+    small, _, cells = _cells(rgb, mass)
+    return to_lab(cell_means(small.reshape(-1, 3), cells))
 
 
-def transport(rgb: Array, mass: Array, palette: Array) -> Array:
-    """``rgb`` ``(H, W, 3)``, where it has mass, carried onto the distribution of the Lab ``palette``."""
+def limit_pull(pull: Array) -> Array:
+    return np.asarray(pull / np.sqrt(1 + np.square(pull / constants.MOST_PULL).sum(axis=2, keepdims=True)))
+
+
+def transport(rgb: Array, mass: Array, palette: Array) -> tuple[Array, float]:
+    """``rgb`` ``(H, W, 3)``, where it has mass, carried onto the Lab ``palette``; and whether the two differed."""
     region = ndimage.find_objects((mass > 0).astype(int))[0]
-    small, small_mass = _thumbnail(rgb[region], mass[region])
-    if len(palette) > constants.TRANSPORT_CELLS:
-        palette = cell_means(palette, median_cut(palette, constants.TRANSPORT_CELLS))
-    coefficients = _guided_filter(small, small_mass > 0, _aim_table(small, small_mass, palette))
+    small, small_mass, cells = _cells(rgb, mass)
+    difference = _difference(to_lab(cell_means(small.reshape(-1, 3), cells)), palette)
+    coefficients = _guided_filter(small, small_mass > 0, _fit_table(small, small_mass, cells, palette, difference))
     for axis, length in enumerate(mass[region].shape):
         zoom = np.ones(4)
         zoom[axis] = length / coefficients.shape[axis]
         coefficients = ndimage.zoom(coefficients, zoom, order=1, mode="nearest", grid_mode=True)
     result = rgb.copy()
-    result[region] = _apply(coefficients, rgb[region], palette)
-    return result
+    result[region] = _apply(coefficients, rgb[region], palette, difference)
+    return result, difference
 
 
-def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
-    chosen = sample(mass, common.LEAST_SAMPLES)
-    lab = to_lab(rgb.reshape(-1, 3))
-    cells = [chosen[cell] for cell in median_cut(lab[chosen], min(constants.TRANSPORT_CELLS, len(chosen)))]
+def _cells(rgb: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
+    """The thumbnail of the selection, its mass, and the members of its cells."""
+    region = ndimage.find_objects((mass > 0).astype(int))[0]
+    small, small_mass = _thumbnail(rgb[region], mass[region])
+    cell = max(1.0, np.sqrt(mass.size) / common.THUMBNAIL_SIDE)
+    chosen = sample(small_mass, min(common.LEAST_SAMPLES, math.prod(max(1, round(side / cell)) for side in mass.shape)))
+    cells = median_cut(to_lab(small.reshape(-1, 3)[chosen]), min(constants.TRANSPORT_CELLS, len(chosen)))
+    return small, small_mass, [chosen[each] for each in cells]
+
+
+def _difference(colors: Array, palette: Array) -> float:
+    eye, ranks = np.eye(3), np.arange(constants.TRANSPORT_CELLS)
+    axes = np.concatenate([eye, (eye + np.roll(eye, 1, 1)) / 2**0.5, (eye - np.roll(eye, 1, 1)) / 2**0.5], axis=1)
+    ours, theirs = (np.sort(each * UNSCALED @ axes, 0)[ranks * len(each) // len(ranks)] for each in (colors, palette))
+    return float(np.interp(2 * np.abs(ours - theirs).mean(), [constants.SAME_COLORS, constants.OTHER_COLORS], [0, 1]))
+
+
+def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, difference: float) -> Array:
+    lab, chosen = to_lab(rgb.reshape(-1, 3)), np.concatenate(cells)
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
     centers = to_lab(source)
-    squared_distance = np.square(_way(centers, palette, constants.TRANSPORT_BLURS[0]) * _UNSCALED).sum(1).mean()
+    squared_distance = (
+        np.square(sinkhorn.moves(centers, palette, constants.TRANSPORT_BLURS[0]) * UNSCALED).sum(1).mean()
+    )
 
     widths = np.array([lab[cell].var(axis=0).sum() for cell in cells])
     widths += constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * squared_distance
@@ -45,29 +74,19 @@ def _aim_table(rgb: Array, mass: Array, palette: Array) -> Array:
     shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
     shares /= shares.sum(axis=1, keepdims=True)
 
-    table, moves = nodes, np.zeros_like(source)
+    def table(moves: Array) -> Array:
+        margin = constants.TABLE_MARGIN
+        return np.clip(nodes + (shares @ moves).reshape(nodes.shape), -margin, 1 + margin)
+
+    moves = np.zeros_like(source)
     for round_, blur in enumerate(constants.TRANSPORT_BLURS):
         if round_:
-            landed = cell_means(_apply(_guided_filter(rgb, mass > 0, table), rgb, palette).reshape(-1, 3), cells)
-        targets = to_lab(landed) + _way(to_lab(landed), palette, blur)
-        aim = _spare_shadows(targets, source, constants.SHADOW_WEIGHT * squared_distance)
-        moves += (constants.OVERRELAXATION if round_ else 1) * (aim - landed)
-        table = np.clip(
-            nodes + (shares @ moves).reshape(nodes.shape), -constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN
-        )
-    return table
-
-
-def _way(colors: Array, targets: Array, blur: float) -> Array:
-    def barycenters(ends: Array, iterations: int) -> Array:
-        exponents = log_softmax(-cdist(colors, ends, "sqeuclidean") / blur, axis=1)
-        peaks = exponents.max(axis=0)
-        kernel, scaling = np.exp(np.maximum(exponents - peaks, -300)), np.exp(np.maximum(peaks, -300))
-        for _ in range(iterations):
-            scaling = len(colors) / len(ends) / (kernel.T @ (1 / (kernel @ scaling)))
-        return np.asarray((kernel * scaling) @ ends / (kernel @ scaling)[:, None])
-
-    return barycenters(targets, constants.SINKHORN_ITERATIONS) - barycenters(colors, 2)
+            filtered = _apply(_guided_filter(rgb, mass > 0, table(moves)), rgb, palette, difference)
+            landed = cell_means(filtered.reshape(-1, 3), cells)
+        goals = to_lab(landed) + sinkhorn.moves(to_lab(landed), palette, blur)
+        goals = _spare_shadows(goals, source, constants.SHADOW_WEIGHT * squared_distance)
+        moves += (constants.OVERRELAXATION if round_ else 1) * (goals - landed)
+    return table(difference * moves)
 
 
 def _spare_shadows(targets: Array, source: Array, weight: float) -> Array:
@@ -75,9 +94,9 @@ def _spare_shadows(targets: Array, source: Array, weight: float) -> Array:
     for _ in range(constants.SHADOW_STEPS):
         lab = to_lab(rgb)
         probes = to_lab(rgb[:, None] + constants.SHADOW_PROBE * np.eye(3))
-        slopes = (probes - lab[:, None]) * _UNSCALED / constants.SHADOW_PROBE
+        slopes = (probes - lab[:, None]) * UNSCALED / constants.SHADOW_PROBE
         hold = weight * (source * (rgb + source) + knee) / (rgb**2 + source**2 + knee) ** 2
-        descent = np.einsum("nij,nj->ni", slopes, (targets - lab) * _UNSCALED) + hold * (source - rgb)
+        descent = np.einsum("nij,nj->ni", slopes, (targets - lab) * UNSCALED) + hold * (source - rgb)
         curvature = np.einsum("nik,njk->nij", slopes, slopes) + (hold + constants.SHADOW_DAMPING)[..., None] * np.eye(3)
         rgb = np.clip(rgb + np.linalg.solve(curvature, descent[..., None])[..., 0], 0, 1)
     return rgb
@@ -104,13 +123,14 @@ def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
     return mean(np.concatenate([slopes, offset], axis=2), counts)
 
 
-def _apply(coefficients: Array, rgb: Array, palette: Array) -> Array:
+def _apply(coefficients: Array, rgb: Array, palette: Array, share: float) -> Array:
     """The local affine maps, then a flattening along directions in which the example has no color."""
     moved = rgb + np.einsum("hwi,hwic->hwc", rgb, coefficients[:, :, :3]) + coefficients[:, :, 3]
     example = to_rgb(palette)
     mean, spread = example.mean(axis=0), np.cov(example, rowvar=False, bias=True) if len(example) > 1 else 0
     variances, axes = np.linalg.eigh(spread + np.ones((3, 3)))
-    return np.clip(mean + (moved - mean) @ axes * (variances / (variances + constants.LEAST_SPREAD**2)) @ axes.T, 0, 1)
+    kept = 1 - share * constants.LEAST_SPREAD**2 / (variances + constants.LEAST_SPREAD**2)
+    return np.clip(mean + (moved - mean) @ axes * kept @ axes.T, 0, 1)
 
 
 def _thumbnail(rgb: Array, mass: Array) -> tuple[Array, Array]:

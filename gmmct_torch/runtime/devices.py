@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 def choose_device(device: Device, image: object = None, home: torch.device | None = None) -> torch.device:
     """``device`` if given; else where the tensor ``image`` lies; else ``home``; else CUDA if present."""
     if device is None:
+        image = image[0] if isinstance(image, list | tuple) else image
         if isinstance(image, Tensor):
             return image.device
         in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.

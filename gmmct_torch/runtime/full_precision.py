@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 
@@ -11,6 +12,9 @@ class FullPrecisionModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = dict(self.named_buffers(recurse=False))
+        for name, buffer in before.items():
+            if buffer.dtype == torch.float64 and not _holds_doubles(fn, buffer):
+                before[name] = self._buffers[name] = buffer.float()
         super()._apply(fn, recurse)
         for name, old in before.items():
             if (new := getattr(self, name)).dtype != old.dtype:
@@ -23,3 +27,8 @@ class FullPrecisionModule(nn.Module):
             if isinstance(stored, Tensor) and stored.ndim == buffer.ndim:
                 setattr(self, name, buffer.new_empty(stored.shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _holds_doubles(move: Callable[[Tensor], Tensor], like: Tensor) -> bool:
+    """Whether ``move`` leads to a device that has float64, which MPS lacks."""
+    return move(like.new_empty(0, dtype=torch.float32)).device.type != "mps"

@@ -2,16 +2,18 @@
 
 import concurrent.futures
 import os
+import threading
 
 import numpy as np
 import pytest
 import torch
 from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, python, tensor, unit
+from numba.core import event
 
 import gmmct_torch as gmmct
 from gmmct_torch import reference
 from gmmct_torch.backends.eager import TorchBackend
-from gmmct_torch.backends.numba_cpu import NumbaBackend, mixture, sweep
+from gmmct_torch.backends.numba_cpu import NumbaBackend, mixture, runtime, sweep
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.ops import palette, tables
 from gmmct_torch.ops.blur import equivalent_blur
@@ -72,11 +74,11 @@ def test_repeated_palette_colors_are_shared_alike(backend, source, example):
 def test_nll_agrees_with_the_reference(backend, source, example):
     mask = np.random.default_rng(0).random(source.shape[:2]).round(1)
     lab, config = reference_colors.to_lab(source / 255), gmmct.Config(iterations=3)
-    colors = reference.build_palette(example / 255, np.ones(example.shape[:2]), 1024)
-    found = reference.find_neighbors(lab[mask > 0], colors, 16)
+    colors = reference.palettes.nearest_palette(example / 255, np.ones(example.shape[:2]), config, source / 255, mask)
+    found = reference.em.find_neighbors(lab[mask > 0], colors, 16)
     steps = gmmct.transfer_steps(source, example, config=config, source_mask=mask, **on(backend))
-    for step, (x, variance) in zip(steps, reference.iterate(lab, mask, colors, found, config), strict=True):
-        expected = reference.negative_log_likelihood(x[mask > 0], variance, mask[mask > 0], colors, found)
+    for step, (x, variance) in zip(steps, reference.em.iterate(lab, mask, colors, found, config), strict=True):
+        expected = reference.em.negative_log_likelihood(x[mask > 0], variance, mask[mask > 0], colors, found)
         assert step.nll == pytest.approx(expected, rel=1e-3)
 
 
@@ -152,10 +154,10 @@ def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
 
 @pytest.mark.parametrize("size", [1, 7, 100, 1024])
 def test_palettes_are_the_same_everywhere(size, example):
-    expected = reference.build_palette(example / 255, np.ones(example.shape[:2]), size)
+    expected = reference.palettes.build_palette(example / 255, np.ones(example.shape[:2]), size)
     for backend in (TorchBackend(), NumbaBackend()):
-        found = palette.build_palette(torch.from_numpy(example).permute(2, 0, 1), None, size, backend.median_cut)
-        np.testing.assert_allclose(found, expected, atol=1e-5)
+        lab = torch.from_numpy(reference_colors.to_lab(example / 255)).view(1, -1, 3)
+        np.testing.assert_allclose(palette.reduce_colors(lab, size, backend.median_cut)[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float32, torch.bfloat16])
@@ -175,7 +177,7 @@ def test_fused_colors_are_kornias(dtype, layout):
 @pytest.mark.parametrize("size", [(1, 1), (3, 70), (450, 301)])
 @pytest.mark.parametrize(("has_blur", "has_mask"), [(False, False), (True, False), (True, True)])
 def test_fused_table_is_its_twin(size, has_blur, has_mask):
-    pixels, table = torch.rand(2, 3, *size), tables.identity(9, torch.ones(1)) + 0.1 * torch.randn(9, 9, 9, 3)
+    pixels, table = torch.rand(2, 3, *size), tables.identity(9, torch.ones(1)) + 0.1 * torch.randn(2, 9, 9, 9, 3)
     selected = (torch.rand(2, 1, *size) > 0.3).float() if has_mask else None
     blur = equivalent_blur(gmmct.Config()) if has_blur else None
     fused, plain = (each.apply_table(pixels, table, blur, selected) for each in (NumbaBackend(), TorchBackend()))
@@ -184,6 +186,22 @@ def test_fused_table_is_its_twin(size, has_blur, has_mask):
 
 @pytest.mark.parametrize(("size", "cells"), [((1, 1), (1, 1)), ((13, 21), (13, 21)), ((301, 450), (7, 11))])
 def test_fused_affine_is_its_twin(size, cells):
-    pixels, coefficients = torch.rand(1, 3, *size), 0.1 * torch.randn(1, 12, *cells)
+    pixels, coefficients = torch.rand(2, 3, *size), 0.1 * torch.randn(2, 12, *cells)
     fused, plain = (each.apply_affine(pixels, coefficients, torch.float32) for each in (NumbaBackend(), TorchBackend()))
     torch.testing.assert_close(fused, plain, atol=1e-5, rtol=0)
+
+
+def test_kernels_compile_where_ctrl_c_cannot_land():
+    threads = []
+
+    class Listener(event.Listener):
+        def on_start(self, _):
+            threads.append(threading.current_thread())
+
+        def on_end(self, _):
+            pass
+
+    with event.install_listener("numba:compiler_lock", Listener()):
+        assert runtime.kernel(lambda x: x + 1)(1) == 2
+    assert threads
+    assert threading.main_thread() not in threads

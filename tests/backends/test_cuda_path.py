@@ -125,7 +125,7 @@ def test_triton_by_name_needs_cuda(monkeypatch, source, example):
 
 def assert_search_is_exact():
     colors, palette = 100 * torch.rand(500, 3), 100 * torch.rand(200, 3)
-    expected = reference.find_neighbors(colors.double().numpy(), palette.double().numpy(), 16)
+    expected = reference.em.find_neighbors(colors.double().numpy(), palette.double().numpy(), 16)
     assert np.array_equal(neighbors.nearest(colors, palette, 16), expected)
 
 
@@ -200,7 +200,7 @@ def test_faiss_gpu_gets_the_tensors_memory_device_and_stream(monkeypatch):
             view(job.queries, ctypes.c_float, job.numQueries, 3),
             view(job.vectors, ctypes.c_float, job.numVectors, 3),
         )
-        view(job.outIndices, ctypes.c_int64, job.numQueries, job.k)[:] = reference.find_neighbors(*points, job.k)
+        view(job.outIndices, ctypes.c_int64, job.numQueries, job.k)[:] = reference.em.find_neighbors(*points, job.k)
 
     resources = SimpleNamespace(
         setTempMemory=lambda size: calls.update(scratch=size),

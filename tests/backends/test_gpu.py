@@ -11,7 +11,9 @@ import gmmct_torch as gmmct
 from gmmct_torch import reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.recoloring import choose_match
 from gmmct_torch.ops import neighbors
+from gmmct_torch.pictures.picture import Picture
 
 pytestmark = pytest.mark.gpu
 each_backend = pytest.mark.parametrize("backend", ["torch", "triton"])
@@ -49,8 +51,8 @@ def test_faiss_gpu_is_used_and_exact():
 
 @each_backend
 def test_the_loop_never_waits_for_the_host(backend, pair):
-    steps = gmmct.transfer_steps(*pair, backend=backend)
-    recoloring = steps.gi_frame.f_locals["recoloring"]
+    match = choose_match(gmmct.Config(), backend, pair[0].device)
+    recoloring = match.start(Picture(pair[0][None]), match.prepare(Picture(pair[1][None])), None)
     recoloring.step()
     torch.cuda.set_sync_debug_mode("error")
     try:

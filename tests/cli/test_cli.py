@@ -238,6 +238,18 @@ class TestBatch:
         assert gmmct("batch", "in", "example.png", "-o", "out") == 0
         assert set(tree("out")) == set(tree("in")) - {"notes.txt"}
 
+    @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+    def test_ctrl_c_inside_a_compiler_callback_stops_it(self):
+        program = (
+            "import ctypes, signal, gmmct_torch.cli as cli, gmmct_torch.modules as modules\n"
+            "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+            "callback = ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))\n"
+            "modules.ColorTransfer.forward = lambda self, pixels: callback() or pixels\n"
+            "cli.main()"
+        )
+        done = python("-c", program, "batch", "in", "example.png", "-o", "out", check=False, cwd=".")
+        assert (done.returncode, done.stderr, tree("out")) == (130, "gmmct: interrupted\n", {})
+
 
 def test_two_inputs_never_share_an_output():
     names = sorted(

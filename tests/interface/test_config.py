@@ -68,3 +68,17 @@ def test_mistakes_name_the_file_and_the_key(text, words, tmp_path):
     (tmp_path / "mine.toml").write_text(text)
     with pytest.raises(ValueError, match=f"mine.toml.*{words}"):
         Config.from_toml(tmp_path / "mine.toml")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    {
+        **{"iterations": 7, "alpha": 0.2, "mu": 0.001, "initial_variance": 2.0, "kernel_size": 3},
+        **{"neighbors": 5, "palette_size": 64, "match": "distribution", "strength": 0.8},
+    }.items(),
+)
+def test_a_missing_key_keeps_its_default(name, value, tmp_path):
+    (tmp_path / "c.toml").write_text(f"{name} = {value!r}")
+    assert Config.from_toml(tmp_path / "c.toml") == Config(**{name: value})
+    (tmp_path / "c.toml").write_text("")
+    assert Config.from_toml(tmp_path / "c.toml") == Config()

@@ -66,6 +66,7 @@ def test_a_frame_does_not_flicker_where_nothing_changed(match, example):
     changed[:, :150] = 255
     look = gmmct.fit_look(frame, example, match=match)
     assert np.array_equal(look(frame)[:, 200:], look(changed)[:, 200:])
+    assert np.array_equal(look(frame, blur=False)[:, 150:], look(changed, blur=False)[:, 150:])
 
 
 @each_match

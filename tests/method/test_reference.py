@@ -45,14 +45,14 @@ def test_follows_the_equations(neighbors, kernel_size):
     source, palette, mass = random.uniform(90, 110, (4, 5, 3)), random.uniform(95, 115, (7, 3)), np.ones((4, 5))
     config = Config(iterations=6, neighbors=neighbors, kernel_size=kernel_size)
     reach = np.linalg.norm(source[:, :, None] - palette, axis=3).argsort(2)[..., :neighbors]
-    found = reference.find_neighbors(source.reshape(-1, 3), palette, neighbors)
+    found = reference.em.find_neighbors(source.reshape(-1, 3), palette, neighbors)
     assert np.array_equal(found, reach.reshape(-1, neighbors))
 
-    ours = reference.iterate(source, mass, palette, found, config)
+    ours = reference.em.iterate(source, mass, palette, found, config)
     for (x, variance), expected in zip(ours, by_the_letter(source, palette, reach, config), strict=True):
         np.testing.assert_allclose(x, expected[0], atol=1e-9)
         np.testing.assert_allclose(variance, expected[1].ravel(), rtol=1e-9)
-        nll = reference.negative_log_likelihood(x.reshape(-1, 3), variance, mass.ravel(), palette, found)
+        nll = reference.em.negative_log_likelihood(x.reshape(-1, 3), variance, mass.ravel(), palette, found)
         assert nll == pytest.approx(expected[2])
 
 
@@ -65,13 +65,13 @@ def test_lab_is_cielab_with_scaled_lightness(source):
 def test_palette_has_cells_of_equal_mass():
     rgb = np.zeros((10, 40, 3))
     rgb[:, 30:] = 1
-    palette = reference.build_palette(rgb, np.ones((10, 40)), 8)
+    palette = reference.palettes.build_palette(rgb, np.ones((10, 40)), 8)
     np.testing.assert_allclose(palette[:, 0], [0] * 6 + [255] * 2, atol=1e-3)
 
 
 def test_equal_palette_colors_are_taken_in_order():
     palette = np.array([[9.0, 0, 0], [1, 0, 0], [9, 0, 0], [1, 0, 0], [9, 0, 0]])
-    assert reference.find_neighbors(np.zeros((1, 3)), palette, 4).tolist() == [[1, 3, 0, 2]]
+    assert reference.em.find_neighbors(np.zeros((1, 3)), palette, 4).tolist() == [[1, 3, 0, 2]]
 
 
 def test_sample_is_not_in_step_with_stripes():

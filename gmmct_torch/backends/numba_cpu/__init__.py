@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops import tables
 from ...ops.blur import radius_of
+from ...ops.tables import identity
 from ..interface import Mixture, Problem
 from . import color, grading
 from .median_cut import median_cut
@@ -20,6 +20,7 @@ _PIXELS_PER_JOB = 1 << 16
 
 class NumbaBackend:
     name = "numba"
+    pixels_at_once, images_at_once = 1 << 19, 4
 
     def to_lab(self, pixels: Tensor) -> Tensor:
         lab = np.empty(pixels.shape, np.float32)
@@ -32,14 +33,16 @@ class NumbaBackend:
         return result.to(like.dtype)
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
-        return torch.from_numpy(median_cut(levels.contiguous().numpy(), size))
+        return torch.from_numpy(
+            np.stack(parallel_map(lambda each: median_cut(each, size), levels.contiguous().numpy()))
+        )
 
     def start(self, problem: Problem) -> Mixture:
         return NumbaMixture(problem)
 
-    def apply_table(self, pixels: Tensor, table: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
-        changes = np.ones((*table.shape[:3], 4), np.float32)
-        changes[..., :3] = floats(table - tables.identity(len(table), table))
+    def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+        changes = np.ones((*tables.shape[:4], 4), np.float32)
+        changes[..., :3] = floats(tables - identity(tables.shape[1], tables))
         weights = np.ones(2, np.float32) if blur is None else floats(blur)
         among = np.empty((0, 0, 0), np.float32) if selected is None else floats(selected[:, 0])
         result = blank_like(pixels, pixels.dtype)
@@ -48,7 +51,7 @@ class NumbaBackend:
         return result.to(pixels.dtype)
 
     def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
-        padded = np.pad(floats(coefficients[0].permute(1, 2, 0)), [(1, 1), (1, 1), (0, 0)], "edge")
+        padded = np.pad(floats(coefficients.permute(0, 2, 3, 1)), [(0, 0), (1, 1), (1, 1), (0, 0)], "edge")
         result = blank_like(pixels, dtype)
         _run_on_bands(grading.apply_affine, pixels, np.ascontiguousarray(padded), strided(result))
         return result.to(dtype)

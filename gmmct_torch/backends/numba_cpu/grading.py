@@ -64,9 +64,10 @@ def _convolve(values: Floats, starts: np.ndarray, taps: Floats, length: int, res
 
 @kernel
 def apply_table(
-    index: int, top: int, bottom: int, pixels: Strided, changes: Floats, blur: Floats, selected: Floats, out: Strided
+    index: int, top: int, bottom: int, pixels: Strided, tables: Floats, blur: Floats, selected: Floats, out: Strided
 ) -> None:
-    """``changes`` is ``(N, N, N, 4)``: the table less the identity, then 1, which the blur turns into a weight."""
+    """``tables`` is ``(B, N, N, N, 4)``: each less the identity, then 1, which the blur turns into a weight."""
+    changes = tables[index % len(tables)]
     width, spike, taps = pixels.width, blur[0], blur[1:]
     count, radius, length = len(taps), len(taps) // 2, 4 * width
     row = scratch_row(width)
@@ -114,8 +115,9 @@ def _affine_channel(cells: Floats, cell: int, channel: int, fraction: Vector, rg
 
 
 @kernel
-def apply_affine(index: int, top: int, bottom: int, pixels: Strided, coefficients: Floats, out: Strided) -> None:
-    """``coefficients`` is ``(h + 2, w + 2, 12)``, with its border repeated."""
+def apply_affine(index: int, top: int, bottom: int, pixels: Strided, batch: Floats, out: Strided) -> None:
+    """``batch`` holds each image's coefficients ``(h + 2, w + 2, 12)``, with their border repeated."""
+    coefficients = batch[index]
     row, result = scratch_row(pixels.width), scratch_row(pixels.width)
     plane, across = row.shape[1], coefficients.shape[1] - 2
     cells = np.empty(coefficients[0].size, np.float32)

@@ -17,6 +17,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 
+from ...runtime.interrupts import off_the_main_thread
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -32,9 +34,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    compile_here = dispatcher.compile
+    dispatcher.compile = lambda signature: off_the_main_thread(lambda: compile_here(signature))
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:

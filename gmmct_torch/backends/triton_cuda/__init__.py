@@ -23,6 +23,9 @@ GPU_BLOCK = 128  # pixels that a program smooths
 class TritonBackend(TorchBackend):
     name = "triton"
 
+    def __init__(self) -> None:
+        super().__init__(torch.device("cuda"))
+
     def start(self, problem: Problem) -> Mixture:
         return TritonMixture(problem)
 

@@ -5,7 +5,8 @@ TABLE_MARGIN = 0.2
 TRANSPORT_CELLS = 256
 TRANSPORT_BLURS = (800.0, 400.0, 200.0, 150.0, 150.0, 150.0, 150.0, 150.0)
 """Sinkhorn's epsilon in each round."""
-SINKHORN_ITERATIONS = 100
+SAME_COLORS, OTHER_COLORS = 0.7, 1.4
+"""Between these distances of two distributions, in Delta E, the transfer fades in. Below them lies sampling noise."""
 OVERRELAXATION = 1.6
 LEAST_BANDWIDTH = 2.0
 BANDWIDTH_PER_DISTANCE = 0.2

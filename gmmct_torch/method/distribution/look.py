@@ -8,35 +8,36 @@ from ...backends.interface import Backend
 from ...config import Config
 from ...ops import tables
 from ...ops.constants import TABLE_SIZE
-from ...ops.local_affine import Thumbnail, Thumbnails
+from ...ops.sampling import take
+from ...pictures.picture import Picture
 from .. import em
+from ..match import Example
 from . import transport
+from .bumps import used_nodes
+from .cells import Cells, Thumbnails
 
 _REGRESSION_SAMPLES = 1 << 13
 _LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
 
 
-def distribution_tables(
-    frames: Sequence[tuple[Tensor, Tensor | None]], palette: Tensor, config: Config, backend: Backend, progress: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The table that stands alone, the steeper one that is aimed for the locally affine filter, and its finish.
-
-    The tables are fitted to the whole transfer's result on a sample of the thumbnails.
-    """
-    thumbnails = Thumbnails([Thumbnail(*frame) for frame in frames])
-    aimed, finish = transport.fit_table(thumbnails, palette, backend.median_cut, whole=True)
+def fit_parts(
+    frames: Sequence[Picture], example: Example, config: Config, backend: Backend, progress: bool
+) -> dict[str, Tensor]:
+    """``table`` stands alone. The steeper ``aimed`` goes through the locally affine filter, with its ``finish``."""
+    thumbnails, cut = Thumbnails(frames, joined=True), backend.median_cut
+    nodes = used_nodes(thumbnails).nonzero()[None, :, 1]
+    fit = transport.fit_tables(thumbnails, Cells(thumbnails, cut), transport.targets_of([example], cut), nodes, True)
     chosen = thumbnails.sample(_REGRESSION_SAMPLES)
-    source, transported = thumbnails.rgb[chosen], thumbnails.filtered(aimed, finish)[chosen]
+    source, moved = (take(rows, chosen)[0] for rows in (thumbnails.rgb, thumbnails.filtered(fit.tables, fit.finish)))
 
-    before, after = (backend.to_lab(rgb.T[None, :, None]).to(rgb.dtype) for rgb in (source, transported))
-    arrival = em.share_covered(config, config.iterations)
-    way = arrival * (after - before) + transport.limit_pull(
-        em.move_colors(after, None, palette, config, backend, progress)
-    )
+    before, after = (backend.to_lab(rgb.T[None, :, None]).to(rgb.dtype) for rgb in (source, moved))
+    covered = em.share_covered(config, config.iterations)
+    pull = em.move_colors(after, None, example.palette, config, backend, progress)
+    way = covered * (after - before) + transport.limit_pull(pull, fit.difference)
     result = backend.to_rgb(before + config.strength * way, before)[0, :, 0].T
 
-    share = config.strength * arrival
-    missing = result - source.lerp(transported, share)
-    aimed = aimed + tables.regress(source, missing / max(share, _LEAST_SHARE), (17, TABLE_SIZE))
+    share = config.strength * covered
+    missing = result - source.lerp(moved, share)
+    aimed = fit.tables[0] + tables.regress(source, missing / max(share, _LEAST_SHARE), (17, TABLE_SIZE))
     table = tables.identity(TABLE_SIZE, source) + tables.regress(source, result - source, (3, 5, 9, 17, TABLE_SIZE))
-    return table.clamp(0, 1), aimed, (share * finish).to(aimed.dtype)
+    return {"table": table.clamp(0, 1), "aimed": aimed, "finish": (share * fit.finish[0]).to(aimed.dtype)}

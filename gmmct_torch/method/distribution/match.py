@@ -8,63 +8,82 @@ from torch import Tensor
 from ...backends.interface import Backend
 from ...ops import color
 from ...ops.constants import EDGE_CONTRAST, THUMBNAIL_SIDE
-from ...ops.local_affine import Thumbnail, Thumbnails
-from ...ops.palette import build_palette
+from ...ops.palette import reduce_colors
 from ...pictures.picture import Picture
+from ...runtime import chunks
 from .. import em
 from ..em_match import EMMatch, EMRun
 from ..match import Example, Run
-from . import transport
-from .look import distribution_tables
+from ..palettes import palette_samples
+from . import look, transport
+from .bumps import used_nodes
+from .cells import Cells, Thumbnails
+from .constants import TRANSPORT_CELLS
 
 
 class Distribution(EMMatch):
     look_parts = frozenset({"aimed", "finish", "window"})
 
     def prepare(self, example: Picture) -> list[Example]:
-        size, cut = self.config.palette_size, self.backend.median_cut
-        return [Example(build_palette(pixels[0], mass, size, cut)) for pixels, mass in example.frames()]
+        size, cut, examples = self.config.palette_size, self.backend.median_cut, list[Example]()
+        for part, samples in palette_samples(example, size, self.backend.images_at_once):
+            palettes = samples if size is None else reduce_colors(samples, size, cut)
+            if size is not None and size < TRANSPORT_CELLS:
+                examples += map(Example, palettes)
+            else:
+                cells = Cells(Thumbnails([part]), cut).lab
+                examples += (Example(palette, cells=each) for palette, each in zip(palettes, cells, strict=True))
+        return examples
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
-        parts, backend = [], self.backend
-        for (pixels, mass), example in zip(source.frames(), examples, strict=True):
-            thumbnail = Thumbnail(pixels, mass)
-            table, finish = transport.fit_table(
-                Thumbnails([thumbnail]), example.palette, backend.median_cut, whole=False
-            )
-            parts.append(
-                backend.to_lab(_filter(pixels, thumbnail, table, finish, color.working_dtype(pixels), backend))
-            )
-        return _Run(self, source, torch.cat(parts), examples, strengths)
+        backend, dtype = self.backend, color.working_dtype(source.pixels)
+        sizes = [len(each.palette) if each.cells is None else -len(each.cells) for each in examples]
+        runs = chunks.runs(sizes, backend.images_at_once)
+        thumbnails = [Thumbnails([source.select(run)]) for run in runs]
+        used = torch.cat([used_nodes(each) for each in thumbnails])
+        counts, nodes = used.sum(1).tolist(), used.byte().argsort(dim=1, descending=True, stable=True)
+
+        colors, differences = [], []
+        for run in runs:
+            small, targets = thumbnails.pop(0), transport.targets_of(examples[run], backend.median_cut)
+            fit = transport.fit_tables(small, Cells(small, backend.median_cut), targets, nodes[run, : max(counts[run])])
+            colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.finish, dtype, backend)))
+            differences.append(fit.difference)
+        run_ = _Run(self, source, chunks.join(colors), [each.palette for each in examples], strengths)
+        run_.difference = torch.cat(differences)
+        return run_
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        images = [image for each in frames for image in each.frames()]
-        table, aimed, finish = distribution_tables(images, example.palette, self.config, self.backend, progress)
-        window = table.new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])
-        return {"table": table, "aimed": aimed, "finish": finish, "window": window}
+        parts = look.fit_parts(frames, example, self.config, self.backend, progress)
+        return parts | {"window": parts["table"].new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])}
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
-        results = []
-        for pixels, mass in picture.frames():
-            thumbnail = Thumbnail(pixels, mass, *look["window"].tolist())
-            results.append(_filter(pixels, thumbnail, look["aimed"], look["finish"], pixels.dtype, backend))
-        return results[0] if len(results) == 1 else color.rearrange(lambda *parts: torch.cat(parts), *results)
+        thumbnails = Thumbnails([picture], False, *look["window"].tolist())
+        tables, finish = (look[name].expand(len(picture), *look[name].shape) for name in ("aimed", "finish"))
+        return _apply(picture.pixels, thumbnails, tables, finish, picture.pixels.dtype, backend)
 
 
 class _Run(EMRun):
+    difference: Tensor
+
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         lab, share = self._match.backend.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
-        return lab, (self._colors - lab).mul_(share).add_(transport.limit_pull(displacement))
+        pull = transport.limit_pull(displacement, self.difference)
+        return lab, (self._colors - lab).mul_(share).add_(pull)
 
 
-def _filter(
-    pixels: Tensor, thumbnail: Thumbnail, table: Tensor, finish: Tensor, dtype: torch.dtype, backend: Backend
+def _apply(
+    pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, finish: Tensor, dtype: torch.dtype, backend: Backend
 ) -> Tensor:
-    """One image through ``table`` and the locally affine filter. Outside the thumbnail's region it is black."""
-    result = backend.apply_affine(pixels[thumbnail.region], thumbnail.fit(table, finish), dtype)
-    if result.shape == pixels.shape:
-        return result
-    whole = result.new_zeros(pixels.shape)
-    whole[thumbnail.region] = result
+    """Each image through its table and the locally affine filter. Outside its selection's box it is black."""
+    whole = None
+    for part in thumbnails.parts:
+        where = part.images, slice(None), *part.box
+        result = backend.apply_affine(pixels[where], part.filter.fit(tables[part.images], finish[part.images]), dtype)
+        if result.shape == pixels.shape:
+            return result
+        whole = result.new_zeros(pixels.shape) if whole is None else whole
+        whole[where] = result
+    assert whole is not None
     return whole

@@ -9,7 +9,8 @@ from ...backends.interface import Backend
 from ...config import Config
 from ...ops import color, tables
 from ...ops.constants import TABLE_SIZE
-from ...ops.palette import sample_colors
+from ...ops.sampling import sample_colors
+from ...pictures.picture import Picture
 from .. import em
 
 _SAMPLES = 1 << 16
@@ -18,20 +19,30 @@ _SMOOTHING_PASSES = 8
 _TRUSTED_SAMPLES = 0.2  # A node that carries fewer takes mostly after its neighbors.
 
 
-def nearest_table(
-    frames: Sequence[tuple[Tensor, Tensor | None]], palette: Tensor, config: Config, backend: Backend, progress: bool
+def sample_frames(frames: Sequence[Picture]) -> tuple[Tensor, float]:
+    """RGB colors ``(N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
+    images = [each.select([index]) for each in frames for index in range(len(each))]
+    masses = [each.mass() for each in images]
+    sizes = [
+        each.selections[0].size if mass is None else float(mass.detach().sum())
+        for each, mass in zip(images, masses, strict=True)
+    ]
+    parts = [
+        sample_colors(each.pixels, mass, min(each.selections[0].size, max(1, round(_SAMPLES * size / sum(sizes)))))[0]
+        for each, mass, size in zip(images, masses, sizes, strict=True)
+    ]
+    return torch.cat(parts).to(color.working_dtype(frames[0].pixels)), sum(sizes)
+
+
+def fit_table(
+    samples: Tensor, pixels: float, palette: Tensor, config: Config, backend: Backend, progress: bool
 ) -> Tensor:
     """Without the Laplacian a pixel's path depends on its color alone, so the nodes can stand for the pixels."""
-    dtype = color.working_dtype(frames[0][0])
-    sizes = [pixels[0, 0].numel() if mass is None else float(mass.detach().sum()) for pixels, mass in frames]
-    shares = [max(1, round(_SAMPLES * size / sum(sizes))) for size in sizes]
-    parts = [sample_colors(pixels[0], mass, share) for (pixels, mass), share in zip(frames, shares, strict=True)]
-    samples = torch.cat(parts).to(dtype)
     counts = tables.splat(samples, torch.ones_like(samples[:, :1]), TABLE_SIZE)
-    mass = counts * (sum(sizes) / len(samples)) + _EMPTY_NODE_MASS
+    mass = counts * (pixels / len(samples)) + _EMPTY_NODE_MASS
 
     nodes = tables.identity(TABLE_SIZE, samples)
-    lab = backend.to_lab(tables.as_image(nodes)).to(dtype)
+    lab = backend.to_lab(tables.as_image(nodes)).to(samples.dtype)
     pull = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
     pull = pull[0].permute(1, 2, 0).reshape(nodes.shape)
 

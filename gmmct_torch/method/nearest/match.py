@@ -2,34 +2,56 @@
 
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from ...backends.interface import Backend
 from ...ops.blur import equivalent_blur
-from ...ops.palette import build_palette
 from ...pictures.picture import Picture
+from ...runtime import chunks
 from ..em_match import EMMatch, EMRun
 from ..match import Example, Run
-from .look import nearest_table
+from ..palettes import palette_samples
+from . import look, rare_colors
 
 
 class Nearest(EMMatch):
     look_parts = frozenset({"taps"})
 
     def prepare(self, example: Picture) -> list[Example]:
-        size, cut = self.config.palette_size, self.backend.median_cut
-        return [Example(build_palette(pixels[0], mass, size, cut)) for pixels, mass in example.frames()]
+        size, examples = self.config.palette_size, list[Example]()
+        for part, samples in palette_samples(example, size, self.backend.images_at_once):
+            if size is None or samples.shape[1] <= size:
+                examples += map(Example, samples)
+            else:
+                common = rare_colors.common_colors(samples, size, self.backend.median_cut)
+                examples += map(Example, common, rare_colors.rare_colors(part, common))
+        return examples
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
-        return EMRun(self, source, self.backend.to_lab(source.pixels), examples, strengths)
+        return EMRun(self, source, self.backend.to_lab(source.pixels), self.palettes(examples, source), strengths)
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        images = [image for each in frames for image in each.frames()]
-        table = nearest_table(images, example.palette, self.config, self.backend, progress)
+        samples, pixels = look.sample_frames(frames)
+        (palette,) = self.palettes([example], Picture(samples.T[None, :, None]))
+        table = look.fit_table(samples, pixels, palette, self.config, self.backend, progress)
         return {"table": table, "taps": equivalent_blur(self.config)}
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
         blend = picture.blend()
         selected = None if blend is None else (blend > 0).to(blend.dtype)
-        return backend.apply_table(picture.pixels, look["table"], look["taps"], selected)
+        return backend.apply_table(picture.pixels, look["table"][None], look["taps"], selected)
+
+    def palettes(self, examples: Sequence[Example], source: Picture) -> list[Tensor]:
+        """Each example's palette, with the rare colors that suit its image of ``source``."""
+        palettes: list[Tensor] = []
+        sizes = [(len(each.palette), 0 if each.rare is None else len(each.rare)) for each in examples]
+        for run in chunks.runs(sizes, self.backend.images_at_once):
+            common = torch.stack([each.palette for each in examples[run]])
+            # With fewer common colors than neighbors, a pixel would reach those that take no part.
+            if sizes[run.start][1] and common.shape[1] >= self.config.neighbors:
+                rare = torch.stack([each.rare for each in examples[run] if each.rare is not None])
+                common = rare_colors.admit(common, rare, source.select(run))
+            palettes += common
+        return palettes

@@ -1,0 +1,73 @@
+"""Spread the cells' moves over a color table, by a smooth bump around each cell."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...ops import color, palette, tables
+from ...ops.constants import TABLE_SIZE
+from . import constants
+from .cells import Cells, Thumbnails
+
+
+def used_nodes(thumbnails: Thumbnails) -> Tensor:
+    """``(B, nodes)``: which nodes of a table the selected colors look up."""
+    corners = torch.where(thumbnails.mass > 0, tables.locate(thumbnails.rgb.detach(), TABLE_SIZE)[0], TABLE_SIZE**3)
+    used = corners.new_zeros(len(corners), TABLE_SIZE**3 + 1, dtype=torch.bool).scatter_(1, corners, True)[:, :-1]
+    for axis in range(3):
+        used = used | used.roll(TABLE_SIZE**axis, 1)
+    return used
+
+
+class Bumps:
+    """The bumps at the nodes ``(B, U)`` of each table. ``travel`` is the mean squared Delta E that the cells go."""
+
+    def __init__(self, cells: Cells, travel: Tensor, nodes: Tensor, like: Tensor) -> None:
+        self._centers, self._widths = cells.lab, _widths(cells, travel)
+        self._identity = tables.identity(TABLE_SIZE, like)
+        self._places = nodes[..., None].expand(-1, -1, 3)
+        self._weights = self._weights_at(self._identity.flatten(0, 2)[nodes])
+
+    def table(self, moves: Tensor, whole: bool = False) -> Tensor:
+        """The tables that make the RGB ``moves``. Unless ``whole``, only the given nodes are filled in."""
+        change = self._identity.new_zeros(len(moves), *self._identity.shape)
+        if whole:  # Away from the source's colors the change is smooth, and a coarser grid serves.
+            coarse = tables.identity(TABLE_SIZE // 2 + 1, change)
+            far = _spread(moves, self._weights_at(coarse.view(1, -1, 3).expand(len(moves), -1, -1)))
+            change = tables.enlarge(far.unflatten(1, coarse.shape[:3]).to(change.dtype), TABLE_SIZE)
+        change = change.flatten(1, 3).scatter(1, self._places, _spread(moves, self._weights).to(change.dtype))
+        table = change.unflatten(1, self._identity.shape[:3]).add_(self._identity)
+        return table.clamp(-constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN)
+
+    def _weights_at(self, rgb: Tensor) -> Tensor:
+        """Each cell's weight at each color: ``width ** -1.5 * (1 + distance ** 2 / (3 width)) ** -4``.
+
+        The heavy tails carry unseen colors along smoothly. One product gives all that is raised to the -4.
+        """
+        lab, centers, widths = color.rows_to_lab(rgb.to(self._centers.dtype)), self._centers, self._widths
+        of_nodes = torch.cat([lab.square().sum(2, keepdim=True), lab, torch.ones_like(lab[..., :1])], 2)
+        of_cells = torch.cat([torch.ones_like(widths), -2 * centers, centers.square().sum(2, True) + 3 * widths], 2)
+        return (of_nodes @ (of_cells * widths**-0.625 / 3).mT).square_().pow_(-2)
+
+
+def _spread(moves: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean of the cells' ``moves`` at each node."""
+    sums = (functional.pad(moves, (0, 1), value=1).mT @ weights.mT).mT
+    return sums[..., :3] / sums[..., 3:]
+
+
+def _widths(cells: Cells, travel: Tensor) -> Tensor:
+    """The squared width ``(B, cells, 1)`` of each bump.
+
+    The farther colors travel, the wider the bumps, which bounds the table's slope. They are wider still
+    if the colors lie along one line, as in a gray picture: that line could only fill the example's gamut
+    by winding through it, which would stripe a smooth ramp.
+    """
+    lab = cells.member_lab
+    spread = palette.cell_means(lab.square(), cells.count) - palette.cell_means(lab, cells.count).square()
+    centered = lab - lab.mean(1, keepdim=True)
+    covariance = centered.mT @ centered / lab.shape[1]
+    along = covariance.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1)
+    across = (along.square() - covariance.square().sum((1, 2), True)) / (2 * along + 1)  # about the lesser variances
+    line = constants.LINE_BANDWIDTH**2 * along / (1 + across / constants.LINE_THICKNESS**2).square()
+    return spread.sum(2, True) + constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * travel + line

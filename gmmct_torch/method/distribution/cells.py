@@ -1,0 +1,88 @@
+"""Thumbnails of a batch, and their colors cut into cells. Source and example go the same way, so equal
+pictures get equal cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...ops import color, palette
+from ...ops.constants import EDGE_CONTRAST, LEAST_SAMPLES, THUMBNAIL_SIDE
+from ...ops.local_affine import LocalAffine, apply_affine
+from ...ops.sampling import sample_indices, take
+from ...ops.thumbnails import shrink, thumbnail_size
+from ...pictures.picture import Picture
+from ...runtime import chunks
+from .constants import TRANSPORT_CELLS
+
+
+@dataclass(frozen=True)
+class Part:
+    """Images whose selected pixels lie in the same box."""
+
+    images: slice
+    box: tuple[slice, slice]
+    filter: LocalAffine
+
+
+class Thumbnails:
+    """The thumbnails of the images of ``pictures``, as rows of colors: one for each, or if ``joined`` one for all."""
+
+    def __init__(
+        self,
+        pictures: Sequence[Picture],
+        joined: bool = False,
+        side: float = THUMBNAIL_SIDE,
+        contrast: float = EDGE_CONTRAST,
+    ) -> None:
+        self._joined, self.parts, masses = joined, [], []
+        for picture in pictures:
+            mass, boxes = picture.mass(), [each.box for each in picture.selections]
+            for images in chunks.runs(boxes):
+                where = images, slice(None), *boxes[images.start]
+                rgb, small_mass = shrink(picture.pixels[where], None if mass is None else mass[where], side)
+                self.parts.append(Part(images, boxes[images.start], LocalAffine(rgb, small_mass, contrast)))
+                masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
+        self.rgb, self.mass = self._rows([part.filter.rgb for part in self.parts]), self._rows(masses)[..., 0]
+        sizes = [(len(each) if joined else 1, *thumbnail_size(*each.pixels.shape[2:])) for each in pictures]
+        self._most_samples = sum(images * height * width for images, height, width in sizes)
+
+    def sample(self, most: int) -> Tensor:
+        """Places in the rows. How many does not depend on the masks, so that a batch has one count."""
+        return sample_indices(self.rgb.shape[1], self.mass, min(most, self._most_samples), self.rgb.device)
+
+    def filtered(self, tables: Tensor, finish: Tensor) -> Tensor:
+        """The rows after each one's table and the locally affine filter."""
+        results = []
+        for part in self.parts:
+            rows = slice(None) if self._joined else part.images
+            results.append(apply_affine(part.filter.rgb, part.filter.fit(tables[rows], finish[rows])))
+        return self._rows(results).clamp(0, 1)
+
+    def _rows(self, batches: Sequence[Tensor]) -> Tensor:
+        planes = [batch.flatten(2) for batch in batches]
+        if self._joined:
+            return torch.cat([each.transpose(0, 1).flatten(1) for each in planes], 1).T[None]
+        if len(planes) == 1:
+            return planes[0].mT
+        longest = max(each.shape[2] for each in planes)
+        return torch.cat([functional.pad(each, (0, longest - each.shape[2])) for each in planes]).mT
+
+
+class Cells:
+    """Each row of ``thumbnails`` in cells of equal mass."""
+
+    def __init__(self, thumbnails: Thumbnails, cut: palette.MedianCut) -> None:
+        chosen = thumbnails.sample(LEAST_SAMPLES)
+        self.count, self._dtype = min(TRANSPORT_CELLS, chosen.shape[1]), color.precise_dtype(chosen.device)
+        lab = color.rows_to_lab(take(thumbnails.rgb, chosen).to(self._dtype))
+        order = palette.cell_order(lab, self.count, cut)
+        self._members, self.member_lab = chosen.gather(1, order), take(lab, order)
+        self.rgb = self.means(thumbnails.rgb)
+        self.lab = color.rows_to_lab(self.rgb)
+
+    def means(self, rows: Tensor) -> Tensor:
+        """The mean of each cell's pixels in ``rows``."""
+        return palette.cell_means(take(rows, self._members).to(self._dtype), self.count)

@@ -1,0 +1,85 @@
+"""Keep the colors that cells of equal mass average away: a traffic light, a flower, a highlight.
+
+A color of a few pixels has no cell of its own, so the EM would pull it out of the source although the
+example has it. Simply adding such colors would weaken every transfer, since one stray pixel would then
+hold a whole sky in place. So a rare color serves only a source in which it is present, and rare too.
+
+Distances are taken between whole numbers below 256, whose products are exact in every float format.
+"""
+
+import torch
+from torch import Tensor
+
+from ...ops import color, palette
+from ...ops.sampling import sample_colors, sample_pixels, take
+from ...pictures.picture import Picture
+from . import constants
+
+
+def common_colors(samples: Tensor, size: int, cut: palette.MedianCut) -> Tensor:
+    """The cells' means, but a member where a mean is no color of the picture.
+
+    Eq. 3 gives a palette color that no pixel is near to whichever pixels reach it, however far they are.
+    """
+    order = palette.cell_order(samples, size, cut)
+    ordered, places = take(samples, order), palette.cell_members(order[..., None], size)[0][..., 0]
+    members, means = palette.cell_members(ordered, size)[0], palette.cell_means(ordered, size)
+    gaps = (members - means[:, :, None]).detach().square().sum(3).round().long()
+    nearest = places.add(gaps, alpha=1 << 32).amin(2)  # Among equals, the first sample.
+    is_far = (nearest >> 32 > constants.NEAR**2)[..., None]
+    return torch.where(is_far, take(samples, nearest & 0xFFFFFFFF), means)
+
+
+def rare_colors(example: Picture, common: Tensor) -> Tensor:
+    """Lab colors ``(B, R, 3)`` of the example that lie far from the ``common`` ones and from each other."""
+    each_round = min(common.shape[1] // (constants.RARE_SHARE * constants.RARE_ROUNDS), constants.RARE_SHORTLIST)
+    if not each_round:
+        return common[:, :0]
+    candidates = _candidates(example)
+    points = _rounded(2 * color.unscaled(candidates))
+    gaps = _squared_distances(points, _rounded(2 * color.unscaled(common))).amin(2)
+    picks = []
+    for _ in range(constants.RARE_ROUNDS):
+        # Among the farthest candidates, each counts only as far as it lies from all before it.
+        listed = _largest(gaps, constants.RARE_SHORTLIST).sort(1).values
+        near = take(points, listed)
+        later = torch.full((near.shape[1],) * 2, torch.inf, dtype=near.dtype, device=near.device).triu_()
+        worth = _squared_distances(near, near).add_(later).amin(2).minimum(gaps.gather(1, listed))
+        picks.append(listed.gather(1, _largest(worth, each_round)))
+        gaps = gaps.minimum(_squared_distances(points, take(points, picks[-1])).amin(2))
+    return take(candidates, torch.cat(picks, 1))
+
+
+def admit(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
+    """Each image's palette: the common colors, and the rare ones that its ``source`` has too, and as rarely."""
+    samples = sample_colors(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES)
+    points, targets = _rounded(color.rows_to_lab(samples)), _rounded(rare)
+    reach = constants.CAPTURE_REACH**2 * _squared_distances(points, _rounded(common)).amin(2, keepdim=True)
+    is_rare = (_squared_distances(points, targets) < reach).sum(1) <= constants.MOST_CAPTURED
+    is_there = _squared_distances(_rounded(_candidates(source)), targets).amin(1) <= constants.NEAR**2
+    return torch.cat([common, torch.where((is_rare & is_there)[..., None], rare, constants.FAR_AWAY)], 1)
+
+
+def _candidates(picture: Picture) -> Tensor:
+    """One color from each occupied box of the grid, in an order that jumps about."""
+    count, side = min(picture.pixels[0, 0].numel(), constants.RARE_SEARCH), constants.RARE_GRID
+    pixels = sample_pixels(picture.pixels, picture.mass(), count)
+    red, green, blue = (color.to_unit(pixels.detach(), torch.float32) * (side - 0.01)).int().unbind(2)
+    boxes = (red.add(green, alpha=side).add_(blue, alpha=side**2) * constants.RARE_SHUFFLE & side**3 - 1).long()
+    places = torch.arange(count, device=boxes.device, dtype=torch.int32).expand_as(boxes)
+    firsts = places.new_full((len(boxes), side**3), count).scatter_reduce_(1, boxes, places, "amin")
+    occupied = (firsts == count).byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
+    chosen = color.rearrange(lambda rows: take(rows, firsts.gather(1, occupied).long() % count), pixels)
+    return color.rows_to_lab(color.to_unit(chosen, color.precise_dtype(chosen.device)))
+
+
+def _rounded(colors: Tensor) -> Tensor:
+    return colors.detach().round().float()
+
+
+def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    return torch.baddbmm(b.square().sum(2)[:, None], a, b.mT, alpha=-2).add_(a.square().sum(2, keepdim=True))
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    return values.argsort(dim=1, descending=True, stable=True)[:, :count]

@@ -1,0 +1,73 @@
+"""The values of an image or a mask: their way into torch, and their range."""
+
+import math
+import os
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from ..files.photo import warn
+from ..files.pil import from_pil
+from ..files.reading import read_photo
+from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, ROUNDING_SLACK, STRAY_OVERSHOOT
+
+ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
+
+CHANNELS = (1, 3, 4)
+
+
+def as_array(image: object, name: str, is_mask: bool = False) -> np.ndarray:
+    if isinstance(image, str | os.PathLike):
+        photo = read_photo(image, is_mask=is_mask)
+        warn(image, photo.notes)
+        return photo.pixels
+    if isinstance(image, Image.Image):
+        return from_pil(image, name, is_mask)
+    if not isinstance(image, np.ndarray):
+        raise TypeError(f"{name} must be a tensor, a NumPy array, a PIL image or a path, got {type(image).__name__}")
+    return image
+
+
+def from_numpy(array: np.ndarray, name: str) -> Tensor:
+    """A tensor on the array's memory where that is possible. Masked values become zero."""
+    if array.dtype.kind not in "buif" or array.itemsize > 8:
+        raise dtype_error(name, array.dtype)
+    array = np.ma.filled(array, 0)
+    odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if odd_strides or not (array.flags.writeable and array.flags.aligned and array.dtype.isnative):
+        array = np.array(array, array.dtype.newbyteorder("="), order="C")  # torch takes none of these
+    return torch.from_numpy(array)
+
+
+def dtype_error(name: str, dtype: object) -> TypeError:
+    return TypeError(f"{name} has dtype {dtype}; convert it to uint8, uint16, or floats in [0, 1]")
+
+
+def in_range(values: Tensor, name: str) -> Tensor:
+    """``values``, with the overshoot of a resampling or a decoder clamped. Floats on another scale are refused."""
+    if not values.is_floating_point() or values.is_meta:
+        return values
+    least, most = torch.stack([values.detach().amin(), values.detach().amax()]).tolist()
+    if not (math.isfinite(least) and math.isfinite(most)):
+        raise ValueError(f"{name} holds NaN or infinity; replace them, for example with nan_to_num")
+    overshoot = max(-least, most - 1)
+    if overshoot <= ROUNDING_SLACK:
+        return values
+    if overshoot <= STRAY_OVERSHOOT or (overshoot <= MOST_OVERSHOOT and _strays(values) <= MOST_STRAYS):
+        return values.clamp(0, 1)
+    if least >= -1 - STRAY_OVERSHOOT and least < 0 and most <= 1 + STRAY_OVERSHOOT:
+        fix = f"if they lie in [-1, 1], pass ({name} + 1) / 2; else undo any normalization"
+    elif most > 8 and least > -most / 4:
+        fix = "if they lie in 0 to 255, divide by 255, or pass uint8"
+    else:
+        fix = "undo any normalization, or clamp them"
+    raise ValueError(f"{name} holds floats from {least:.4g} to {most:.4g}, but they must lie in [0, 1]; {fix}")
+
+
+def _strays(values: Tensor) -> float:
+    """The share of the values that lie well outside [0, 1], on the worse side."""
+    sides = values < -STRAY_OVERSHOOT, values > 1 + STRAY_OVERSHOOT
+    return int(torch.maximum(*(side.count_nonzero() for side in sides))) / values.numel()
