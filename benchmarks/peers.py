@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 _CLUSTERS = 400
 
 
 @dataclass(frozen=True)
 class Peer:
-    run: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    run: Method
     modules: tuple[str, ...] = ()
 
 
@@ -94,3 +96,9 @@ PEERS = {
 def missing(name: str) -> str | None:
     """The module that the peer called ``name`` needs and that is not installed."""
     return next((module for module in PEERS[name].modules if importlib.util.find_spec(module) is None), None)
+
+
+def installed() -> dict[str, Method]:
+    for name in filter(missing, PEERS):
+        print(f"{name} is left out, as {missing(name)} is not installed; see docs/quality.md")
+    return {name: peer.run for name, peer in PEERS.items() if not missing(name)}

@@ -1,7 +1,6 @@
 """Quality: structure kept (PSNR, SSIM) against color taken on (color gap), for our modes and the peers."""
 
 import itertools
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,10 +16,9 @@ from gmmct_torch.config import MATCHES
 
 from . import peers, report
 from .pairs import Pair
-from .report import Row
+from .peers import Method
+from .report import Row, means
 from .timing import timed
-
-Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _LUAN = "Luan et al., published"
 _CURVE = (1, 3, 6, 10, 15, 25)
@@ -36,33 +34,12 @@ def methods() -> dict[str, Method]:
     found: dict[str, Method] = {match: partial(gmmct.transfer, match=match) for match in MATCHES}
     found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
     found |= {f"{match}, as a look": partial(_look, match) for match in MATCHES}
-    for name, peer in peers.PEERS.items():
-        if module := peers.missing(name):
-            print(f"{name} is left out, as {module} is not installed; see docs/quality.md")
-        else:
-            found[name] = peer.run
-    return found
+    return found | peers.installed()
 
 
 def score(result: np.ndarray, pair: Pair) -> Row:
     gap = metrics.color_gap(result, pair.source, pair.example)
     return {"PSNR": metrics.psnr(result, pair.source), "SSIM": metrics.ssim(result, pair.source), "color gap": gap}
-
-
-def means(rows: list[Row], *keys: str) -> list[Row]:
-    """The mean of every figure, for each combination of ``keys``."""
-    groups: dict[tuple[object, ...], list[Row]] = {}
-    for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return [
-        {key: group[0][key] for key in keys}
-        | {
-            key: float(np.mean([row[key] for row in group]))
-            for key, value in group[0].items()
-            if isinstance(value, float)
-        }
-        for group in groups.values()
-    ]
 
 
 def beside_the_paper(rows: list[Row]) -> list[Row]:
@@ -90,7 +67,7 @@ def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
     others = [row for row in summary if row["method"] not in MATCHES and "look" not in row["method"]]
     for row, marker in zip(others, itertools.cycle("os^vDPX*<>")):
         axes.plot(row["color gap"], row["SSIM"], marker, markersize=8, label=row["method"])
-    axes.set_title(f"The curves pass through iterations 0, {', '.join(map(str, _CURVE))} and 50", fontsize=10)
+    axes.set_title(f"The curves pass through iterations 0, {', '.join(map(str, _CURVE))} and the last", fontsize=10)
     axes.set(
         xlabel="color gap (lower is nearer the example)", ylabel="SSIM (higher keeps more structure)", xlim=(0, None)
     )
@@ -118,7 +95,7 @@ def main() -> None:
                 offsets = rgb2lab(result) - rgb2lab(results[name.split(",")[0]][1])
                 rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())
         for match in MATCHES:
-            for step in gmmct.transfer_steps(pair.source, pair.example, match=match, iterations=max(_CURVE)):
+            for step in itertools.islice(gmmct.transfer_steps(pair.source, pair.example, match=match), max(_CURVE)):
                 if step.iteration in _CURVE:
                     steps.append({"method": match, "iteration": step.iteration, **score(step.image, pair)})
         pictures = {f"source {pair.name}": pair.source, "example": pair.example}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
+import numpy as np
 import torch
 
 from gmmct_torch.files import atomic
@@ -47,6 +48,22 @@ def machine() -> Row:
         "python": platform.python_version(),
         **{package: version(package) for package in ("torch", "numba", "numpy")},
     }
+
+
+def means(rows: list[Row], *keys: str) -> list[Row]:
+    """The mean of every figure, for each combination of ``keys``."""
+    groups: dict[tuple[object, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return [
+        {key: group[0][key] for key in keys}
+        | {
+            key: float(np.mean([row[key] for row in group]))
+            for key, value in group[0].items()
+            if isinstance(value, float)
+        }
+        for group in groups.values()
+    ]
 
 
 def print_table(title: str, rows: Sequence[Row]) -> None:

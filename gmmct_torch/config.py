@@ -18,15 +18,20 @@ from typing import Any, Literal
 class MatchOptions:
     """How a match reads the options. The match itself is ``method/<name>/match.py``."""
 
+    ignores: tuple[str, ...]
+    """Options that it has no use for, and refuses."""
     neighbors: int = 16
     smooths_fully: bool = False
     """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
 
 
+_EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")
 MATCHES = {
-    "nearest": MatchOptions(),
-    "distribution": MatchOptions(neighbors=4, smooths_fully=True),
+    "nearest": MatchOptions(("scene",)),
+    "distribution": MatchOptions(("scene",), neighbors=4, smooths_fully=True),
+    "grade": MatchOptions(_EM_OPTIONS),
 }
+SCENES = ("auto", "same", "different")
 BACKENDS = ("auto", "torch", "triton", "numba")
 MOST_PALETTE_COLORS = 1 << 22
 _INTEGER_RANGES = {
@@ -63,8 +68,11 @@ class Config:
         neighbors: How many palette colors pull on each pixel. For ``match="distribution"`` the default is 4.
         palette_size: How many colors stand for the example. ``None`` uses every pixel.
         match: ``"nearest"`` pulls colors into the example's gamut, as in the paper.
-            ``"distribution"`` also takes over their proportions.
+            ``"distribution"`` also takes over their proportions. ``"grade"`` fits one smooth color table,
+            and has no use for the options above.
         strength: A blend in Lab from the source (0) to the full result (1).
+        scene: For ``"grade"``: whether the pictures show the ``"same"`` scene or ``"different"`` ones.
+            ``"auto"`` finds out.
 
     >>> Config(match="distribution").mu
     0.04
@@ -77,15 +85,22 @@ class Config:
     kernel_size: int = 5
     neighbors: int = _PAPER_NEIGHBORS
     palette_size: int | None = 1024
-    match: Literal["nearest", "distribution"] = "nearest"
+    match: Literal["nearest", "distribution", "grade"] = "nearest"
     strength: float = 1.0
+    scene: Literal["auto", "same", "different"] = "auto"
 
     def __post_init__(self) -> None:
         def keep(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
         check_choice("match", self.match, MATCHES)
+        check_choice("scene", self.scene, SCENES)
         match = MATCHES[self.match]
+        for name in match.ignores:
+            value = getattr(self, name)
+            if not isinstance(value, _DefaultFloat | _DefaultInt) and value != getattr(Config, name):
+                users = " or ".join(repr(other) for other, each in MATCHES.items() if name not in each.ignores)
+                raise ValueError(f"{name}={value!r} has no effect with match={self.match!r}; it is for {users}")
         has_default_mu = isinstance(self.mu, _DefaultFloat)
         has_default_neighbors = isinstance(self.neighbors, _DefaultInt)
         for name, (least, most) in _INTEGER_RANGES.items():

@@ -17,7 +17,7 @@ from .pictures.picture import Picture
 from .runtime import devices
 from .runtime.full_precision import FullPrecisionModule
 
-_LATER_BUFFERS = ("extras", "extra_shapes")  # Layers that release 0.1 stored lack these.
+_LATER_BUFFERS = shelf.pack([]).keys() - {"palettes", "palette_sizes"}  # Release 0.1 stored only those two.
 
 
 class ColorTransfer(FullPrecisionModule):

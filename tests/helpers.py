@@ -12,7 +12,8 @@ from gmmct_torch.cli import main
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
-MATCHES = ["nearest", "distribution"]
+EM_MATCHES = ["nearest", "distribution"]
+MATCHES = [*EM_MATCHES, "grade"]
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 CPU_BACKENDS = ["torch", "numba"]
@@ -22,6 +23,11 @@ BACKENDS = [*CPU_BACKENDS, pytest.param("triton", marks=needs_triton)]
 def on(backend):
     """The keywords that run ``backend``: Triton on a GPU if there is one, else in its interpreter."""
     return {"backend": backend, "device": TRITON_DEVICE if backend == "triton" else "cpu"}
+
+
+def briefly(match, iterations=3):
+    """The options of a short run of ``match``."""
+    return {"match": match} | ({"iterations": iterations} if match in EM_MATCHES else {})
 
 
 def unit(pixels):

@@ -3,7 +3,7 @@
 import json
 import sys
 
-from benchmarks import quality, speed
+from benchmarks import quality, speed, truth
 from gmmct_torch import write_image
 
 
@@ -35,3 +35,11 @@ def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
     assert "Luan et al., published" in gaps
     assert tables["paper"][0]["pair"] == "perfume"
     assert (tmp_path / "quality-sheet.jpg").exists()
+
+
+def test_truth(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["truth", "--side=160", f"--output={tmp_path}", "--only", "grade", "Xiao"])
+    truth.main()
+    ours, theirs = json.loads((tmp_path / "truth.json").read_text())["means"]
+    assert all(ours[kind] < 0.5 * theirs[kind] for kind in ("graded", "edited"))
+    assert (tmp_path / "truth-sheet.jpg").exists()

@@ -19,7 +19,7 @@ from .batch import batch
 from .demo import demo
 from .doctor import doctor
 from .look import look
-from .messages import explain, say
+from .messages import explain, say, showing_notes
 from .transfer import transfer
 
 
@@ -52,7 +52,7 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
                 signal.signal(number, _stop)
     for codec in ("tifffile", "imagecodecs"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), showing_notes():
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             status = gmmct.main(args, "gmmct", standalone_mode=False)

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from ..config import Config
 from . import options, paths
-from .messages import explain, say, shows_progress
+from .messages import explain, say, showing_notes, shows_progress
 from .options import PATH
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     store = _meet() if processes > 1 and "MASTER_ADDR" in os.environ else None
     position = int(os.environ.get("LOCAL_RANK", 0))
     hidden = not shows_progress(flags["quiet"])
-    with tqdm(total=len(mine), initial=len(mine) - len(todo), unit="file", position=position, disable=hidden) as bar:
+    bar = tqdm(total=len(mine), initial=len(mine) - len(todo), unit="file", position=position, disable=hidden)
+    with showing_notes(tally=True), bar:
         failed = _run(todo, recolor, bytes_per_pixel, bar.update)
     counts = [len(todo) - failed, len(mine) - len(todo), failed]
 

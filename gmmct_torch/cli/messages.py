@@ -1,7 +1,10 @@
 """What the commands say on standard error."""
 
+import contextlib
+import logging
 import sys
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import click
 from tqdm import tqdm
@@ -31,3 +34,26 @@ def explain(error: Exception) -> str | None:
     if isinstance(error, ValueError | MemoryError) or (torch and isinstance(error, torch.OutOfMemoryError)):
         return str(error) or "out of memory; use a smaller picture, or a look"
     return None
+
+
+@contextlib.contextmanager
+def showing_notes(tally: bool = False) -> Iterator[None]:
+    """Say what the package logs. With ``tally``, say each note once, at the end, with its count."""
+    log, counts = logging.getLogger("gmmct_torch"), Counter[str]()
+
+    def note(record: logging.LogRecord) -> bool:
+        counts[record.getMessage()] += 1
+        if not tally:
+            say(f"note: {record.getMessage()}")
+        return False
+
+    level, filters = log.level, log.filters
+    log.filters = [note]
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.filters = filters
+        log.setLevel(level)
+    for message, count in counts.items() if tally else ():
+        say(f"note: {count} of the files: {message}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..config import BACKENDS, MATCHES, Config, resolve
+from ..config import BACKENDS, MATCHES, SCENES, Config, resolve
 from ..runtime import limits
 
 Command = Callable[..., Any]
@@ -45,7 +45,10 @@ def _field(name: str, kind: Any, text: str, **settings: Any) -> Callable[[Comman
 
 
 method_options = _together(
-    _field("match", click.Choice(MATCHES), "Pull colors into the example's gamut, or take its proportions too."),
+    _field(
+        "match", click.Choice(MATCHES), "The paper's gentle pull, the example's whole palette, or one smooth table."
+    ),
+    _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
     _field("strength", float, "From 0 (the source) to 1 (the full result)."),
     _field("iterations", int, "EM iterations."),
     _field("alpha", float, "The step of each iteration."),

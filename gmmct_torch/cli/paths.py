@@ -43,7 +43,9 @@ def host_bytes_per_pixel(config: Config | None, device: Any, backend: str) -> in
     """What a transfer with ``config``, or else a look, needs of the host's memory."""
     if config is None or device.type != "cpu":
         return limits.LOOK_BYTES_PER_PIXEL
-    return limits.transfer_bytes(1, "numba" if backend == "auto" else backend, config.neighbors)
+    from ..method.recoloring import choose_match
+
+    return choose_match(config, backend, device).bytes_needed(1)
 
 
 def identity(path: Path) -> object:

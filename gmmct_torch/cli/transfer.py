@@ -39,7 +39,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     config = options.config_from(flags)
     format_of(output)
     kept = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
-    recorder = Recorder(output, config.iterations, *kept)
+    recorder = Recorder(output, _steps(config), *kept)
     inputs = [source, example, flags["source_mask"], flags["example_mask"], flags["config"]]
     paths.check_outputs([output, *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
@@ -71,6 +71,13 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         _say_if_unchanged(photo.pixels, result, source_mask, config)
 
 
+def _steps(config: Config) -> int:
+    from ..backends.eager import TorchBackend
+    from ..method.match import match_named
+
+    return match_named(config.match)(config, TorchBackend()).steps
+
+
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:
     from ..method import em
     from ..ops import color, sampling
@@ -85,5 +92,5 @@ def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndar
     if change < _BARELY_VISIBLE * effort:
         say(
             f"note: the picture hardly changed (mean Delta E {change:.1f}), as the example already has most of its "
-            "colors; try --match distribution"
+            "colors; try --match distribution or --match grade"
         )

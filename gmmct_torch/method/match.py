@@ -36,7 +36,8 @@ class Example:
         if self.palette.device == device and self.palette.dtype == color.precise_dtype(device):
             return self
         parts = {name: part for name, part in vars(self).items() if part is not None}
-        return Example(**{name: part.to(device, color.precise_dtype(device)) for name, part in parts.items()})
+        dtypes = dict.fromkeys(parts, color.precise_dtype(device)) | {"view": torch.float32}
+        return Example(**{name: part.to(device, dtypes[name]) for name, part in parts.items()})
 
 
 class Run(Protocol):

@@ -33,3 +33,9 @@ EDGE_CONTRAST = 0.24
 # Optimal transport
 SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 24, 2, 1.6
 """After the plain iterations, each step goes too far by this factor. That does the work of 100 plain ones."""
+QUANTILES = 256
+SAME_COLORS, OTHER_COLORS = 0.7, 1.4
+"""Between these distances of two distributions, in Delta E, the transfer fades in. Below them lies sampling noise."""
+SHADOW_KNEE = 4e-4
+SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 2, 0.01, 100.0
+"""Gauss-Newton: its steps, its finite difference in RGB, and its damping."""

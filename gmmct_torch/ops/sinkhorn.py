@@ -1,7 +1,5 @@
 """Entropic optimal transport between sets of colors of equal mass, for a batch of problems."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -9,25 +7,25 @@ from torch.nn import functional
 from .constants import SINKHORN_ITERATIONS, SINKHORN_OVERSHOOT, SINKHORN_PLAIN_ITERATIONS
 
 
-def moves(colors: Tensor, targets: Tensor, blur: float, rho: float = math.inf) -> Tensor:
+def moves(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
     """How far each of ``colors`` ``(B, N, 3)`` goes toward ``targets`` ``(B, M, 3)``; ``blur`` is Sinkhorn's epsilon.
 
     Entropy draws every color toward the mean. Transporting the colors to themselves shrinks them by
     about as much, so the difference of the two maps is free of that bias (the Sinkhorn divergence).
-    With a finite ``rho``, the targets' masses need not be met; the smaller it is, the less they count.
+    With a ``rho`` ``(B, 1, 1)``, the targets' masses need not be met; the smaller it is, the less they count.
     """
     there = _barycenters(colors, targets, blur, rho, SINKHORN_ITERATIONS)
     return there - _barycenters(colors, colors, blur, rho, SINKHORN_PLAIN_ITERATIONS)
 
 
-def _barycenters(colors: Tensor, targets: Tensor, blur: float, rho: float, iterations: int) -> Tensor:
+def _barycenters(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None, iterations: int) -> Tensor:
     """Sinkhorn's iteration, overrelaxed after its first steps; the mean target of each color."""
     floor = -150 if colors.dtype == torch.float64 else -25  # keeps every sum and its inverse finite
     offsets = targets.square().sum(2)[:, None] / -blur  # A row's own |color|^2 cancels.
     exponents = torch.baddbmm(offsets, colors, targets.mT, alpha=2 / blur).log_softmax(2)
     peaks = exponents.amax(1, keepdim=True)
     kernel, peaks = (exponents - peaks).clamp_(min=floor).exp_(), peaks.clamp(min=floor)
-    transposed, power = kernel.mT, 1 / (1 + blur / rho)
+    transposed, power = kernel.mT, 1 if rho is None else 1 / (1 + blur / rho)
     wanted = (colors.shape[1] / targets.shape[1]) ** power * ((1 - power) * peaks).exp()
 
     rows, columns = torch.ones_like(colors[:, None, :, 0]), peaks.exp()
@@ -35,6 +33,6 @@ def _barycenters(colors: Tensor, targets: Tensor, blur: float, rho: float, itera
         step = 1 if iteration < SINKHORN_PLAIN_ITERATIONS else SINKHORN_OVERSHOOT
         rows = rows * (rows * torch.bmm(columns, transposed)) ** -step
         arriving = torch.bmm(rows, kernel)
-        columns = columns * (columns / wanted * (arriving if power == 1 else arriving**power)) ** -step
+        columns = columns * (columns / wanted * (arriving if rho is None else arriving**power)) ** -step
     sums = (columns * functional.pad(targets, (0, 1), value=1).mT) @ transposed
     return (sums[:, :3] / sums[:, 3:]).mT

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from . import color
 from .sampling import take
 
 _DAMPING = 0.5  # in samples
@@ -94,3 +95,13 @@ def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
 def as_image(table: Tensor) -> Tensor:
     """A table's nodes as the pixels of an image ``(1, C, N, N * N)``."""
     return table.flatten(1, 2).permute(2, 0, 1)[None]
+
+
+def weaken(tables: Tensor, strengths: Tensor | None) -> Tensor:
+    """``tables`` ``(B, N, N, N, 3)`` that go only ``strengths`` ``(B,)`` of their way, measured in Lab."""
+    if strengths is None:
+        return tables
+    shares = strengths.to(tables.dtype).view(-1, 1, 1, 1, 1)
+    before = color.rows_to_lab(identity(tables.shape[1], tables))
+    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(tables), shares))
+    return weaker if shares.requires_grad else torch.where(shares < 1, weaker, tables)

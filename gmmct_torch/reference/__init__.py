@@ -9,8 +9,8 @@ import numpy as np
 
 from ..config import Config, resolve
 from ..ops import constants as common
-from . import distribution
-from .colors import Array, to_lab, to_rgb
+from . import distribution, grade
+from .colors import Array, look_up, to_lab, to_rgb
 from .em import find_neighbors, iterate
 from .palettes import build_palette, nearest_palette
 
@@ -36,8 +36,14 @@ def transfer(
     if not mass.any():
         return result
 
-    lab, centers = to_lab(rgb), _em_result(rgb, mass, (example_rgb, example_mass), config)
-    blend = config.strength * blend
+    lab, colors = to_lab(rgb), (example_rgb, example_mass)
+    if config.match == "grade":  # Its table holds the strength.
+        centers, blend = (
+            to_lab(look_up(grade.fit_table((rgb, mass), colors, config), rgb)),
+            blend * (config.strength > 0),
+        )
+    else:
+        centers, blend = _em_result(rgb, mass, colors, config), blend * config.strength
     rgb = to_rgb(lab + blend[..., None] * (centers - lab))
     if source.dtype.kind == "u":
         rgb = np.rint(rgb * np.iinfo(source.dtype).max)

@@ -1,9 +1,10 @@
-"""The reference's color space, sampling and median cut."""
+"""The reference's color space, sampling, median cut and tables."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..ops.constants import LEVELS_PER_UNIT, LIGHTNESS_SCALE, MASS_LEVELS
 
@@ -60,3 +61,13 @@ def median_cut(colors: Array, size: int) -> list[Array]:
 def cell_means(values: Array, cells: list[Array]) -> Array:
     # Measured from its first member, a cell of one color has exactly that color.
     return np.array([values[cell[0]] + (values[cell] - values[cell[0]]).mean(axis=0) for cell in cells])
+
+
+def table_nodes(size: int) -> Array:
+    """The table that changes nothing, indexed ``[red, green, blue]``."""
+    return np.moveaxis(np.indices((size,) * 3), 0, -1) / (size - 1)
+
+
+def look_up(table: Array, rgb: Array) -> Array:
+    places = np.moveaxis(rgb, -1, 0) * (len(table) - 1)
+    return np.stack([ndimage.map_coordinates(table[..., c], places, order=1, mode="nearest") for c in range(3)], -1)

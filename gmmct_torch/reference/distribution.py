@@ -10,7 +10,7 @@ from ..config import Config
 from ..method.distribution import constants
 from ..ops import constants as common
 from . import sinkhorn
-from .colors import UNSCALED, Array, cell_means, median_cut, sample, to_lab, to_rgb
+from .colors import UNSCALED, Array, cell_means, look_up, median_cut, sample, table_nodes, to_lab, to_rgb
 
 
 def targets(rgb: Array, mass: Array, palette: Array, config: Config) -> Array:
@@ -29,7 +29,7 @@ def transport(rgb: Array, mass: Array, palette: Array) -> tuple[Array, float]:
     """``rgb`` ``(H, W, 3)``, where it has mass, carried onto the Lab ``palette``; and whether the two differed."""
     region = ndimage.find_objects((mass > 0).astype(int))[0]
     small, small_mass, cells = _cells(rgb, mass)
-    difference = _difference(to_lab(cell_means(small.reshape(-1, 3), cells)), palette)
+    difference = sinkhorn.difference_of(to_lab(cell_means(small.reshape(-1, 3), cells)), palette)
     coefficients = _guided_filter(small, small_mass > 0, _fit_table(small, small_mass, cells, palette, difference))
     for axis, length in enumerate(mass[region].shape):
         zoom = np.ones(4)
@@ -50,13 +50,6 @@ def _cells(rgb: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
     return small, small_mass, [chosen[each] for each in cells]
 
 
-def _difference(colors: Array, palette: Array) -> float:
-    eye, ranks = np.eye(3), np.arange(constants.TRANSPORT_CELLS)
-    axes = np.concatenate([eye, (eye + np.roll(eye, 1, 1)) / 2**0.5, (eye - np.roll(eye, 1, 1)) / 2**0.5], axis=1)
-    ours, theirs = (np.sort(each * UNSCALED @ axes, 0)[ranks * len(each) // len(ranks)] for each in (colors, palette))
-    return float(np.interp(2 * np.abs(ours - theirs).mean(), [constants.SAME_COLORS, constants.OTHER_COLORS], [0, 1]))
-
-
 def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, difference: float) -> Array:
     lab, chosen = to_lab(rgb.reshape(-1, 3)), np.concatenate(cells)
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
@@ -70,7 +63,7 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
     variances = np.linalg.eigvalsh(np.cov(lab[chosen].T, bias=True))
     across = variances @ np.roll(variances, 1) / (variances.sum() + 0.5)
     widths += constants.LINE_BANDWIDTH**2 * variances.sum() / (1 + across / constants.LINE_THICKNESS**2) ** 2
-    nodes = np.moveaxis(np.indices((common.TABLE_SIZE,) * 3), 0, -1) / (common.TABLE_SIZE - 1)
+    nodes = table_nodes(common.TABLE_SIZE)
     shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
     shares /= shares.sum(axis=1, keepdims=True)
 
@@ -84,22 +77,9 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
             filtered = _apply(_guided_filter(rgb, mass > 0, table(moves)), rgb, palette, difference)
             landed = cell_means(filtered.reshape(-1, 3), cells)
         goals = to_lab(landed) + sinkhorn.moves(to_lab(landed), palette, blur)
-        goals = _spare_shadows(goals, source, constants.SHADOW_WEIGHT * squared_distance)
+        goals = sinkhorn.spare_shadows(goals, source, constants.SHADOW_WEIGHT * squared_distance)
         moves += (constants.OVERRELAXATION if round_ else 1) * (goals - landed)
     return table(difference * moves)
-
-
-def _spare_shadows(targets: Array, source: Array, weight: float) -> Array:
-    rgb, knee = to_rgb(targets), constants.SHADOW_KNEE
-    for _ in range(constants.SHADOW_STEPS):
-        lab = to_lab(rgb)
-        probes = to_lab(rgb[:, None] + constants.SHADOW_PROBE * np.eye(3))
-        slopes = (probes - lab[:, None]) * UNSCALED / constants.SHADOW_PROBE
-        hold = weight * (source * (rgb + source) + knee) / (rgb**2 + source**2 + knee) ** 2
-        descent = np.einsum("nij,nj->ni", slopes, (targets - lab) * UNSCALED) + hold * (source - rgb)
-        curvature = np.einsum("nik,njk->nij", slopes, slopes) + (hold + constants.SHADOW_DAMPING)[..., None] * np.eye(3)
-        rgb = np.clip(rgb + np.linalg.solve(curvature, descent[..., None])[..., 0], 0, 1)
-    return rgb
 
 
 def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
@@ -110,9 +90,7 @@ def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
         total = ndimage.correlate(values * weights, window, mode="constant")
         return np.asarray(total / np.maximum(ndimage.correlate(weights, window, mode="constant"), 1))
 
-    places = np.moveaxis(rgb, -1, 0) * (len(table) - 1)
-    looked_up = [ndimage.map_coordinates(table[..., c], places, order=1, mode="nearest") for c in range(3)]
-    change, guide = (np.stack(looked_up, axis=-1) - rgb)[:, :, None], rgb[..., None]
+    change, guide = (look_up(table, rgb) - rgb)[:, :, None], rgb[..., None]
     weights = selected[..., None, None].astype(float)
     mean_guide, mean_change = mean(guide, weights), mean(change, weights)
     variance = mean(guide * guide.swapaxes(2, 3), weights) - mean_guide * mean_guide.swapaxes(2, 3)

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, python, tensor, unit
+from helpers import BACKENDS, CPU_BACKENDS, EM_MATCHES, assert_agree, delta_e, on, python, tensor, unit
 from numba.core import event
 
 import gmmct_torch as gmmct
@@ -22,7 +22,7 @@ from gmmct_torch.runtime import chunks
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 def test_agrees_with_the_reference(backend, match, source, example):
     source = unit(source)
     steps = gmmct.transfer_steps(source, example, match=match, every=5, **on(backend))
@@ -83,7 +83,7 @@ def test_nll_agrees_with_the_reference(backend, source, example):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 def test_batch_equals_its_images(backend, match, source, example):
     sources = torch.stack([tensor(source[:13, :17]), tensor(source[20:33, 15:32]), tensor(255 - source[:13, :17])])
     examples = torch.stack([tensor(example), tensor(example[..., ::-1]), tensor(example // 2)])
@@ -94,7 +94,7 @@ def test_batch_equals_its_images(backend, match, source, example):
 
 
 @pytest.mark.parametrize("backend", CPU_BACKENDS)
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 def test_tiles_and_pieces_leave_no_seams(backend, match, monkeypatch, example):
     monkeypatch.setattr(chunks, "budget", lambda device: 1 << 16)
     source, options = unit(photograph("rocket")[:211, :589]), {"iterations": 3, "mu": 0.03, "match": match}
@@ -104,7 +104,7 @@ def test_tiles_and_pieces_leave_no_seams(backend, match, monkeypatch, example):
     assert np.quantile(errors, 0.999) < 0.05
 
 
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 def test_cpu_runs_repeat_on_any_number_of_threads(match, example):
     source, threads, results = photograph("chelsea"), torch.get_num_threads(), []
     try:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import MATCHES, assert_agree, tensor, unit
+from helpers import EM_MATCHES, assert_agree, tensor, unit
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -17,7 +17,7 @@ from gmmct_torch.pictures.picture import Picture
 
 pytestmark = pytest.mark.gpu
 each_backend = pytest.mark.parametrize("backend", ["torch", "triton"])
-each_match = pytest.mark.parametrize("match", MATCHES)
+each_match = pytest.mark.parametrize("match", EM_MATCHES)
 
 
 @pytest.fixture

@@ -73,6 +73,14 @@ def test_suggests_distribution_when_little_changes(capsys):
     assert "--match distribution" in capsys.readouterr().err
 
 
+def test_says_how_it_made_a_grade(capsys):
+    for example, words in [("example.png", "by statistics"), ("source.png", "same scene")]:
+        assert gmmct("transfer", "source.png", example, "-o", "out.png", "--match", "grade", "--steps", "steps") == 0
+        assert words in capsys.readouterr().err
+    assert sorted(tree("steps")) == ["out-001.png", "out-002.png", "out-005.png", "out-006.png"]
+    assert gmmct("transfer", *PAIR, "-o", "out.png", "--match", "grade", "--scene", "same") == 2
+
+
 def test_depth_and_alpha_are_kept_or_their_loss_is_said(capsys):
     write_image("deep.tif", np.random.default_rng(0).integers(1, 65536, (20, 20, 4), np.uint16))
     gmmct("transfer", "deep.tif", "example.png", "-o", "out.png")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import MATCHES, tensor, unit
+from helpers import MATCHES, briefly, tensor, unit
 from PIL import Image
 from torch.nn import functional
 
@@ -50,7 +50,7 @@ def test_masked_arrays(match, source, example):
 
 @each_match
 def test_stacks_and_lists_come_back_as_such(match, source, example):
-    options = {"match": match} | ({} if match == "grade" else {"iterations": 3})
+    options = briefly(match)
     images, masks = [source, source[::-1]], np.stack([source[..., 0] > 90, source[..., 1] > 50])
     singles = [gmmct.transfer(a, example, source_mask=b, **options) for a, b in zip(images, masks, strict=True)]
     stack = gmmct.transfer(np.stack(images), example, source_mask=masks, **options)

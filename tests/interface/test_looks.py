@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import torch
-from helpers import MATCHES, ROOT, assert_agree, delta_e, tensor, unit
+from helpers import EM_MATCHES, ROOT, assert_agree, delta_e, tensor, unit
 from kornia.filters import laplacian
 from PIL import Image
 
@@ -15,7 +15,7 @@ import gmmct_torch as gmmct
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.ops.blur import apply_blur, equivalent_blur
 
-each_match = pytest.mark.parametrize("match", MATCHES)
+each_match = pytest.mark.parametrize("match", EM_MATCHES)
 
 
 @each_match
@@ -143,7 +143,7 @@ def test_damaged_and_foreign_files_are_named(tmp_path):
             gmmct.Look.load(tmp_path / "mine.look")
 
 
-@pytest.fixture(params=MATCHES)
+@pytest.fixture(params=EM_MATCHES)
 def exported(request, source, example, tmp_path):
     look = gmmct.fit_look(source, example, match=request.param, blur=False)
     look.to_cube(tmp_path / "look.cube")

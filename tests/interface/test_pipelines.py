@@ -7,7 +7,7 @@ import pickle
 import kornia.augmentation
 import pytest
 import torch
-from helpers import MATCHES, tensor
+from helpers import MATCHES, briefly, tensor
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -108,6 +108,7 @@ def test_in_loader_workers_after_the_parent_has_run(context, batch, example):
     images = batch.repeat(1, 1, 6, 6)
     settings = [{}, {"backend": "torch"}, {"match": "distribution"}]
     layers = [gmmct.ColorTransfer(example, iterations=2, **each) for each in settings]
+    layers.append(gmmct.ColorTransfer(example, match="grade"))
     expected = torch.stack([layer(images) for layer in layers], 1)
     loader = DataLoader(Recolored(images, layers), num_workers=2, multiprocessing_context=context, timeout=200)
     torch.testing.assert_close(torch.cat(list(loader)), expected, atol=1e-4, rtol=0)
@@ -119,11 +120,13 @@ def small(*shape):
 
 @each_match
 def test_gradcheck(match):
+    options = briefly(match) | ({} if match == "grade" else {"palette_size": 8, "neighbors": 4})
+
     def function(source, example, mask):
-        return gmmct.transfer(source, example, source_mask=mask, match=match, iterations=3, palette_size=8, neighbors=4)
+        return gmmct.transfer(source, example, source_mask=mask, **options)
 
     inputs = small(3, 3, 4), small(3, 4, 4), small(3, 4)
-    assert torch.autograd.gradcheck(function, inputs, atol=1e-5, fast_mode=match == "distribution")
+    assert torch.autograd.gradcheck(function, inputs, atol=1e-5, fast_mode=match != "nearest")
 
 
 @each_match
@@ -134,7 +137,9 @@ def test_gradcheck_of_looks(match):
     )
 
     def fitted(source, example):
-        return gmmct.fit_look(source, example, match=match, iterations=2, neighbors=2)(source)
+        return gmmct.fit_look(source, example, **briefly(match, 2), **({} if match == "grade" else {"neighbors": 2}))(
+            source
+        )
 
     assert torch.autograd.gradcheck(fitted, (source, example), atol=1e-5, fast_mode=True)
 
@@ -144,7 +149,7 @@ def test_gradcheck_of_looks(match):
 def test_gradients_are_finite_at_flat_colors(match, values):
     source, example = (torch.full((3, 5, 6), value, requires_grad=True) for value in values)
     mask = (torch.arange(30.0).view(5, 6) % 3 / 2).requires_grad_()
-    gmmct.transfer(source, example, source_mask=mask, match=match, iterations=8).sum().backward()
+    gmmct.transfer(source, example, source_mask=mask, **briefly(match, 8)).sum().backward()
     assert all(each.grad.isfinite().all() for each in (source, example, mask))
 
 

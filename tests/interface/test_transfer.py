@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, CPU_BACKENDS, MATCHES, assert_agree, delta_e, on, tensor, unit
+from helpers import BACKENDS, CPU_BACKENDS, EM_MATCHES, assert_agree, delta_e, on, tensor, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -85,7 +85,7 @@ def test_steps_leave_the_callers_modes_alone(source, example):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (6, 7)])
 def test_flat_and_tiny_images_go_to_a_one_color_example(backend, match, shape):
     target = np.full((1, 1, 3), 0.3, np.float32) * np.float32([2, 1.5, 1])
@@ -96,7 +96,7 @@ def test_flat_and_tiny_images_go_to_a_one_color_example(backend, match, shape):
 
 
 @pytest.mark.parametrize("backend", CPU_BACKENDS)
-@pytest.mark.parametrize("match", MATCHES)
+@pytest.mark.parametrize("match", EM_MATCHES)
 def test_degenerate_pairs_are_sensible(backend, match, source, example):
     def run(a, b):
         result = gmmct.transfer(unit(a), b, match=match, backend=backend)
@@ -115,7 +115,7 @@ def test_degenerate_pairs_are_sensible(backend, match, source, example):
 
 def test_distribution_closes_most_of_the_gap_and_keeps_structure():
     source, example = photograph("chelsea"), photograph("astronaut")
-    nearest, result = (gmmct.transfer(source, example, match=match) for match in MATCHES)
+    nearest, result = (gmmct.transfer(source, example, match=match) for match in EM_MATCHES)
     assert metrics.color_gap(nearest, source, example) > 0.8
     assert metrics.color_gap(result, source, example) < 0.25
     assert metrics.ssim(result, source) > 0.65
@@ -223,7 +223,7 @@ def images(draw):
             "kernel_size": st.sampled_from([3, 5, 7]),
             "neighbors": st.integers(1, 40),
             "palette_size": st.sampled_from([None, 1, 5, 64, 1024]),
-            "match": st.sampled_from(MATCHES),
+            "match": st.sampled_from(EM_MATCHES),
             "strength": st.sampled_from([0.0, 0.3, 1.0, 1.0]),
         }
     ),

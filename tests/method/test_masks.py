@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, MATCHES, assert_agree, delta_e, on, tensor, unit
+from helpers import BACKENDS, MATCHES, assert_agree, briefly, delta_e, on, tensor, unit
 from PIL import Image
 
 import gmmct_torch as gmmct
@@ -19,7 +19,7 @@ def disc(image):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_unselected_pixels_come_back_and_have_no_say(backend, match, source, example):
     source, mask, colors_mask = unit(source), disc(source), disc(example)
-    options = {"source_mask": mask, "example_mask": colors_mask, "match": match, "iterations": 3}
+    options = {"source_mask": mask, "example_mask": colors_mask, **briefly(match)}
     result = gmmct.transfer(source, example, **options, **on(backend))
     assert np.array_equal(result[~mask], source[~mask])
     assert_agree(result, gmmct.reference.transfer(source, example, **options))

@@ -5,8 +5,6 @@ TABLE_MARGIN = 0.2
 TRANSPORT_CELLS = 256
 TRANSPORT_BLURS = (800.0, 400.0, 200.0, 150.0, 150.0, 150.0, 150.0, 150.0)
 """Sinkhorn's epsilon in each round."""
-SAME_COLORS, OTHER_COLORS = 0.7, 1.4
-"""Between these distances of two distributions, in Delta E, the transfer fades in. Below them lies sampling noise."""
 OVERRELAXATION = 1.6
 LEAST_BANDWIDTH = 2.0
 BANDWIDTH_PER_DISTANCE = 0.2
@@ -17,6 +15,3 @@ LEAST_SPREAD = 0.004
 MOST_PULL = 2.0
 """How far the EM may move a color after the transport."""
 SHADOW_WEIGHT = 0.04
-SHADOW_KNEE = 4e-4
-SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 2, 0.01, 100.0
-"""Gauss-Newton: its steps, its finite difference in RGB, and its damping."""

@@ -1,0 +1,1 @@
+"""``match="grade"``: the EM with its centers riding on one smooth color table."""
