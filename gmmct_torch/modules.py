@@ -109,7 +109,7 @@ class ColorTransfer(FullPrecisionModule):
         # The example may be prepared on the CPU for a layer that then moves to its backend's device.
         backend = self.backend if runs_on(self.backend, device) else "torch"
         with devices.guarded(device, example.requires_grad, 0):
-            return prepare(choose_match(self.config, backend, device, example.requires_grad), example)
+            return prepare(choose_match(self.config, backend, device, example.requires_grad, runs=False), example)
 
     def _draw_examples(self, count: int) -> list[Example]:
         if self.example is not None:

@@ -24,8 +24,8 @@ class Choice:
     reason: str
 
 
-def choose_backend(name: str, device: torch.device, needs_grad: bool = False) -> Choice:
-    """The backend called ``name``, or for ``"auto"`` the fastest one that works."""
+def choose_backend(name: str, device: torch.device, needs_grad: bool = False, runs_em: bool = True) -> Choice:
+    """The backend called ``name``, or for ``"auto"`` the fastest one that works. Its EM is tried only if needed."""
     check_choice("backend", name, BACKENDS)
     if name == "torch":
         return Choice(TorchBackend(device), "it was asked for")
@@ -34,7 +34,7 @@ def choose_backend(name: str, device: torch.device, needs_grad: bool = False) ->
             return Choice(TorchBackend(device), "gradients are needed")
         if device.type not in _FUSED:
             return Choice(TorchBackend(device), f"there is no fused backend for {device.type}")
-        choice = _try_fused(_FUSED[device.type], device)
+        choice = _try_fused(_FUSED[device.type], device, runs_em)
         if choice.backend.name == "torch":
             warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
         return choice
@@ -47,7 +47,7 @@ def choose_backend(name: str, device: torch.device, needs_grad: bool = False) ->
     if not runs_on(name, device):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
-    choice = _try_fused(name, device)
+    choice = _try_fused(name, device, runs_em)
     if choice.backend.name != name:
         raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
     return choice
@@ -60,14 +60,15 @@ def runs_on(name: str, device: torch.device) -> bool:
 
 
 @functools.cache
-def _try_fused(name: str, device: torch.device) -> Choice:
+def _try_fused(name: str, device: torch.device, runs_em: bool) -> Choice:
     module, title = _CLASSES[name]
     try:
         backend = getattr(importlib.import_module(f"{__name__}.{module}"), title)()
         if name == "numba":
             return Choice(backend, "it is the fused backend for the CPU")
         with torch.no_grad():
-            error = float((_trial(backend, device) - _trial(TorchBackend(device), device)).abs().max())
+            ours, plain = (_trial(each, device, runs_em) for each in (backend, TorchBackend(device, tries_faiss=False)))
+            error = float((ours - plain).abs().max())
     except torch.OutOfMemoryError:
         raise  # This says nothing about the backend, so it must not be remembered.
     except Exception as failure:
@@ -77,12 +78,16 @@ def _try_fused(name: str, device: torch.device) -> Choice:
     return Choice(backend, f"it agrees with the torch backend on {device} to {error:.1g}")
 
 
-def _trial(backend: Backend, device: torch.device) -> Tensor:
-    """Three iterations on a small batch of odd size, with a mask."""
+def _trial(backend: Backend, device: torch.device, runs_em: bool) -> Tensor:
+    """A small batch of odd size through a table and into Lab; then three iterations, with a mask."""
     noise = torch.arange(3000, dtype=torch.float32, device=device).square().sin()
-    colors, palette = 60 * noise[: 2 * 3 * 13 * 19].view(2, 3, 13, 19), 40 * noise[-300:].view(2, 50, 3)
+    pixels, table = noise[: 2 * 3 * 13 * 19].view(2, 3, 13, 19), noise[:81].view(1, 3, 3, 3, 3).abs()
+    graded = 100 * backend.apply_table(pixels.abs(), table, None, None)
+    if not runs_em:
+        return graded
     mass = (noise[2000 : 2000 + 2 * 13 * 19].view(2, 1, 13, 19) + 0.8).clamp(0, 1)
-    mixture = backend.start(Problem(colors, mass, palette, 16, 5.0, 0.1, 0.005, 5))
+    mixture = backend.start(Problem(60 * pixels, mass, 40 * noise[-300:].view(2, 50, 3), 16, 5.0, 0.1, 0.005, 5))
     for _ in range(3):
         mixture.step()
-    return mixture.displacement()
+    lab = backend.to_lab(pixels.abs())
+    return torch.cat([graded, mixture.displacement(), lab, 100 * backend.to_rgb(lab, lab)])

@@ -23,7 +23,8 @@ _LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
 class TorchBackend:
     name = "torch"
 
-    def __init__(self, device: torch.device = _CPU) -> None:
+    def __init__(self, device: torch.device = _CPU, tries_faiss: bool = True) -> None:
+        self._tries_faiss = tries_faiss
         self.pixels_at_once, self.images_at_once = chunks.budget(device) // 4, 4 if device.type == "cpu" else 64
 
     def to_lab(self, pixels: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ class TorchBackend:
         return palette.median_cut(levels, size)
 
     def start(self, problem: Problem) -> Mixture:
-        return TorchMixture(problem)
+        return TorchMixture(problem, self._tries_faiss)
 
     def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
@@ -68,12 +69,12 @@ class TorchBackend:
 class TorchMixture:
     """The EM with sparse posteriors ``(batch, rows, columns, neighbors)``, a piece of the batch at a time."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, tries_faiss: bool) -> None:
         self._problem = problem
         batch, _, height, width = problem.colors.shape
         most_pixels = chunks.budget(problem.colors.device) // problem.neighbors
         self._pieces = chunks.pieces(batch, height, width, most_pixels)
-        self._neighbors = _find_neighbors(problem)
+        self._neighbors = _find_neighbors(problem, tries_faiss)
         self._palette = problem.palette.to(problem.colors.dtype).mT.contiguous()
         self._displacement = torch.zeros_like(problem.colors)
         self._variance = torch.full_like(problem.colors[:, 0], problem.variance)
@@ -159,16 +160,16 @@ class TorchMixture:
         return laplacian(precise, self._problem.kernel_size, "replicate", normalized=False).to(values.dtype)
 
 
-def _find_neighbors(problem: Problem) -> Tensor:
+def _find_neighbors(problem: Problem, tries_faiss: bool) -> Tensor:
     """``(B, H, W, neighbors)``, in the narrowest integers that hold a palette index."""
     batch, _, height, width = problem.colors.shape
     dtype = torch.int16 if problem.palette.shape[1] <= 1 << 15 else torch.int32
     found = problem.colors.new_empty((batch, height, width, problem.neighbors), dtype=dtype)
-    for images, bands in chunks.pieces(batch, height, width, neighbors.most_colors(problem.neighbors)):
+    for images, bands in chunks.pieces(batch, height, width, neighbors.most_colors(problem.neighbors, found.device)):
         for image in range(batch)[images]:
             for rows in bands:
                 colors = problem.colors[image, :, rows].flatten(1).T
-                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors)
+                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors, tries_faiss)
                 found[image, rows] = indices.unflatten(0, (-1, width))
     return found
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import os
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import timedelta
@@ -71,8 +71,10 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     position = int(os.environ.get("LOCAL_RANK", 0))
     hidden = not shows_progress(flags["quiet"])
     bar = tqdm(total=len(mine), initial=len(mine) - len(todo), unit="file", position=position, disable=hidden)
-    with showing_notes(tally=True), bar:
+    with showing_notes(tally := Counter[str]()), bar:
         failed = _run(todo, recolor, bytes_per_pixel, bar.update)
+    for message, count in tally.items():
+        say(f"note: {count} of the files: {message}")
     counts = [len(todo) - failed, len(mine) - len(todo), failed]
 
     # torchrun kills every process when one fails. So only the first reports failure, once all are done.
@@ -98,7 +100,7 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     if name in (None, "cuda") and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
     device = choose_device(name)
-    choose_backend(backend, device)  # If it cannot run, say so once and not for every file.
+    choose_backend(backend, device, runs_em=False)  # If it cannot run, say so once and not for every file.
     if example is None:
         assert look is not None
         loaded = Look.load(look).to(device)

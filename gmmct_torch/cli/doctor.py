@@ -1,24 +1,37 @@
 """``gmmct doctor``."""
 
 import importlib.metadata
+import os
 import platform
+import shutil
+import sysconfig
+from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from .. import __version__
+from ..config import MATCHES
+from .messages import showing_notes
 
 if TYPE_CHECKING:
+    import numpy as np
     import torch
 
-_PACKAGES = "torch kornia numpy numba triton faiss-gpu faiss-cpu pillow imagecodecs pillow-heif"
+_PACKAGES = "torch kornia numpy numba triton faiss-gpu faiss-cpu pillow imagecodecs pillow-heif av"
 _TOLERANCE = 0.1  # mean Delta E
 
 
 @click.command()
 def doctor() -> int:
-    """Show devices and versions, and check each backend and search against the reference."""
+    """Show devices and versions, and check each match, backend and search against the reference.
+
+    The exit status is 1 if a result is wrong, or if a device's fast path cannot run.
+    """
     import torch
+
+    from ..runtime.fallback import describe
 
     click.echo(f"gmmct-torch {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES.split():
@@ -28,56 +41,95 @@ def doctor() -> int:
             version = "not installed"
         click.echo(f"  {package:12} {version}")
 
-    devices = {torch.device("cpu"): f"{platform.machine()}, {torch.get_num_threads()} threads"}
-    for index in range(torch.cuda.device_count()):
-        card = torch.cuda.get_device_properties(index)
-        title = f"{card.name}, sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB, CUDA {torch.version.cuda}"
-        devices[torch.device("cuda", index)] = title
-    healthy = []
-    for device, title in devices.items():
-        click.echo(f"\n{device}: {title}")
-        healthy.append(_examine(device))
-    if len(devices) == 1:
+    click.echo(f"\ncpu: {platform.machine()}, {torch.get_num_threads()} threads")
+    healthy = [_examine(torch.device("cpu"))]
+    for index in range(torch.cuda.device_count()):  # It also counts cards whose driver is too old to use them.
+        try:
+            card = torch.cuda.get_device_properties(index)
+            size = f"sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
+            click.echo(f"\ncuda:{index}: {card.name}, {size}, CUDA {torch.version.cuda}")
+            healthy.append(_examine(torch.device("cuda", index)))
+        except Exception as error:
+            click.echo(f"\ncuda:{index}: UNUSABLE ({describe(error)})")
+            click.echo(
+                f"  This torch is built for CUDA {torch.version.cuda}. Update the driver, or install another torch."
+            )
+            healthy.append(False)
+    if len(healthy) == 1:
         cause = "no GPU is visible" if torch.version.cuda else "this build of torch has no CUDA"
         click.echo(f"\ncuda: not available, as {cause}")
     return 0 if all(healthy) else 1
 
 
 def _examine(device: "torch.device") -> bool:
+    from ..backends import choose_backend
+
+    choice = choose_backend("auto", device)
+    click.echo(f"  backend: {choice.backend.name}, as {choice.reason}")
+    is_fast = choice.backend.name != "torch"
+    if not is_fast:
+        click.echo("  THE FAST PATH CANNOT RUN. " + (_what_triton_lacks() if device.type == "cuda" else ""))
+    checks = [_check_results(device, backend) for backend in dict.fromkeys(["torch", choice.backend.name])]
+    _report_search(device)
+    return is_fast and all(checks)
+
+
+def _what_triton_lacks() -> str:
+    lacks = []
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        lacks.append("no C compiler is on the PATH")
+    if not Path(sysconfig.get_paths()["include"], "Python.h").exists():
+        lacks.append("Python.h is missing")
+    return (
+        "It needs Triton 3.5 or later, a C compiler and Python's headers" + "".join(f"; {each}" for each in lacks) + "."
+    )
+
+
+def _check_results(device: "torch.device", backend: str) -> bool:
     import numpy as np
-    import torch
 
     from .. import reference
     from ..api import transfer
-    from ..backends import choose_backend
-    from ..ops import color, neighbors
-    from ..reference import colors as reference_colors
-    from .samples import photograph
+    from ..reference.colors import UNSCALED, to_lab
+    from ..runtime.fallback import describe
 
-    choice, search = choose_backend("auto", device), neighbors.choose_search(device)
-    click.echo(f"  backend: {choice.backend.name}, as {choice.reason}")
-    served = " for the torch backend (numba has its own)" if choice.backend.name == "numba" else ""
-    click.echo(f"  search{served}: {search.name}, as {search.reason}")
-
-    source, example = photograph("astronaut")[::11, ::11] / 255, photograph("coffee")[::4, ::4] / 255
-    expected, healthy = reference_colors.to_lab(reference.transfer(source, example)), True
-    for backend in ("torch", "numba", "triton"):
+    source, example = _pair()
+    healthy = True
+    for match in MATCHES:
         try:
-            result = transfer(source.astype(np.float32), example, device=device, backend=backend)
-        except ValueError as error:
-            click.echo(f"  backend {backend:7} does not run: {str(error).rpartition(';')[0]}")
-            continue
-        offsets = torch.from_numpy(reference_colors.to_lab(result) - expected).flatten(0, 1)
-        distance = float(color.unscaled(offsets).norm(dim=1).mean())
-        healthy &= distance <= _TOLERANCE
-        verdict = "ok" if distance <= _TOLERANCE else "WRONG"
-        click.echo(f"  backend {backend:7} {verdict}: mean Delta E {distance:.1e} from the reference")
+            with showing_notes(Counter()):
+                result = transfer(source.astype(np.float32), example, match=match, device=device, backend=backend)
+        except Exception as error:
+            healthy, verdict = False, f"FAILED: {describe(error)}"
+        else:
+            offsets = (to_lab(result) - to_lab(reference.transfer(source, example, match=match))) * UNSCALED
+            distance = np.linalg.norm(offsets, axis=2).mean()
+            healthy &= bool(distance <= _TOLERANCE)
+            verdict = f"{'ok' if distance <= _TOLERANCE else 'WRONG'}: mean Delta E {distance:.1e} from the reference"
+        click.echo(f"  {match:12} backend {backend:7} {verdict}")
+    return healthy
 
-    colors = reference_colors.to_lab(source).reshape(-1, 3)
-    palette = reference.palettes.build_palette(example, np.ones(example.shape[:2]), 1024)
-    exact = np.sort(reference.em.find_neighbors(colors, palette, 16))
+
+def _report_search(device: "torch.device") -> None:
+    import numpy as np
+    import torch
+
+    from ..ops import neighbors
+    from ..reference.colors import to_lab
+    from ..reference.em import find_neighbors
+    from ..reference.palettes import build_palette
+
+    search, (source, example) = neighbors.choose_search(device), _pair()
+    click.echo(f"  search outside the fused kernels: {search.name}, as {search.reason}")
+    colors, palette = to_lab(source).reshape(-1, 3), build_palette(example, np.ones(example.shape[:2]), 1024)
+    exact = np.sort(find_neighbors(colors, palette, 16))
     tensors = [torch.tensor(each, dtype=torch.float32, device=device) for each in (colors, palette)]
     for name, engine in {"torch": neighbors.torch_search, search.name: search.engine}.items():
         differing = (np.sort(engine(tensors[0], tensors[1], 16).cpu().numpy()) != exact).any(1).mean()
-        click.echo(f"  search  {name:7} {differing:.2%} of pixels get other neighbors than in the reference")
-    return healthy
+        click.echo(f"  search {name:6} {differing:.2%} of pixels get other neighbors than in the reference")
+
+
+def _pair() -> "tuple[np.ndarray, np.ndarray]":
+    from .samples import photograph
+
+    return photograph("astronaut")[::11, ::11] / 255, photograph("coffee")[::4, ::4] / 255

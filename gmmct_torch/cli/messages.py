@@ -37,13 +37,14 @@ def explain(error: Exception) -> str | None:
 
 
 @contextlib.contextmanager
-def showing_notes(tally: bool = False) -> Iterator[None]:
-    """Say what the package logs. With ``tally``, say each note once, at the end, with its count."""
-    log, counts = logging.getLogger("gmmct_torch"), Counter[str]()
+def showing_notes(tally: Counter[str] | None = None) -> Iterator[None]:
+    """Say what the package logs. With a ``tally``, count there what it says about each picture."""
+    log = logging.getLogger("gmmct_torch")
 
     def note(record: logging.LogRecord) -> bool:
-        counts[record.getMessage()] += 1
-        if not tally:
+        if tally is not None and getattr(record, "is_about_a_picture", False):
+            tally[record.getMessage()] += 1
+        else:
             say(f"note: {record.getMessage()}")
         return False
 
@@ -55,5 +56,3 @@ def showing_notes(tally: bool = False) -> Iterator[None]:
     finally:
         log.filters = filters
         log.setLevel(level)
-    for message, count in counts.items() if tally else ():
-        say(f"note: {count} of the files: {message}")

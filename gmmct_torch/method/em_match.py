@@ -13,6 +13,8 @@ from .match import Match
 
 
 class EMMatch(Match):
+    runs_em = True
+
     @property
     def steps(self) -> int:
         return self.config.iterations

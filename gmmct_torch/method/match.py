@@ -59,6 +59,8 @@ class Match(ABC):
     config: Config
     backend: Backend
 
+    runs_em: ClassVar[bool] = False
+    """Whether it needs the backend's mixture."""
     look_parts: ClassVar[frozenset[str]] = frozenset()
     """The tensors beside the table with which its looks keep detail."""
 

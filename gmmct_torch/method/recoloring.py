@@ -18,9 +18,13 @@ from .match import Example, Match, Run, match_named
 from .strengths import Strengths
 
 
-def choose_match(config: Config, backend: str, device: torch.device, needs_grad: bool = False) -> Match:
+def choose_match(
+    config: Config, backend: str, device: torch.device, needs_grad: bool = False, runs: bool = True
+) -> Match:
+    """The match on its backend. Unless it ``runs``, it will only prepare examples."""
+    match = match_named(config.match)
     with devices.guarded(device, False, 0):
-        return match_named(config.match)(config, choose_backend(backend, device, needs_grad).backend)
+        return match(config, choose_backend(backend, device, needs_grad, runs and match.runs_em).backend)
 
 
 def prepare(match: Match, example: Picture) -> list[Example]:

@@ -2,6 +2,15 @@
 
 LIGHTNESS_SCALE = 2.55
 """Makes CIELAB's L span about as much as a and b. Unless noted, colors are in these scaled units."""
+RGB_TO_XYZ = tuple(
+    tuple(value / white for value in row)
+    for row, white in (
+        ((0.412453, 0.357580, 0.180423), 0.95047),
+        ((0.212671, 0.715160, 0.072169), 1.0),
+        ((0.019334, 0.119193, 0.950227), 1.08883),
+    )
+)
+"""kornia's matrix, relative to the white of D65, for the fused kernels."""
 LEAST_VARIANCE = 0.01
 
 # Floats outside [0, 1]
@@ -31,7 +40,7 @@ THUMBNAIL_TAPS = 4
 EDGE_CONTRAST = 0.24
 """The deviation in RGB above which a window counts as an edge and follows the table."""
 # Optimal transport
-SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 24, 2, 1.6
+SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 20, 2, 1.7
 """After the plain iterations, each step goes too far by this factor. That does the work of 100 plain ones."""
 QUANTILES = 256
 SAME_COLORS, OTHER_COLORS = 0.7, 1.4

@@ -33,6 +33,8 @@ def _barycenters(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | Non
         step = 1 if iteration < SINKHORN_PLAIN_ITERATIONS else SINKHORN_OVERSHOOT
         rows = rows * (rows * torch.bmm(columns, transposed)) ** -step
         arriving = torch.bmm(rows, kernel)
-        columns = columns * (columns / wanted * (arriving if rho is None else arriving**power)) ** -step
+        if rho is not None or colors.shape != targets.shape:
+            arriving = arriving**power / wanted
+        columns = columns * (columns * arriving) ** -step
     sums = (columns * functional.pad(targets, (0, 1), value=1).mT) @ transposed
     return (sums[:, :3] / sums[:, 3:]).mT

@@ -10,7 +10,7 @@ _ADDRESSABLE_PIXELS = 1 << 31  # The CPU kernels keep a pixel's position in 32 b
 _ALWAYS_FITS = 1 << 27
 
 LOOK_BYTES_PER_PIXEL = 16
-_BYTES_PER_PIXEL = {"numba": (70, 0.7), "triton": (100, 0.4), "torch": (90, 2.0)}  # fixed, per neighbor
+_BYTES_PER_PIXEL = {"numba": (70, 0.7), "triton": (90, 2.0), "torch": (90, 2.0)}  # fixed, per neighbor
 
 
 class TooLargeError(MemoryError, ValueError):

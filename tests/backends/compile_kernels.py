@@ -17,7 +17,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from gmmct_torch.backends.interface import Problem
-from gmmct_torch.backends.triton_cuda import TritonMixture
+from gmmct_torch.backends.triton_cuda import TritonBackend
 
 CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
 
@@ -50,10 +50,16 @@ def main(capability, kernel_size):
         launches.append(run(kernel, *args, warmup=True, **kwargs))
 
     triton.JITFunction.run = warm_up
-    mixture = TritonMixture(Problem(torch.rand(1, 3, 9, 7), None, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, kernel_size))
-    before = len(launches)
-    mixture.step()
-    findings = {"kernels": {each.name: inspect(each) for each in launches}, "launches": len(launches) - before}
+    backend, pixels = TritonBackend(), torch.rand(1, 3, 9, 7)
+    for dtype in (torch.uint8, torch.uint16, torch.bfloat16):
+        backend.apply_table(pixels.to(dtype), torch.rand(1, 5, 5, 5, 3), None, None)
+    backend.to_rgb(backend.to_lab(backend.apply_affine(pixels, torch.rand(1, 12, 2, 2), torch.float32)), pixels)
+    for mass in (None, pixels[:, :1])[: 2 if capability == 90 else 1]:
+        mixture = backend.start(Problem(pixels, mass, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, kernel_size))
+        before = len(launches)
+        mixture.step()
+    kernels = [(each.name, inspect(each)) for each in dict.fromkeys(launches)]
+    findings = {"kernels": kernels, "launches": len(launches) - before}
     print(json.dumps(findings))
 
 

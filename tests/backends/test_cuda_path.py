@@ -27,20 +27,27 @@ def test_kernels_compile_for_real_gpus(capability):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability, 5, env=environment).stdout)
     assert found["launches"] == 3
-    assert set(found["kernels"]) == {"smooth", "move", "add_to_sums", "find_peaks"}
-    for name, kernel in found["kernels"].items():
-        assert (kernel["LOCAL"], kernel["STACK"], kernel["layout_changes"]) == (0, 0, 0)
+    summing, others = {"move", "add_to_sums", "find_peaks"}, {"smooth", "morton_codes", "search", "unite"}
+    assert {name for name, _ in found["kernels"]} == summing | others | {
+        "to_lab",
+        "to_rgb",
+        "apply_table",
+        "apply_affine",
+    }
+    for name, kernel in found["kernels"]:
+        assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0)
+        assert kernel["layout_changes"] == 0 or name in ("search", "unite")  # which run once
         assert (kernel["offset_types"], kernel["narrow_products"]) == (["i64"], 0)  # good past 2 ** 31
-        assert len(kernel["atomics"]) == (name != "smooth")
+        assert len(kernel["atomics"]) == (name in summing)
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
 
 
 @needs_triton
 def test_the_gpu_launch_shape_computes_the_same(monkeypatch, source, example):
-    from gmmct_torch.backends import triton_cuda
+    from gmmct_torch.backends.triton_cuda import launch
 
     backends.choose_backend("triton", torch.empty(0, device=TRITON_DEVICE).device)
-    monkeypatch.setattr(triton_cuda, "INTERPRETED", False)
+    monkeypatch.setattr(launch, "INTERPRETED", False)
     source, options = unit(source[:11, :15]), {"iterations": 2, "palette_size": 24, "neighbors": 6}
     assert_agree(
         gmmct.transfer(source, example, **options, **on("triton")), reference.transfer(source, example, **options)
@@ -84,7 +91,7 @@ def break_import(monkeypatch):
 
 
 def break_compiler(monkeypatch):
-    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.kernels.move", None)
+    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.em_kernels.move", None)
 
 
 def break_results(monkeypatch):
@@ -186,6 +193,15 @@ class TestSearch:
         monkeypatch.setattr(faiss_search, "_PROBE", "import os; os.write(2, b'no kernel image'); os._exit(134)")
         with pytest.warns(RuntimeWarning, match="no kernel image"):
             assert neighbors.choose_search(torch.device("cuda", 0)).name == "torch"
+
+    @pytest.mark.parametrize(("program", "words"), [("raise SystemExit(3)", "status 3"), ("while 1: 0", "no answer")])
+    def test_a_failed_trial_is_announced_and_remembered(self, program, words, monkeypatch, caplog):
+        monkeypatch.setattr(faiss_search, "_PATIENCE", 2)
+        for probe in (program, "pass"):
+            monkeypatch.setattr(faiss_search, "_PROBE", probe)
+            with pytest.raises(RuntimeError, match=words):
+                faiss_search.probe_in_child(0, program)
+        assert caplog.text.count("trying FAISS") == 1
 
 
 def test_faiss_gpu_gets_the_tensors_memory_device_and_stream(monkeypatch):

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, gmmct, python
 from PIL import Image
 
-from gmmct_torch import ColorTransfer, Look, api, read_image, transfer, write_image
+from gmmct_torch import ColorTransfer, Look, api, backends, read_image, transfer, write_image
 from gmmct_torch.cli.batch_plan import _output_names
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.files import atomic
@@ -265,3 +265,19 @@ def test_two_inputs_never_share_an_output():
     )
     outputs = _output_names(names, ".png")
     assert len({str(each).lower() for each in outputs} - {"b.png"}) == len(names)
+
+
+def test_doctor_survives_a_broken_driver_and_misses_the_fast_path(monkeypatch, capsys, fresh_choices):
+    def too_old(index):
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setattr(sys.modules["gmmct_torch.cli.doctor"], "_check_results", lambda *_: True)
+    with monkeypatch.context() as broken:
+        broken.setattr("torch.cuda.device_count", lambda: 1)
+        broken.setattr("torch.cuda.get_device_properties", too_old)
+        assert gmmct("doctor") == 1
+    assert "too old" in capsys.readouterr().out
+    monkeypatch.setitem(sys.modules, "gmmct_torch.backends.numba_cpu", None)
+    backends._try_fused.cache_clear()
+    assert gmmct("doctor") == 1
+    assert "FAST PATH CANNOT RUN" in capsys.readouterr().out

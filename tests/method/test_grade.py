@@ -149,9 +149,10 @@ def test_gradients_reach_both_pictures_of_a_shared_scene(cat):
     slopes = torch.autograd.grad((grade(source, example, scene="same") * weights).sum(), (source, example))
     for place, slope in enumerate(slopes):
         step = torch.zeros(2, *source.shape, dtype=torch.float64)
-        step[place] = 1e-11 * torch.rand_like(source)
-        ends = [(grade(source + sign * step[0], example + sign * step[1]) * weights).sum().item() for sign in (1, -1)]
-        assert (ends[0] - ends[1]) / 2 == pytest.approx((slope * step[place]).sum().item(), rel=1e-2)
+        step[place] = 1e-9 * torch.rand_like(source)
+        ends = [grade(source + sign * step[0], example + sign * step[1]) for sign in (1, -1)]
+        change = ((ends[0] - ends[1]) * weights).sum().item() / 2
+        assert change == pytest.approx((slope * step[place]).sum().item(), rel=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from ...ops.constants import LIGHTNESS_SCALE
+from ...ops.constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 from .memory import load_color, store_color
 from .rows import Strided, read_row, scratch_row, write_row
 from .runtime import inline, kernel
 from .simd import LANES, Color, Floats, Vector, if_above, maximum, power
 
-_RGB_TO_XYZ = np.array(
-    [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
-) / np.array([[0.95047], [1.0], [1.08883]])  # relative to the white of D65
+_RGB_TO_XYZ = np.array(RGB_TO_XYZ)
 _XYZ_TO_RGB = np.linalg.inv(_RGB_TO_XYZ)
 
 

@@ -1,23 +1,17 @@
-"""The fused CUDA backend. Outside the EM loop it is the torch backend."""
+"""The fused CUDA backend. What it has no kernel for, it leaves to the torch backend."""
 
-import contextlib
-import math
-from collections.abc import Iterator
+from typing import Any
 
 import torch
 import triton
 from torch import Tensor
 
+from ...ops.color import WHITE
 from ..eager import TorchBackend
 from ..interface import Mixture, Problem
-from . import kernels
-from .grouping import group_pixels
-
-INTERPRETED = not isinstance(kernels.move, triton.JITFunction)
-
-WARPS = 4
-GPU_TILE = WARPS, 1  # groups a program, one for each warp, and entries at a time
-GPU_BLOCK = 128  # pixels that a program smooths
+from . import pixel_kernels
+from .launch import WARPS, on_device_of, tile
+from .mixture import TritonMixture
 
 
 class TritonBackend(TorchBackend):
@@ -26,68 +20,36 @@ class TritonBackend(TorchBackend):
     def __init__(self) -> None:
         super().__init__(torch.device("cuda"))
 
+    def to_lab(self, pixels: Tensor) -> Tensor:
+        return _map_pixels(pixel_kernels.to_lab, pixels, pixels.new_empty(pixels.shape, dtype=torch.float32))
+
+    def to_rgb(self, lab: Tensor, like: Tensor) -> Tensor:
+        return _map_pixels(pixel_kernels.to_rgb, lab, torch.empty_like(like))
+
     def start(self, problem: Problem) -> Mixture:
         return TritonMixture(problem)
 
+    def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+        if blur is not None and len(blur) > 2:
+            return super().apply_table(pixels, tables, blur, selected)
+        tables = tables.float().contiguous()
+        layout = tables.shape[1], tables.stride(0) if len(tables) > 1 else 0
+        return _map_pixels(pixel_kernels.apply_table, pixels, torch.empty_like(pixels), tables, *layout)
 
-class TritonMixture:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._groups = problem, group_pixels(problem)
-        batch, _, height, width = problem.colors.shape
-        self._palette = problem.palette.float().contiguous()
-        self._centers = self._groups.colors.clone()
-        self._variances = torch.full_like(self._centers[0], problem.variance)
-        self._state = self._centers.new_zeros(batch, height, width, 4)
-        self._state[..., 3] = 1 if problem.mass is None else problem.mass[:, 0] > 0
-        self._spare = torch.empty_like(self._state)
-        self._count = len(self._groups.starts) - 1
-        # The interpreter pays by the operation, not by the element, so its tiles are larger.
-        self._tile = (min(triton.next_power_of_2(self._count), 64), 64) if INTERPRETED else GPU_TILE
-        self._grid = (triton.cdiv(self._count, self._tile[0]),)
-        self._totals = self._sum_up(self._groups.log_masses)
-        self._spare_totals = torch.empty_like(self._totals[0]), torch.empty_like(self._totals[1])
-        self._first = 1
+    def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
+        cells = coefficients.permute(0, 2, 3, 1).float().contiguous()
+        return _map_pixels(
+            pixel_kernels.apply_affine, pixels, torch.empty_like(pixels, dtype=dtype), cells, *cells.shape[1:3]
+        )
 
-    def step(self) -> None:
-        problem, groups, smoothed, following = self._problem, self._groups, self._spare, self._spare_totals
-        batch, height, width, _ = smoothed.shape
-        pixels, colors = batch * height * width, following[0].numel()
-        block = min(triton.next_power_of_2(pixels), 1 << 14) if INTERPRETED else GPU_BLOCK
-        sizes = pixels, height, width, colors
-        common, layout = self._arguments(groups.log_masses), (groups.colors, groups.positions, smoothed, self._count)
-        with self._on_device():
-            kernels.smooth[(triton.cdiv(max(pixels, colors), block),)](
-                self._state, smoothed, *following, *sizes, problem.mu, problem.kernel_size, block, num_warps=WARPS
-            )
-            kernels.move[self._grid](
-                *common, *self._totals, following[0], *layout, problem.alpha, self._first, *self._tile, num_warps=WARPS
-            )
-            kernels.add_to_sums[self._grid](*common, *following, self._count, *self._tile, num_warps=WARPS)
-        self._state, self._spare = smoothed, self._state
-        self._totals, self._spare_totals = following, self._totals
-        self._first = 0
 
-    def displacement(self) -> Tensor:
-        return self._state[..., :3].permute(0, 3, 1, 2)
-
-    def log_density(self) -> Tensor:
-        peaks, sums = self._sum_up(self._groups.log_masses - 1.5 * self._variances.log2())
-        return (peaks.float() - kernels.FRACTION_BITS.value + sums.float().log2()) * math.log(2)
-
-    def _arguments(self, log_masses: Tensor) -> tuple[Tensor, ...]:
-        return self._groups.starts, self._groups.entries, self._palette, self._centers, self._variances, log_masses
-
-    def _sum_up(self, log_masses: Tensor) -> tuple[Tensor, Tensor]:
-        peaks = torch.full_like(self._palette[..., 0], kernels.NO_PEAK.value, dtype=torch.int32)
-        sums = torch.zeros_like(peaks, dtype=torch.int64)
-        common, sizes = self._arguments(log_masses), (self._count, *self._tile)
-        with self._on_device():
-            kernels.find_peaks[self._grid](*common, peaks, *sizes, num_warps=WARPS)
-            kernels.add_to_sums[self._grid](*common, peaks, sums, *sizes, num_warps=WARPS)
-        return peaks, sums
-
-    @contextlib.contextmanager
-    def _on_device(self) -> Iterator[None]:
-        """Triton launches on the current device and its current stream, wherever the tensors are."""
-        with torch.cuda.device(self._state.device if self._state.is_cuda else -1):
-            yield
+def _map_pixels(kernel: Any, source: Tensor, out: Tensor, *args: object) -> Tensor:
+    batch, _, height, width = source.shape
+    images = [
+        part for each in (source.detach(), out) for part in (each, each.stride(), float(WHITE.get(each.dtype, 1)))
+    ]
+    pixels = batch * height * width
+    block = tile(pixels, 32 * WARPS, 1 << 16)
+    with on_device_of(source):
+        kernel[(triton.cdiv(pixels, block),)](*images, pixels, height, width, *args, block, num_warps=WARPS)
+    return out

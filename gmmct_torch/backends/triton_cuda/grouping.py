@@ -7,27 +7,70 @@ is ``palette index << 32 | lanes``, where the index counts through the whole bat
 from dataclasses import dataclass
 
 import torch
+import triton
 from torch import Tensor
 from torch.nn import functional
 
 from ...ops import neighbors
 from ..interface import Problem
+from . import search_kernels
+from .launch import on_device_of, tile
 
 LANES = 32
+MOST_COLORS, MOST_NEIGHBORS = 4096, 32
 
 
 @dataclass(frozen=True)
 class Groups:
     positions: Tensor  # (slots,): a pixel's place in the flat batch, or -1 in a spare lane
     colors: Tensor  # (3, slots)
-    log_masses: Tensor  # (slots,), base 2
+    log_masses: Tensor | None  # (slots,), base 2
     starts: Tensor  # (groups + 1,): where each group's entries begin
     entries: Tensor
 
 
 def group_pixels(problem: Problem) -> Groups:
+    is_small = problem.palette.shape[1] <= MOST_COLORS and problem.neighbors <= MOST_NEIGHBORS
+    return group_in_kernels(problem) if is_small else group_by_search(problem)
+
+
+def group_in_kernels(problem: Problem) -> Groups:
+    """The whole batch at once, with one read of the device."""
+    lab, palette = problem.colors.float().contiguous(), problem.palette.float().contiguous()
+    mass = None if problem.mass is None else problem.mass.float().contiguous()
+    batch, pixels = len(lab), lab[0, 0].numel()
+    count = batch * triton.cdiv(pixels, LANES)
+    slots, sizes = count * LANES, (count, pixels, palette.shape[1], problem.neighbors)
+    ranks, each, block = (
+        triton.next_power_of_2(problem.neighbors),
+        tile(count, 1, 32),
+        tile(batch * pixels, 256, 1 << 16),
+    )
+    grid = (triton.cdiv(count, each),)
+
+    codes = lab.new_empty((batch, pixels), dtype=torch.int32)
+    positions = lab.new_empty(slots, dtype=torch.int32 if slots < 1 << 31 else torch.int64)
+    colors, log_masses = lab.new_empty(3, slots), None if mass is None else lab.new_empty(slots)
+    found, starts = (
+        lab.new_empty((problem.neighbors, slots), dtype=torch.int16),
+        lab.new_zeros(count + 1, dtype=torch.int64),
+    )
+    with on_device_of(lab):
+        search_kernels.morton_codes[(triton.cdiv(codes.numel(), block),)](
+            lab, mass, codes, codes.numel(), pixels, block
+        )
+        arrays = lab, mass, codes.argsort(dim=1, stable=True), palette, positions, colors, log_masses, found
+        search_kernels.search[grid](*arrays, *sizes, ranks, each, tile(palette.shape[1], 1, 256), num_warps=1)
+        search_kernels.unite[grid](found, starts, None, *sizes, ranks, each, num_warps=1)
+        entries = starts.new_empty(int(starts.cumsum_(0)[-1]))
+        search_kernels.unite[grid](found, starts, entries, *sizes, ranks, each, num_warps=1)
+    return Groups(positions, colors, log_masses, starts, entries)
+
+
+def group_by_search(problem: Problem) -> Groups:
+    """Image by image, with FAISS or the torch search. It serves palettes that are too long to walk for every warp."""
     positions, colors, log_masses, counts, entries = [], [], [], [], []
-    run = max(1, neighbors.most_colors(problem.neighbors) // LANES) * LANES
+    run = max(1, neighbors.most_colors(problem.neighbors, problem.colors.device) // LANES) * LANES
     for image, (lab, palette) in enumerate(zip(problem.colors.flatten(2), problem.palette, strict=True)):
         mass = None if problem.mass is None else problem.mass[image].flatten()
         order = _morton_codes(lab).argsort(stable=True)

@@ -23,7 +23,7 @@ from .views import View, find_pairs, views_of
 
 Fit = SameScene | DifferentScenes
 
-_log = logging.getLogger("gmmct_torch")
+_log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
 _MOST_FRAMES = 16  # of a look's frames, in which the example is looked for
 
 

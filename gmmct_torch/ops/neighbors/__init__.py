@@ -58,12 +58,12 @@ def choose_search(device: torch.device) -> Search:
     return Search("faiss", "it is installed and agrees with the torch search", engine)
 
 
-def most_colors(count: int) -> int:
+def most_colors(count: int, device: torch.device) -> int:
     """How many colors to hand to ``nearest`` at once."""
-    return (1 << 22) // count
+    return max(1 << 22, 2 * chunks.budget(device)) // count
 
 
-def nearest(colors: Tensor, palette: Tensor, count: int) -> Tensor:
+def nearest(colors: Tensor, palette: Tensor, count: int, tries_faiss: bool = True) -> Tensor:
     """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
     if colors.is_meta:
         return torch_search(colors, palette, count)
@@ -75,15 +75,16 @@ def nearest(colors: Tensor, palette: Tensor, count: int) -> Tensor:
     queries = colors[_first_of_each(copies, len(distinct))]
     _, kind, repeats = palette.unique(dim=0, return_inverse=True, return_counts=True)
     firsts, by_index = _first_of_each(kind, len(repeats)).sort()
-    found = _search(queries, palette[firsts], min(count, len(firsts)))
+    search = choose_search(colors.device) if tries_faiss else Search("torch", "it was asked for", torch_search)
+    found = _search(search, queries, palette[firsts], min(count, len(firsts)))
     if len(firsts) < len(palette):
         starts = repeats.cumsum(0) - repeats
         found = _expand(by_index[found], starts, repeats, kind.argsort(stable=True), count)
     return found.int()[copies]
 
 
-def _search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
-    search, device = choose_search(queries.device), queries.device
+def _search(search: Search, queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    device = queries.device
     proposed = min(count + _SPARE_CANDIDATES, len(palette))
     found = []
     for part in queries.split(max(1, chunks.budget(device) // proposed)):

@@ -6,6 +6,7 @@
 import functools
 import hashlib
 import importlib
+import logging
 import os
 import subprocess
 import sys
@@ -18,6 +19,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...files import atomic
+
+_PATIENCE = 60  # seconds
 SCRATCH_BYTES = 128 << 20
 """FAISS would set aside up to 1.5 GiB on each GPU."""
 
@@ -65,19 +69,33 @@ def _search_on_cpu(faiss: Any, queries: Tensor, palette: Tensor, count: int) -> 
 def probe_in_child(index: int, build: str) -> None:
     """Try FAISS on a card in another process, since it aborts where it has no code for the card.
 
-    A pass is remembered on disk under the name ``build``.
+    The outcome, good or bad, is remembered on disk under the name ``build``.
     """
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "gmmct-torch"
-    passed = cache / f"faiss-{hashlib.sha256(build.encode()).hexdigest()[:16]}"
-    if os.path.exists(passed):
-        return
-    child = subprocess.run([sys.executable, "-c", _PROBE, str(index)], capture_output=True, text=True, timeout=300)
-    if child.returncode:
-        last_words = child.stderr.strip().splitlines()[-1:] or [f"exit status {child.returncode}"]
-        raise RuntimeError(f"a trial search failed: {last_words[0]}")
-    with suppress(OSError):
-        cache.mkdir(parents=True, exist_ok=True)
-        passed.write_text(build)
+    record = cache / f"faiss-trial-{hashlib.sha256(build.encode()).hexdigest()[:16]}"
+    try:
+        failure = record.read_text(errors="replace")
+    except OSError:
+        failure = _probe(index)
+        with suppress(OSError):
+            cache.mkdir(parents=True, exist_ok=True)
+            atomic.write(record, failure.encode())
+    if failure:
+        raise RuntimeError(f"a trial search failed: {failure}; delete {record} to try again")
+
+
+def _probe(index: int) -> str:
+    """What went wrong, if anything."""
+    logging.getLogger("gmmct_torch").warning(
+        f"trying FAISS on cuda:{index}, once; on a card that is newer than FAISS this takes up to {_PATIENCE} s"
+    )
+    try:
+        child = subprocess.run(
+            [sys.executable, "-c", _PROBE, str(index)], capture_output=True, text=True, timeout=_PATIENCE
+        )
+    except subprocess.TimeoutExpired:
+        return f"it gave no answer in {_PATIENCE} s"
+    return (child.stderr.strip().splitlines() or [f"exit status {child.returncode}"])[-1] if child.returncode else ""
 
 
 class GpuEngine:

@@ -82,6 +82,11 @@ def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: t
 
 
 @triton.jit
+def _log_mass(log_masses: tl.tensor, slot: tl.tensor, exists: tl.tensor) -> tl.tensor:
+    return 0.0 if log_masses is None else tl.load(log_masses + slot, mask=exists, other=0.0)
+
+
+@triton.jit
 def _entry(entries: tl.tensor, palette: tl.tensor, span: tl.tuple, i: tl.tensor, x: tl.tuple) -> tl.tuple:
     """Each group's ``i``-th entry: its palette index, the lanes that it belongs to, ``y_k - x_m`` and its square."""
     entry = tl.load(entries + (span[0] + i), mask=span[1] > i, other=0)
@@ -150,7 +155,7 @@ def find_peaks(
     slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
     x = _load_colors(centers, slot, exists, groups * LANES)
     variance = tl.load(variances + slot, mask=exists, other=1.0)
-    _raise_peaks(entries, palette, span, x, variance, tl.load(log_masses + slot, mask=exists, other=0.0), peaks)
+    _raise_peaks(entries, palette, span, x, variance, _log_mass(log_masses, slot, exists), peaks)
 
 
 @triton.jit(do_not_specialize=["groups"])
@@ -171,7 +176,7 @@ def add_to_sums(
     slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
     x = _load_colors(centers, slot, exists, groups * LANES)
     sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
-    log_mass = tl.load(log_masses + slot, mask=exists, other=0.0)
+    log_mass = _log_mass(log_masses, slot, exists)
     i, longest = 0, tl.max(span[1])
     while longest > i:
         index, member, _, distance = _entry(entries, palette, span, i, x)
@@ -232,7 +237,7 @@ def move(
     weight = tl.maximum(tl.sum(weight, 0, keep_dims=True), 1e-30)
     pull = _mean(first, weight), _mean(second, weight), _mean(third, weight)
 
-    position = tl.load(positions + slot, mask=exists, other=-1)
+    position = tl.load(positions + slot, mask=exists, other=-1).to(tl.int64)
     source, drift = _load_colors(sources, slot, exists, plane), _load_colors(smoothed, 4 * position, position >= 0, 1)
     displacement = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2]  # Eq. 9
     moved = source[0] + displacement[0], source[1] + displacement[1], source[2] + displacement[2]
@@ -244,6 +249,4 @@ def move(
         variance += left * left - pull[channel] * pull[channel]  # Eq. 10
     variance = tl.maximum(variance, _LEAST_VARIANCE)
     tl.store(variances + slot, variance, mask=exists)
-    _raise_peaks(
-        entries, palette, span, moved, variance, tl.load(log_masses + slot, mask=exists, other=0.0), next_peaks
-    )
+    _raise_peaks(entries, palette, span, moved, variance, _log_mass(log_masses, slot, exists), next_peaks)
