@@ -11,6 +11,7 @@ from .config import Config, check_integer, resolve
 from .method.recoloring import Recoloring
 from .method.strengths import Strengths
 from .pictures.images import Images, Masks, as_pictures, is_list
+from .pictures.labels import as_labels
 from .runtime import devices
 
 
@@ -39,6 +40,8 @@ def transfer(
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: Masks = None,
+    source_labels: Masks = None,
+    example_labels: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
@@ -55,6 +58,8 @@ def transfer(
             ``strength`` may then be a tensor with one value for each image.
         source_mask: Where to recolor, from 0 to 1, in the source's size.
         example_mask: Where to take colors from.
+        source_labels, example_labels: A label map of each picture. Every region of the source then takes
+            the colors of the example's region with the same label. See docs/regions.md.
         device: Where to compute. By default a tensor's own device, and for the rest CUDA if present.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
         progress: Whether to show a progress bar.
@@ -67,7 +72,8 @@ def transfer(
     >>> transfer(torch.rand(2, 3, 32, 48), torch.rand(3, 20, 20), strength=0.8).shape
     torch.Size([2, 3, 32, 48])
     """
-    results = _begin(source, example, config, source_mask, example_mask, device, backend, options).results(progress)
+    masks, labels = (source_mask, example_mask), (source_labels, example_labels)
+    results = _begin(source, example, config, masks, labels, device, backend, options).results(progress)
     return results if is_list(source) else results[0]
 
 
@@ -79,6 +85,8 @@ def transfer_steps(
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: Masks = None,
+    source_labels: Masks = None,
+    example_labels: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
     progress: bool = False,
@@ -93,7 +101,8 @@ def transfer_steps(
     [20, 40, 50]
     """
     every = check_integer("every", every, 1, math.inf)
-    recoloring = _begin(source, example, config, source_mask, example_mask, device, backend, options)
+    masks, labels = (source_mask, example_mask), (source_labels, example_labels)
+    recoloring = _begin(source, example, config, masks, labels, device, backend, options)
     is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
     return (
         Step(number, images if is_list(source) else images[0], nll[0] if is_single else nll)
@@ -105,14 +114,15 @@ def _begin(
     source: Images,
     example: Images,
     config: Config | None,
-    source_mask: Masks,
-    example_mask: Masks,
+    masks: tuple[Masks, Masks],
+    labels: tuple[Masks, Masks],
     device: devices.Device,
     backend: str,
     options: dict[str, Any],
 ) -> Recoloring:
     strength = options.pop("strength", None)
     config = resolve(config, options)
-    sources, examples = as_pictures(source, "source", source_mask), as_pictures(example, "example", example_mask)
+    sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
     strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
-    return Recoloring(sources, examples, strengths, config, backend, devices.choose_device(device, source))
+    maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
+    return Recoloring(sources, examples, strengths, config, backend, devices.choose_device(device, source), *maps)

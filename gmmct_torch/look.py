@@ -139,6 +139,11 @@ def fit_look(
     >>> fit_look(frames, torch.rand(3, 16, 16))(frames).shape
     torch.Size([4, 3, 24, 32])
     """
+    if any(options.pop(name, None) is not None for name in ("source_labels", "example_labels")):
+        raise ValueError(
+            "a look cannot hold regions: its one table gives a color the same result wherever it lies, so a blue "
+            "sky and a blue shirt cannot part; pass the labels to transfer, or fit a look for each region with masks"
+        )
     config = resolve(config, options)
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:

@@ -13,6 +13,7 @@ from .method.match import Example
 from .method.recoloring import Recoloring, choose_match, prepare
 from .method.strengths import Strengths
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
+from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
 from .runtime import devices
 from .runtime.full_precision import FullPrecisionModule
@@ -28,6 +29,7 @@ class ColorTransfer(FullPrecisionModule):
             ``None``, to give it with each call. One tensor that requires gradients is kept as it is and
             prepared at every call, so that it can be learned.
         example_mask: Where to take colors from; for a list of examples, a list.
+        example_labels: A label map of each example. Every call then needs ``source_labels``.
         p: The probability that an image is recolored.
         strength: A number, a tensor with one for each image, or a range ``(low, high)`` from which each draws.
         config, backend, options: As for ``transfer``.
@@ -43,12 +45,14 @@ class ColorTransfer(FullPrecisionModule):
     palettes: Tensor  # and the other buffers of ``shelf.pack``
     example: Tensor | None
     example_mask: Tensor | None
+    _learned_labels: list[Labels] | None = None
 
     def __init__(
         self,
         example: Images | None = None,
         *,
         example_mask: Masks = None,
+        example_labels: Masks = None,
         p: float = 1.0,
         strength: float | tuple[float, float] | Tensor | None = None,
         config: Config | None = None,
@@ -62,9 +66,9 @@ class ColorTransfer(FullPrecisionModule):
         if isinstance(strength, Tensor):
             Strengths.of(strength, strength.numel())
         self.strength = strength if isinstance(strength, Tensor) else _strength_range(strength)
-        if example is None and example_mask is not None:
-            raise ValueError("example_mask was given without an example; pass both here, or both with the call")
+        _check_has_example(example, example_mask, example_labels)
         pictures = [] if example is None else as_pictures(example, "example", example_mask)
+        labels = as_labels(example_labels, "example_labels", pictures)
 
         is_learned = any(each.requires_grad for each in pictures) or isinstance(example, nn.Parameter)
         if is_learned and not isinstance(example, Tensor):
@@ -74,8 +78,11 @@ class ColorTransfer(FullPrecisionModule):
         else:
             self.register_buffer("example", example if is_learned and isinstance(example, Tensor) else None)
         self.register_buffer("example_mask", pictures[0].mask if is_learned else None)
+        self._learned_labels = labels if is_learned else None
 
-        prepared = [] if is_learned else [each for picture in pictures for each in self._prepare(picture)]
+        prepared: list[Example] = []
+        for picture in () if is_learned else pictures:
+            prepared += self._prepare(picture, labels and labels[len(prepared) :])
         for name, packed in shelf.pack(prepared).items():
             self.register_buffer(name, packed)
 
@@ -87,33 +94,37 @@ class ColorTransfer(FullPrecisionModule):
         *,
         source_mask: Masks = None,
         example_mask: Masks = None,
+        source_labels: Masks = None,
+        example_labels: Masks = None,
         strength: float | Tensor | None = None,
     ) -> Any:
         """Recolor ``source``. An ``example`` or a ``strength`` given here replaces the module's: one, or one each."""
         sources = as_pictures(source, "source", source_mask)
         count = sum(map(len, sources))
-        if example is None and example_mask is not None:
-            raise ValueError("example_mask was given without an example; pass both, or give it to ColorTransfer(...)")
-        examples = self._draw_examples(count) if example is None else as_pictures(example, "example", example_mask)
+        _check_has_example(example, example_mask, example_labels)
+        given = [] if example is None else as_pictures(example, "example", example_mask)
+        labels = as_labels(source_labels, "source_labels", sources), as_labels(example_labels, "example_labels", given)
+        examples = given or self._draw_examples(count)
         strengths = self._draw_strengths(count, self.strength if strength is None else strength)
         device = devices.choose_device(None, source, self.palettes.device)
-        results = Recoloring(sources, examples, strengths, self.config, self.backend, device).results()
+        results = Recoloring(sources, examples, strengths, self.config, self.backend, device, *labels).results()
         return results if is_list(source) else results[0]
 
     def extra_repr(self) -> str:
         options = dataclasses.asdict(self.config) | {"strength": self.strength, "p": self.p}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
-    def _prepare(self, example: Picture) -> list[Example]:
+    def _prepare(self, example: Picture, labels: list[Labels] | None) -> list[Example]:
         device = example.pixels.device
         # The example may be prepared on the CPU for a layer that then moves to its backend's device.
         backend = self.backend if runs_on(self.backend, device) else "torch"
         with devices.guarded(device, example.requires_grad, 0):
-            return prepare(choose_match(self.config, backend, device, example.requires_grad, runs=False), example)
+            match = choose_match(self.config, backend, device, example.requires_grad, runs=False)
+            return prepare(match, example, labels)
 
     def _draw_examples(self, count: int) -> list[Example]:
         if self.example is not None:
-            examples = self._prepare(as_picture(self.example, "example", self.example_mask))
+            examples = self._prepare(as_picture(self.example, "example", self.example_mask), self._learned_labels)
         elif len(self.palettes):
             examples = shelf.unpack(dict(self.named_buffers()))
         else:
@@ -143,6 +154,12 @@ class ColorTransfer(FullPrecisionModule):
         super().__setstate__(state)
         for name in _LATER_BUFFERS:
             self._buffers.setdefault(name, shelf.pack([])[name].to(self.palettes.device))
+
+
+def _check_has_example(example: object, mask: object, labels: object) -> None:
+    for name, given in (("example_mask", mask), ("example_labels", labels)):
+        if example is None and given is not None:
+            raise ValueError(f"{name} was given without an example; pass both to ColorTransfer(...), or to the call")
 
 
 def _strength_range(strength: object) -> tuple[float, float]:

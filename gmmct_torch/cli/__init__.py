@@ -15,12 +15,15 @@ import click
 
 from .. import __version__
 from ..files import atomic
+from ..runtime.notes import Note
 from .batch import batch
 from .demo import demo
 from .doctor import doctor
 from .look import look
 from .messages import explain, say, showing_notes
 from .transfer import transfer
+
+_HEADINGS: dict[type[Warning], str] = {Note: "note"}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -53,7 +56,7 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
     for codec in ("tifffile", "imagecodecs"):
         logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.
     with warnings.catch_warnings(), showing_notes():
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda message, kind, *_, **__: say(f"{_HEADINGS.get(kind, 'warning')}: {message}")
         try:
             status = gmmct.main(args, "gmmct", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
 
 _BARELY_VISIBLE = 2.3  # Delta E
+_LABELS = "source_labels", "example_labels"
 
 
 @click.command()
@@ -23,6 +24,8 @@ _BARELY_VISIBLE = 2.3  # Delta E
 @options.output_option("The result; its extension sets the format.")
 @options.method_options
 @click.option("--source-mask", type=PATH, help="A picture that is white where to recolor; grays blend.")
+@click.option("--source-labels", type=PATH, help="A label map of SOURCE: each region takes the colors of its like.")
+@click.option("--example-labels", type=PATH, help="The label map of EXAMPLE, in the same colors or indices.")
 @click.option("--steps", type=PATH, metavar="FOLDER", help="Write the chosen iterations there, in OUTPUT's format.")
 @click.option("--sheet", type=PATH, help="Write a labelled contact sheet of the chosen iterations.")
 @click.option("--at", metavar="N,N,...", help="Choose these iterations.  [default: 1,2,5,10,20,... and the last]")
@@ -40,7 +43,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     format_of(output)
     kept = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
     recorder = Recorder(output, _steps(config), *kept)
-    inputs = [source, example, flags["source_mask"], flags["example_mask"], flags["config"]]
+    inputs = [source, example, *(flags[name] for name in ("source_mask", "example_mask", "config", *_LABELS))]
     paths.check_outputs([output, *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
 
@@ -58,6 +61,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         "device": device,
         "backend": flags["backend"],
         "progress": shows_progress(flags["quiet"]),
+        **{name: flags[name] for name in _LABELS},
     }
     if recorder.is_wanted:
         for step in api.transfer_steps(photo.pixels, colors.pixels, every=recorder.every, **settings):

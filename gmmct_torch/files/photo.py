@@ -1,11 +1,11 @@
 """A decoded picture, before and after it is made upright and sRGB."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 from PIL import Image
 
+from ..runtime.notes import note
 from . import exif as exif_tags
 from . import profiles
 
@@ -19,6 +19,8 @@ class Photo:
     dpi: tuple[float, float] | None = None
     notes: list[str] = field(default_factory=list)
     """What the user should hear about: something assumed, or left out."""
+    palette: np.ndarray | None = None
+    """RGBA ``(256, 4)``, if the pixels were asked for as indices and the file has them."""
 
 
 @dataclass
@@ -31,6 +33,7 @@ class Decoded:
     exif: Image.Exif | None = None
     dpi: tuple[float, float] | None = None
     frames: int = 1
+    palette: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
 
 
@@ -58,12 +61,12 @@ def develop(decoded: Decoded, is_mask: bool = False) -> Photo:
         pixels, dpi = pixels.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
     pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
     pixels = np.require(pixels[..., 0] if pixels.shape[2] == 1 else pixels, requirements=["C", "W"])
-    return Photo(pixels, exif_tags.still_true(tags), dpi, notes)
+    return Photo(pixels, exif_tags.still_true(tags), dpi, notes, decoded.palette)
 
 
 def warn(name: object, notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(f"{name}: {note}", stacklevel=3)
+    for each in notes:
+        note(f"{name}: {each}")
 
 
 def _clip_floats(values: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -8,21 +8,19 @@ from PIL import Image
 
 from ..runtime import limits
 from . import exif, profiles
-from .photo import Decoded, develop, split_alpha, warn
+from .photo import Decoded, Photo, develop, split_alpha
 
 _CONVERSIONS = {"1": "L", "La": "LA", "RGBa": "RGBA", "PA": "RGBA"}
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F")
 
 
-def from_pil(image: Image.Image, name: str, is_mask: bool = False) -> np.ndarray:
-    """``image`` by the rules of ``read_image``."""
+def photo_of(image: Image.Image, name: str, is_mask: bool = False, by_index: bool = False) -> Photo:
+    """``image`` by the rules of ``read_photo``."""
     limits.check_pixels(name, *image.size)
     try:
-        photo = develop(decode_pil(image), is_mask)
+        return develop(decode_pil(image, by_index), is_mask)
     except (OSError, ValueError) as error:
         raise ValueError(f"{name} (a PIL image in mode {image.mode}) cannot be used: {error}") from None
-    warn(name, photo.notes)
-    return photo.pixels
 
 
 def to_pil(pixels: np.ndarray) -> Image.Image:
@@ -32,8 +30,14 @@ def to_pil(pixels: np.ndarray) -> Image.Image:
     return image
 
 
-def decode_pil(image: Image.Image) -> Decoded:
+def decode_pil(image: Image.Image, by_index: bool = False) -> Decoded:
     image.load()  # first, since loading a TIFF applies and removes its orientation
+    if by_index and image.mode == "P":
+        decoded = describe(image, np.asarray(image)[..., None], None)
+        entries = image.crop((0, 0, 256, 1))
+        entries.putdata(range(256))
+        decoded.palette = np.array(entries.convert("RGBA"))[0]
+        return decoded
     decoded = describe(image, *_pixels(image))
     if image.mode == "LAB":
         decoded.profile = None  # Pillow has converted it to sRGB.

@@ -48,6 +48,7 @@ def read_photo(
     *,
     max_pixels: int | None = None,
     is_mask: bool = False,
+    by_index: bool = False,
     bytes_per_pixel: int = _DECODING_BYTES_PER_PIXEL,
 ) -> Photo:
     """``read_image`` with the metadata. A job that needs ``bytes_per_pixel`` is refused from the header."""
@@ -57,7 +58,7 @@ def read_photo(
             cause = "is empty" if not file.read(1) else f"is not a picture in a known format ({', '.join(_SIGNATURES)})"
             raise ValueError(f"{path} {cause}")
         with _naming(path, kind):
-            (width, height), decode = _open(file, kind)
+            (width, height), decode = _open(file, kind, by_index)
         limits.check_pixels(os.fspath(path), width, height, max_pixels)
         limits.check_memory(os.fspath(path), bytes_per_pixel * width * height, width * height)
         with _naming(path, kind):
@@ -83,7 +84,7 @@ def _naming(path: FilePath, kind: str) -> Iterator[None]:
         raise ValueError(f"{path} cannot be read as {kind}: {cause}") from error
 
 
-def _open(file: BinaryIO, kind: str) -> tuple[tuple[int, int], Callable[[], Decoded]]:
+def _open(file: BinaryIO, kind: str, by_index: bool) -> tuple[tuple[int, int], Callable[[], Decoded]]:
     if kind == "TIFF":
         from .tiff import open_tiff
 
@@ -103,7 +104,9 @@ def _open(file: BinaryIO, kind: str) -> tuple[tuple[int, int], Callable[[], Deco
 
     def decode() -> Decoded:
         frames = getattr(header, "n_frames", 1)
-        if kind == "PNG":
+        if by_index and header.mode == "P":
+            decoded = decode_pil(header, by_index)
+        elif kind == "PNG":
             decoded = png.decode(content(), header)
         elif kind == "AVIF":
             from .heif import decode_avif

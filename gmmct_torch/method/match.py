@@ -3,7 +3,7 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..backends.interface import Backend
 from ..config import Config
 from ..ops import color
+from ..pictures.labels import Label
 from ..pictures.picture import Picture
 
 
@@ -27,6 +28,10 @@ class Example:
     """``(M, 3)``: the colors cut into cells as a source's are."""
     view: Tensor | None = None
     """``(4, h, w)``: a small copy in RGB, and its mass."""
+    pairs: Tensor | None = None
+    """``(2, N, 3)``: the RGB of points that one source shows too, there and here."""
+    regions: Mapping[Label, "Example | None"] = field(default_factory=dict)
+    """What is kept of each region, unless it is too small."""
 
     @property
     def requires_grad(self) -> bool:
@@ -35,9 +40,10 @@ class Example:
     def to(self, device: torch.device) -> "Example":
         if self.palette.device == device and self.palette.dtype == color.precise_dtype(device):
             return self
-        parts = {name: part for name, part in vars(self).items() if part is not None}
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
         dtypes = dict.fromkeys(parts, color.precise_dtype(device)) | {"view": torch.float32}
-        return Example(**{name: part.to(device, dtypes[name]) for name, part in parts.items()})
+        regions = {label: each and each.to(device) for label, each in self.regions.items()}
+        return Example(**{name: part.to(device, dtypes[name]) for name, part in parts.items()}, regions=regions)
 
 
 class Run(Protocol):
@@ -84,6 +90,14 @@ class Match(ABC):
     @abstractmethod
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
         """``"table"`` and the ``look_parts``, for all the images of ``frames`` together."""
+
+    def for_regions(self) -> "Match":
+        """The match that prepares and runs single regions."""
+        return self
+
+    def pair_regions(self, image: Picture, whole: Example, regions: list[Example], grid: Tensor) -> list[Example]:
+        """The examples of the regions ``grid`` of one source ``image``, with what only the whole pictures tell."""
+        return regions
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:

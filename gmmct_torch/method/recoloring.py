@@ -11,10 +11,13 @@ from torch import Tensor
 from ..backends import choose_backend
 from ..config import Config
 from ..ops import color
+from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from ..runtime import devices, limits
 from ..runtime.progress import counted
 from .match import Example, Match, Run, match_named
+from .regions import pairing
+from .regions.run import RegionsRun
 from .strengths import Strengths
 
 
@@ -27,17 +30,21 @@ def choose_match(
         return match(config, choose_backend(backend, device, needs_grad, runs and match.runs_em).backend)
 
 
-def prepare(match: Match, example: Picture) -> list[Example]:
+def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = None) -> list[Example]:
     if len(example.selected()) < len(example):
         cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
-    return match.prepare(example)
+    examples = match.prepare(example)
+    if labels is None:
+        return examples
+    return [pairing.with_regions(match, each, example.select([i]), labels[i]) for i, each in enumerate(examples)]
 
 
 class Recoloring:
     """A transfer of the images of ``sources``. Making it checks the arguments and prepares the examples.
 
     ``examples`` are pictures or what was prepared from them: one for all, or one for each source image.
+    The labels are one for each image.
     """
 
     def __init__(
@@ -48,7 +55,13 @@ class Recoloring:
         config: Config,
         backend: str,
         device: torch.device,
+        source_labels: Sequence[Labels] | None = None,
+        example_labels: Sequence[Labels] | None = None,
     ) -> None:
+        has_regions = example_labels is not None or any(isinstance(each, Example) and each.regions for each in examples)
+        if has_regions == (source_labels is None):
+            one, other = ("example", "source") if has_regions else ("source", "example")
+            raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
         given, images = sum(len(each) if isinstance(each, Picture) else 1 for each in examples), len(strengths.values)
         if given not in (1, images):
             raise ValueError(f"example is a batch of {given} but source of {images}; give one example, or one each")
@@ -66,16 +79,20 @@ class Recoloring:
         with self._guard():
             self._examples: list[Example] = []
             for each in examples:
-                self._examples += (
-                    prepare(self._match, each.to(device)) if isinstance(each, Picture) else [each.to(device)]
-                )
-        self._examples *= images // given
+                if isinstance(each, Example):
+                    self._examples.append(each.to(device))
+                else:
+                    labels = example_labels and example_labels[len(self._examples) :]
+                    self._examples += prepare(self._match, each.to(device), labels)
+            self._examples *= images // given
+            singles = (each.select([index]) for each in sources for index in range(len(each)))
+            self._plans = source_labels and list(map(pairing.plan, singles, source_labels, self._examples))
 
     def results(self, progress: bool = False) -> list[Any]:
         """The last picture of each source. They run one after the other, to save memory."""
         with self._guard():
             results = []
-            for batch in self._batches():
+            for batch in self._batches(only_last=True):
                 for _ in counted(self.steps, progress):
                     batch.step()
                 results.append(batch.image(is_last=True))
@@ -84,7 +101,7 @@ class Recoloring:
     def snapshots(self, every: int, progress: bool) -> Iterator[tuple[int, list[Any], Tensor]]:
         """Every ``every``-th step and the last: its number, each source's picture, and each image's Eq. 2."""
         with self._guard():
-            batches = list(self._batches())
+            batches = list(self._batches(only_last=False))
         for number in counted(self.steps, progress) if self.steps else [0]:
             with self._guard():
                 for batch in batches:
@@ -98,23 +115,30 @@ class Recoloring:
     def _guard(self) -> AbstractContextManager[None]:
         return devices.guarded(self._device, self._needs_grad, self._bytes)
 
-    def _batches(self) -> Iterator["_Batch"]:
+    def _batches(self, only_last: bool) -> Iterator["_Batch"]:
         first = 0
         for source in self._sources:
             places = list(range(first, first := first + len(source)))
-            examples = [self._examples[place] for place in places]
-            yield _Batch(self._match, source.to(self._device), examples, self._strengths.select(places))
+            source, strengths = source.to(self._device), self._strengths.select(places)
+            active, run = [i for i in source.selected() if self.steps and strengths.moves(i)], None
+            if active:
+                amounts = strengths.select(active).on(self._device)
+                run = self._start(source.select(active), [places[i] for i in active], amounts, only_last)
+            yield _Batch(source, active, run)
+            del run
+
+    def _start(self, source: Picture, places: list[int], strengths: Tensor | None, only_last: bool) -> Run:
+        plans = [self._plans[place] for place in places] if self._plans else []
+        if not all(each.is_whole for each in plans):
+            return RegionsRun(self._match, source, plans, strengths, only_last)
+        return self._match.start(source, [self._examples[place] for place in places], strengths)
 
 
 class _Batch:
-    """The run of one source, less the images that stay as they are."""
+    """The ``run`` of the ``active`` images of one source. The others stay as they are."""
 
-    def __init__(self, match: Match, source: Picture, examples: Sequence[Example], strengths: Strengths) -> None:
-        self._source, self._active = source, [i for i in source.selected() if match.steps and strengths.moves(i)]
-        self._run: Run | None = None
-        if self._active:
-            amounts = strengths.select(self._active).on(source.pixels.device)
-            self._run = match.start(source.select(self._active), [examples[i] for i in self._active], amounts)
+    def __init__(self, source: Picture, active: list[int], run: Run | None) -> None:
+        self._source, self._active, self._run = source, active, run
 
     def step(self) -> None:
         if self._run:

@@ -15,13 +15,15 @@ from torch.nn import functional
 
 from . import color, tables
 
+_LEAST_WEIGHT = 1e-9
+
 
 class LocalAffine:
-    """The filter on thumbnails ``(B, 3, h, w)``. Pixels without ``mass`` take no part."""
+    """The filter on thumbnails ``(B, 3, h, w)``. Pixels count by their ``weights``, from 0 to 1."""
 
-    def __init__(self, rgb: Tensor, mass: Tensor | None, contrast: float) -> None:
+    def __init__(self, rgb: Tensor, weights: Tensor | None, contrast: float) -> None:
         self.rgb, self._contrast = rgb, contrast
-        self._selected = None if mass is None else (mass > 0).to(rgb.dtype)
+        self._selected = None if weights is None else weights.to(rgb.dtype)
 
     def fit(self, table: Tensor, finish: Tensor) -> Tensor:
         """The change that each ``table`` makes, as ``(B, 12, h, w)``: RGB per unit of R, of G and of B, then at black.
@@ -29,12 +31,17 @@ class LocalAffine:
         ``finish`` ``(B, 7, 3)`` is a last affine map: each change is multiplied by its first three rows,
         and the other four are added to the coefficients.
         """
-        solver, scale = self._solver
         finish = finish.to(self.rgb)[..., None, None]
         change = _mix(tables.look_up(table, self.rgb) - self.rgb, finish[:, :3])
-        sums = _box(self._guide[:, :, None] * change[:, None])
-        coefficients = _box(_mix(sums[:, :, None], solver[:, :, :, None]))
-        return torch.addcmul(finish[:, 3:], coefficients, scale[:, None]).flatten(1, 2)
+        return torch.addcmul(finish[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
+
+    def regress(self, values: Tensor) -> Tensor:
+        """``values`` ``(B, C, h, w)`` as ``(B, 4, C, h, w)``: per unit of R, of G and of B, then at black."""
+        return self._summed(values) * self._solver[1][:, None]
+
+    def _summed(self, values: Tensor) -> Tensor:
+        sums = _box(self._guide[:, :, None] * values[:, None])
+        return _box(_mix(sums[:, :, None], self._solver[0][:, :, :, None]))
 
     @cached_property
     def _guide(self) -> Tensor:
@@ -51,7 +58,7 @@ class LocalAffine:
         """
         sums = _box(self._guide[:, :, None] * self._guide[:, None, :3])
         count = _box(self._guide[:, 3:])
-        moments = sums / count.clamp(min=1)[:, None]
+        moments = sums / count.clamp(min=_LEAST_WEIGHT)[:, None]
         mean = moments[:, 3]
         ridge = self._contrast**2 * torch.eye(3, dtype=mean.dtype, device=mean.device)[:, :, None, None]
         rows = moments[:, :3] - mean[:, :, None] * mean[:, None] + ridge
@@ -59,7 +66,7 @@ class LocalAffine:
         inverse = adjugate / (adjugate[:, :1] * rows[:, :1]).sum(2, keepdim=True)
         shift = -_mix(mean, inverse)
         last = torch.cat([shift, 1 - (shift * mean).sum(1, keepdim=True)], 1)
-        return torch.cat([torch.cat([inverse, shift[:, :, None]], 2), last[:, None]], 1), 1 / _box(count).clamp(min=1)
+        return torch.cat([torch.cat([inverse, shift[:, :, None]], 2), last[:, None]], 1), 1 / _box(count).clamp(min=_LEAST_WEIGHT)
 
 
 def apply_affine(rgb: Tensor, coefficients: Tensor) -> Tensor:

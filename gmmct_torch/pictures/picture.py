@@ -64,19 +64,19 @@ class Picture:
         return [index for index, each in enumerate(self.selections) if each.size]
 
     def to(self, device: torch.device) -> "Picture":
-        return self if self.pixels.device == device else self._map(lambda tensor: tensor.to(device))
+        return self if self.pixels.device == device else self.map(lambda tensor: tensor.to(device))
 
     def select(self, images: list[int] | slice) -> "Picture":
         """Some of the images, in their order."""
         selections = self.selections[images] if isinstance(images, slice) else [self.selections[i] for i in images]
         if len(selections) == len(self):
             return self
-        part = self._map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
+        part = self.map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
         vars(part)["selections"] = selections
         return part
 
     def window(self, images: slice, rows: slice, columns: slice = slice(None)) -> "Picture":
-        return self._map(lambda tensor: tensor[images, :, rows, columns])
+        return self.map(lambda tensor: tensor[images, :, rows, columns])
 
     def mass(self) -> Tensor | None:
         """How much each pixel counts: its mask times its alpha."""
@@ -112,6 +112,7 @@ class Picture:
             pixels = color.rearrange(lambda rgb, alpha: torch.cat([rgb, alpha.to(rgb.device)], 1), pixels, self.alpha)
         return self.restore(pixels)
 
-    def _map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
+        """With ``function`` applied to the pixels, the alpha and the mask."""
         alpha, mask = (None if tensor is None else function(tensor) for tensor in (self.alpha, self.mask))
         return replace(self, pixels=function(self.pixels), alpha=alpha, mask=mask)

@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..files.photo import warn
-from ..files.pil import from_pil
-from ..files.reading import read_photo
+from ..files.photo import Photo, warn
+from ..files.pil import photo_of
+from ..files.reading import FilePath, read_photo
 from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, ROUNDING_SLACK, STRAY_OVERSHOOT
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
@@ -20,15 +20,20 @@ CHANNELS = (1, 3, 4)
 
 
 def as_array(image: object, name: str, is_mask: bool = False) -> np.ndarray:
-    if isinstance(image, str | os.PathLike):
-        photo = read_photo(image, is_mask=is_mask)
-        warn(image, photo.notes)
-        return photo.pixels
-    if isinstance(image, Image.Image):
-        return from_pil(image, name, is_mask)
+    if isinstance(image, str | os.PathLike | Image.Image):
+        return as_photo(image, name, is_mask).pixels
     if not isinstance(image, np.ndarray):
         raise TypeError(f"{name} must be a tensor, a NumPy array, a PIL image or a path, got {type(image).__name__}")
     return image
+
+
+def as_photo(image: Image.Image | FilePath, name: str, is_mask: bool, by_index: bool = False) -> Photo:
+    if isinstance(image, Image.Image):
+        photo = photo_of(image, name, is_mask, by_index)
+    else:
+        photo, name = read_photo(image, is_mask=is_mask, by_index=by_index), os.fspath(image)
+    warn(name, photo.notes)
+    return photo
 
 
 def from_numpy(array: np.ndarray, name: str) -> Tensor:

@@ -20,10 +20,10 @@ def used_nodes(thumbnails: Thumbnails) -> Tensor:
 
 
 class Bumps:
-    """The bumps at the nodes ``(B, U)`` of each table. ``travel`` is the mean squared Delta E that the cells go."""
+    """The bumps at the nodes ``(B, U)`` of each table. ``widening`` is added to their squared widths."""
 
-    def __init__(self, cells: Cells, travel: Tensor, nodes: Tensor, like: Tensor) -> None:
-        self._centers, self._widths = cells.lab, _widths(cells, travel)
+    def __init__(self, cells: Cells, widening: Tensor, nodes: Tensor, like: Tensor) -> None:
+        self._centers, self._widths = cells.lab, _widths(cells) + widening
         self._identity = tables.identity(TABLE_SIZE, like)
         self._places = nodes[..., None].expand(-1, -1, 3)
         self._weights = self._weights_at(self._identity.flatten(0, 2)[nodes])
@@ -56,12 +56,11 @@ def _spread(moves: Tensor, weights: Tensor) -> Tensor:
     return sums[..., :3] / sums[..., 3:]
 
 
-def _widths(cells: Cells, travel: Tensor) -> Tensor:
+def _widths(cells: Cells) -> Tensor:
     """The squared width ``(B, cells, 1)`` of each bump.
 
-    The farther colors travel, the wider the bumps, which bounds the table's slope. They are wider still
-    if the colors lie along one line, as in a gray picture: that line could only fill the example's gamut
-    by winding through it, which would stripe a smooth ramp.
+    They are wider if the colors lie along one line, as in a gray picture: that line could only fill the
+    example's gamut by winding through it, which would stripe a smooth ramp.
     """
     lab = cells.member_lab
     spread = palette.cell_means(lab.square(), cells.count) - palette.cell_means(lab, cells.count).square()
@@ -70,4 +69,4 @@ def _widths(cells: Cells, travel: Tensor) -> Tensor:
     along = covariance.diagonal(dim1=1, dim2=2).sum(1).view(-1, 1, 1)
     across = (along.square() - covariance.square().sum((1, 2), True)) / (2 * along + 1)  # about the lesser variances
     line = constants.LINE_BANDWIDTH**2 * along / (1 + across / constants.LINE_THICKNESS**2).square()
-    return spread.sum(2, True) + constants.LEAST_BANDWIDTH**2 + constants.BANDWIDTH_PER_DISTANCE**2 * travel + line
+    return spread.sum(2, True) + constants.LEAST_BANDWIDTH**2 + line

@@ -17,6 +17,8 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from .constants import TRANSPORT_CELLS
 
+_PURITY = 4
+
 
 @dataclass(frozen=True)
 class Part:
@@ -28,7 +30,10 @@ class Part:
 
 
 class Thumbnails:
-    """The thumbnails of the images of ``pictures``, as rows of colors: one for each, or if ``joined`` one for all."""
+    """The thumbnails of the images of ``pictures``, as rows of colors: one for each, or if ``joined`` one for all.
+
+    With ``purest``, pixels of little mass, which belong to another region, hardly bend the filter.
+    """
 
     def __init__(
         self,
@@ -36,6 +41,7 @@ class Thumbnails:
         joined: bool = False,
         side: float = THUMBNAIL_SIDE,
         contrast: float = EDGE_CONTRAST,
+        purest: bool = False,
     ) -> None:
         self._joined, self.parts, masses = joined, [], []
         for picture in pictures:
@@ -43,7 +49,10 @@ class Thumbnails:
             for images in chunks.runs(boxes):
                 where = images, slice(None), *boxes[images.start]
                 rgb, small_mass = shrink(picture.pixels[where], None if mass is None else mass[where], side)
-                self.parts.append(Part(images, boxes[images.start], LocalAffine(rgb, small_mass, contrast)))
+                weights = None if small_mass is None else small_mass > 0
+                if purest and small_mass is not None:
+                    weights = small_mass.pow(_PURITY).add_(small_mass > 0, alpha=1e-6)
+                self.parts.append(Part(images, boxes[images.start], LocalAffine(rgb, weights, contrast)))
                 masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
         self.rgb, self.mass = self._rows([part.filter.rgb for part in self.parts]), self._rows(masses)[..., 0]
         sizes = [(len(each) if joined else 1, *thumbnail_size(*each.pixels.shape[2:])) for each in pictures]

@@ -1,17 +1,29 @@
 """This match's fixed numbers, shared with the reference. docs/method.md explains each."""
 
+from typing import NamedTuple
+
 TABLE_MARGIN = 0.2
 """How far beyond [0, 1] a transport may aim, so that black and white are reached after smoothing."""
 TRANSPORT_CELLS = 256
-TRANSPORT_BLURS = (800.0, 400.0, 200.0, 150.0, 150.0, 150.0, 150.0, 150.0)
-"""Sinkhorn's epsilon in each round."""
 OVERRELAXATION = 1.6
 LEAST_BANDWIDTH = 2.0
-BANDWIDTH_PER_DISTANCE = 0.2
 LINE_BANDWIDTH, LINE_THICKNESS = 0.25, 2.0
 """Colors that lie within this thickness of a line get bumps of this share of their deviation along it."""
 LEAST_SPREAD = 0.004
 """Where the example's RGB deviates by less than this along a direction, the result is flattened too."""
 MOST_PULL = 2.0
 """How far the EM may move a color after the transport."""
-SHADOW_WEIGHT = 0.04
+
+
+class Schedule(NamedTuple):
+    blurs: tuple[float, ...]
+    """Sinkhorn's epsilon in each round."""
+    bandwidth_per_distance: float
+    shadow_weight: float
+    """For each unit of the mean squared Delta E that the colors go."""
+    least_shadow_weight: float = 0.0
+
+
+WHOLE = Schedule((800.0, 400.0, 200.0, *[150.0] * 5), 0.2, 0.04)
+REGION = Schedule((800.0, 400.0, 200.0, *[150.0] * 10), 0.18, 0.06, 15.0)
+"""A region's colors lie closer together and often go farther: the fit is finer, and spares the shadows more."""

@@ -15,6 +15,7 @@ from ..match import Example
 from . import transport
 from .bumps import used_nodes
 from .cells import Cells, Thumbnails
+from .constants import WHOLE
 
 _REGRESSION_SAMPLES = 1 << 13
 _LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
@@ -26,7 +27,8 @@ def fit_parts(
     """``table`` stands alone. The steeper ``aimed`` goes through the locally affine filter, with its ``finish``."""
     thumbnails, cut = Thumbnails(frames, joined=True), backend.median_cut
     nodes = used_nodes(thumbnails).nonzero()[None, :, 1]
-    fit = transport.fit_tables(thumbnails, Cells(thumbnails, cut), transport.targets_of([example], cut), nodes, True)
+    targets = transport.targets_of([example], cut)
+    fit = transport.fit_tables(thumbnails, Cells(thumbnails, cut), targets, nodes, WHOLE, whole=True)
     chosen = thumbnails.sample(_REGRESSION_SAMPLES)
     source, moved = (take(rows, chosen)[0] for rows in (thumbnails.rgb, thumbnails.filtered(fit.tables, fit.finish)))
 

@@ -1,6 +1,7 @@
 """The transport, and the EM from where it leaves the colors."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,15 +14,18 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from .. import em
 from ..em_match import EMMatch, EMRun
-from ..match import Example, Run
+from ..match import Example, Match, Run
 from ..palettes import palette_samples
 from . import look, transport
 from .bumps import used_nodes
 from .cells import Cells, Thumbnails
-from .constants import TRANSPORT_CELLS
+from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
 
 
+@dataclass(frozen=True)
 class Distribution(EMMatch):
+    schedule: Schedule = WHOLE
+
     look_parts = frozenset({"aimed", "finish", "window"})
 
     def prepare(self, example: Picture) -> list[Example]:
@@ -39,14 +43,15 @@ class Distribution(EMMatch):
         backend, dtype = self.backend, color.working_dtype(source.pixels)
         sizes = [len(each.palette) if each.cells is None else -len(each.cells) for each in examples]
         runs = chunks.runs(sizes, backend.images_at_once)
-        thumbnails = [Thumbnails([source.select(run)]) for run in runs]
+        thumbnails = [Thumbnails([source.select(run)], purest=self.schedule is REGION) for run in runs]
         used = torch.cat([used_nodes(each) for each in thumbnails])
         counts, nodes = used.sum(1).tolist(), used.byte().argsort(dim=1, descending=True, stable=True)
 
         colors, differences = [], []
         for run in runs:
             small, targets = thumbnails.pop(0), transport.targets_of(examples[run], backend.median_cut)
-            fit = transport.fit_tables(small, Cells(small, backend.median_cut), targets, nodes[run, : max(counts[run])])
+            cells = Cells(small, backend.median_cut)
+            fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule)
             colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.finish, dtype, backend)))
             differences.append(fit.difference)
         run_ = _Run(self, source, chunks.join(colors), [each.palette for each in examples], strengths)
@@ -56,6 +61,9 @@ class Distribution(EMMatch):
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
         parts = look.fit_parts(frames, example, self.config, self.backend, progress)
         return parts | {"window": parts["table"].new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])}
+
+    def for_regions(self) -> Match:
+        return replace(self, schedule=REGION)
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:

@@ -35,14 +35,15 @@ def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
     return palette.reduce_colors(torch.stack([each.palette for each in examples]), constants.TRANSPORT_CELLS, cut)
 
 
-def fit_tables(thumbnails: Thumbnails, cells: Cells, targets: Tensor, nodes: Tensor, whole: bool = False) -> Fit:
+def fit_tables(thumbnails: Thumbnails, cells: Cells, targets: Tensor, nodes: Tensor, schedule: constants.Schedule, whole: bool = False) -> Fit:
     """The tables from ``thumbnails`` to the Lab ``targets``. ``nodes`` and ``whole`` are as for ``Bumps``."""
-    first_blur, *later_blurs = constants.TRANSPORT_BLURS
+    first_blur, *later_blurs = schedule.blurs
     way, difference = sinkhorn.moves(cells.lab, targets, first_blur), difference_of(cells.lab, targets)
     travel = color.unscaled(way).square().sum(2, keepdim=True).mean(1, keepdim=True)
-    bumps, finish = Bumps(cells, travel, nodes, thumbnails.rgb), _flatten_like(targets, difference)
+    widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
+    bumps, finish = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
-    shadow_weight = constants.SHADOW_WEIGHT * travel
+    shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
     moves = spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
     for blur in later_blurs:
         landed = cells.means(thumbnails.filtered(bumps.table(moves), finish))

@@ -17,6 +17,8 @@ ROUNDS = 6
 # A shared scene
 VIEW_SIDE, VIEW_TAPS = 720, 3
 PAIRS, PAIR_CELLS = 1 << 14, 512
+LEAST_SHARED = 0.05
+"""A region of which less is found in the example is matched by statistics."""
 SAME_PRIOR = Prior(1.0, 8.0, ((4.0, 0.6), (0.05, 0.2)))
 ROUND_TABLE_SIZE = 17
 LEAST_ERROR = 3 / 255

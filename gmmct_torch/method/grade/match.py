@@ -1,5 +1,6 @@
 """Choose the scene, fit a table for each image, and apply it."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 
@@ -19,7 +20,7 @@ from ..strengths import Strengths
 from . import constants
 from .different_scenes import DifferentScenes
 from .same_scene import SameScene
-from .views import View, find_pairs, views_of
+from .views import View, find_pairs, find_pairs_in, views_of
 
 Fit = SameScene | DifferentScenes
 
@@ -27,21 +28,25 @@ _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_pict
 _MOST_FRAMES = 16  # of a look's frames, in which the example is looked for
 
 
+@dataclasses.dataclass(frozen=True)
 class Grade(Match):
+    is_region: bool = False
+    """The scene is looked for in the whole pictures, and not again in each region."""
+
     steps = constants.ROUNDS
 
     def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
         return pixels * (300 if with_gradients else limits.LOOK_BYTES_PER_PIXEL)
 
     def prepare(self, example: Picture) -> list[Example]:
-        views = [None] * len(example) if self.config.scene == "different" else views_of(example)
+        views = [None] * len(example) if self.is_region or self.config.scene == "different" else views_of(example)
         cells = self._cells(sample_colors(example.pixels, example.mass(), constants.CELL_SAMPLES))
         return [Example(palette, view=view) for palette, view in zip(cells, views, strict=True)]
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
-        pairs = self._pairs(source, examples, constants.PAIRS)
+        pairs = [each.pairs for each in examples] if self.is_region else self._pairs(source, examples, constants.PAIRS)
         kinds = [0 if found is not None else len(each.palette) for found, each in zip(pairs, examples, strict=True)]
-        for kind in kinds:
+        for kind in () if self.is_region else kinds:
             self._announce(is_shared=not kind)
         order, fits = sorted(range(len(source)), key=kinds.__getitem__), list[Fit]()
         for run in chunks.runs([kinds[index] for index in order], self.backend.images_at_once):
@@ -72,6 +77,18 @@ class Grade(Match):
             fit.step()
         strength = Strengths.of(self.config.strength, 1).on(example.palette.device)
         return {"table": tables.weaken(fit.table(TABLE_SIZE), strength)[0].to(color.working_dtype(frames[0].pixels))}
+
+    def for_regions(self) -> Match:
+        return dataclasses.replace(self, is_region=True)
+
+    def pair_regions(self, image: Picture, whole: Example, regions: list[Example], grid: Tensor) -> list[Example]:
+        found = None
+        if self.config.scene != "different" and whole.view is not None:
+            ours, theirs = View.on_host([views_of(image)[0], whole.view])
+            areas = [None if each is whole else grid == number for number, each in enumerate(regions)]
+            found = find_pairs_in(ours, theirs, constants.PAIRS, areas)
+        self._announce(is_shared=found is not None)
+        return regions if found is None else [dataclasses.replace(a, pairs=b) for a, b in zip(regions, found, strict=True)]
 
     def _cells(self, samples: Tensor) -> Tensor:
         return reduce_colors(color.rows_to_lab(samples), constants.CELLS, self.backend.median_cut)

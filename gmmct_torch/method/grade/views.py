@@ -4,15 +4,16 @@ The points are found on the host and held fixed. Gradients flow through the colo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...ops import color
 from ...pictures.picture import Picture
-from .constants import VIEW_SIDE, VIEW_TAPS
+from .constants import LEAST_SHARED, VIEW_SIDE, VIEW_TAPS
 
 if TYPE_CHECKING:  # OpenCV is imported only when a scene is looked for.
     from .alignment import Alignment, Scene
@@ -66,6 +67,25 @@ def find_pairs(source: View, example: View, count: int) -> Tensor | None:
 
     alignment = align(source.scene, example.scene)
     return None if alignment is None else color_pairs(source, example, alignment, count)
+
+
+def find_pairs_in(source: View, example: View, count: int, areas: Sequence[Tensor | None]) -> list[Tensor | None] | None:
+    """``find_pairs`` within each of ``areas``, which are masks of any size or ``None`` for everywhere."""
+    import cv2
+
+    from .alignment import align
+
+    if (alignment := align(source.scene, example.scene)) is None:
+        return None
+    found: list[Tensor | None] = []
+    for area in areas:
+        inside = np.ones(source.scene.shape, np.uint8)
+        if area is not None:
+            inside = cv2.resize(area.byte().numpy(), inside.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+        part = replace(alignment, weights=alignment.weights * inside)
+        is_shared = area is None or part.weights.sum() > LEAST_SHARED * (source.scene.mass * inside).sum()
+        found.append(color_pairs(source, example, part, count) if is_shared else None)
+    return found
 
 
 def color_pairs(source: View, example: View, alignment: "Alignment", count: int) -> Tensor:
