@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 import torch
 
+from .pairs import blocks
 from .timing import Runner, side_by_side, timed
 
 
@@ -51,6 +52,9 @@ def _main(folder: str, backend: str, device: str, warm_calls: int, options: dict
     source, example, corner = (
         runner.place(each) for each in (pair["source"], pair["example"], pair["source"][:64, :64].copy())
     )
+    if regions := options.pop("regions", 0):
+        options |= {f"{name}_labels": blocks(pair[name], regions) for name in ("source", "example")}
+        corner = runner.place(pair["source"][::16, ::16].copy())
     loading, _ = timed(lambda: runner.transfer(corner, example, **options))
     start_up = psutil.Process().memory_info().rss if device == "cpu" else torch.cuda.memory_allocated(device)
     if device != "cpu":

@@ -22,6 +22,7 @@ class Pair:
     source: np.ndarray
     example: np.ndarray
     published: np.ndarray | None = None  # Luan et al.'s result
+    labels: tuple[Path, Path] | None = None  # the label maps of source and example
 
 
 def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
@@ -41,7 +42,8 @@ def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
         path, published = folder / f"final_results/best{name}_t_1000.png", None
         if path.exists():
             published = np.array(Image.fromarray(rgb(read_image(path))).resize(source.shape[1::-1]))
-        pairs.append(Pair(name, source, example, published))
+        labels = folder / f"segmentation/in{name}.png", folder / f"segmentation/tar{name}.png"
+        pairs.append(Pair(name, source, example, published, labels if all(map(Path.exists, labels)) else None))
     return pairs
 
 
@@ -64,3 +66,9 @@ def mosaic(pairs: Sequence[Pair], megapixels: float, aspect: float = 1.5) -> np.
     down, across = -(-height // _CROP), -(-width // _CROP)
     tiles = np.reshape(crops(pairs, down * across, _CROP), (down, across, _CROP, _CROP, 3))
     return np.ascontiguousarray(tiles.swapaxes(1, 2).reshape(down * _CROP, across * _CROP, 3)[:height, :width])
+
+
+def blocks(image: np.ndarray, count: int) -> np.ndarray:
+    """A label map of ``count`` rectangles in two rows."""
+    rows, columns = (np.arange(side) * parts // side for side, parts in zip(image.shape, (2, count // 2), strict=False))
+    return (2 * columns.astype(np.uint8) + rows.astype(np.uint8)[:, None]).astype(np.uint8)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Method = Callable[..., np.ndarray]
 
 _CLUSTERS = 400
 

@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ from gmmct_torch.config import MATCHES
 from . import peers, report
 from .pairs import Pair
 from .peers import Method
+from .region_gap import region_gap
 from .report import Row, means
 from .timing import timed
 
@@ -87,10 +89,15 @@ def main() -> None:
     for pair in tqdm(pairs, unit="pair", disable=None):
         results: dict[str, tuple[float | None, np.ndarray]] = {}
         results |= {name: timed(partial(method, pair.source, pair.example)) for name, method in contenders.items()}
+        for match in MATCHES if pair.labels else ():
+            labels: dict[str, Any] = dict(zip(("source_labels", "example_labels"), pair.labels or (), strict=True))
+            results[f"{match}, with regions"] = timed(partial(contenders[match], pair.source, pair.example, **labels))
         if pair.published is not None:
             results[_LUAN] = None, pair.published
         for name, (seconds, result) in results.items():
             rows.append({"pair": pair.name, "method": name, **score(result, pair), "seconds": seconds})
+            if pair.labels:
+                rows[-1]["region gap"] = region_gap(result, pair)
             if "look" in name:
                 offsets = rgb2lab(result) - rgb2lab(results[name.split(",")[0]][1])
                 rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())

@@ -58,7 +58,7 @@ def means(rows: list[Row], *keys: str) -> list[Row]:
     return [
         {key: group[0][key] for key in keys}
         | {
-            key: float(np.mean([row[key] for row in group]))
+            key: float(np.mean([row[key] for row in group if key in row]))
             for key, value in group[0].items()
             if isinstance(value, float)
         }

@@ -4,11 +4,12 @@ import json
 import sys
 
 from benchmarks import quality, speed, truth
+from benchmarks.pairs import blocks
 from gmmct_torch import write_image
 
 
 def test_speed(tmp_path, monkeypatch):
-    sections = [name for name in speed.SECTIONS if name not in ("vectors", "memory", "command")]  # many processes
+    sections = [name for name in speed.SECTIONS if name not in ("vectors", "memory", "command", "regions")]  # many processes
     flags = ["--side=40", "--scale=0.001", "--repeats=1", f"--output={tmp_path}", "--only", *sections]
     monkeypatch.setattr(sys, "argv", ["speed", *flags])
     speed.main()
@@ -24,14 +25,18 @@ def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
         "input/in16": source,
         "style/tar16": example,
         "final_results/best16_t_1000": source // 2,
+        "segmentation/in16": 255 * blocks(source, 2),
+        "segmentation/tar16": 255 * blocks(example, 2),
     }.items():
-        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         write_image(tmp_path / f"{name}.png", image)
     monkeypatch.setattr(sys, "argv", ["quality", f"--pairs={tmp_path}", f"--output={tmp_path}"])
     quality.main()
     tables = json.loads((tmp_path / "quality.json").read_text())
     gaps = {row["method"]: row["color gap"] for row in tables["means"]}
     assert gaps["distribution"] < gaps["Xiao"] < gaps["nearest"] < 1
+    by_region = {row["method"]: row["region gap"] for row in tables["means"]}
+    assert by_region["distribution, with regions"] < by_region["distribution"]
     assert "Luan et al., published" in gaps
     assert tables["paper"][0]["pair"] == "perfume"
     assert (tmp_path / "quality-sheet.jpg").exists()

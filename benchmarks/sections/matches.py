@@ -4,13 +4,15 @@ import statistics
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image, ImageFilter
 
 import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES
 
-from .. import peers
+from .. import fresh, peers
+from ..pairs import crops, mosaic
 from ..report import Row
 from ..timing import fastest_runners
 from .setting import Setting, size_of
@@ -29,6 +31,47 @@ def distribution_cost(setting: Setting) -> list[Row]:
         rows.append(
             {"runner": str(runner), **medians, "median ratio": statistics.median(ratios), "worst ratio": max(ratios)}
         )
+    return rows
+
+
+def grade_against_mkl(setting: Setting) -> list[Row]:
+    """A whole grade of one 8-bit frame; MKL runs on the CPU"""
+    frame, calls = setting.large(3840 * 2160 / 1e6, 16 / 9), dict[str, Any]()
+    copy = np.array(Image.fromarray(frame).reduce(4).point(lambda level: 255 * (level / 255) ** 0.7))
+    if peers.missing("MKL") is None:
+        calls["MKL"] = partial(peers.PEERS["MKL"].run, frame, setting.example)
+    for runner in fastest_runners():
+        grade = partial(runner.transfer, runner.place(frame), match="grade")
+        calls[f"auto, a shared scene, {runner}"] = partial(grade, runner.place(copy))
+        calls[f"auto, an unrelated example, {runner}"] = partial(grade, runner.place(setting.example))
+        calls[f"different, {runner}"] = partial(grade, runner.place(setting.example), scene="different")
+    times = setting.compare(calls)
+    rival = times.get("MKL")
+    return [{"scene": name, "seconds": each, "times faster": rival and rival / each} for name, each in times.items()]
+
+
+def small_images(setting: Setting) -> list[Row]:
+    """A batch of small images against one image of as many pixels"""
+    batch = np.stack(crops(setting.pairs, max(2, round(64 * setting.scale)), 224))
+    images, rows = {"batch": batch, "large": mosaic(setting.pairs, batch[..., 0].size / 1e6)}, []
+    for runner in fastest_runners():
+        for match in MATCHES:
+            call = partial(runner.transfer, example=runner.place(setting.example), match=match)
+            times = setting.compare({name: partial(call, runner.place(each)) for name, each in images.items()}, True)
+            rows.append({"runner": str(runner), "match": match, **times, "ratio": times["batch"] / times["large"]})
+    return rows
+
+
+def regions(setting: Setting) -> list[Row]:
+    """Eight regions against none on a large image, each in a process of its own"""
+    source, rows = setting.large(12), []
+    for runner in fastest_runners():
+        for match in MATCHES:
+            none, eight = (fresh.measure(runner, source, setting.example, 1, match=match, regions=n) for n in (0, 8))
+            row = {"runner": str(runner), "match": match, "image": size_of(source)}
+            for key in ("warm", "bytes per pixel"):
+                row |= {f"{key}, none": none[key], f"{key}, eight": eight[key], f"{key}, ratio": eight[key] / none[key]}
+            rows.append(row)
     return rows
 
 

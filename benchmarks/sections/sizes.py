@@ -1,6 +1,7 @@
-"""Time and memory as pictures, batches and threads grow."""
+"""Time and memory as pictures and threads grow."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,6 @@ import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES
 
 from .. import fresh
-from ..pairs import crops, mosaic
 from ..report import Row
 from ..timing import all_runners, fastest_runners
 from .setting import Setting, size_of
@@ -52,22 +52,7 @@ def memory(setting: Setting) -> list[Row]:
     rows = []
     for runner, megapixels, match in jobs:
         source = setting.large(megapixels)
-        peak = fresh.measure(runner, source, setting.example, iterations=2, match=match)["bytes per pixel"]
+        short: dict[str, Any] = {} if "iterations" in MATCHES[match].ignores else {"iterations": 2}
+        peak = fresh.measure(runner, source, setting.example, match=match, **short)["bytes per pixel"]
         rows.append({"runner": str(runner), "image": size_of(source), "match": match, "bytes per pixel": peak})
-    return rows
-
-
-def batch(setting: Setting) -> list[Row]:
-    """A batch of small images against one image of as many pixels"""
-    small = np.stack(crops(setting.pairs, max(2, round(64 * setting.scale)), 224))
-    large, rows = mosaic(setting.pairs, small[..., 0].size / 1e6), []
-    for runner in fastest_runners():
-        images = {"batch": small, "one image": large}
-        example = runner.place(setting.example)
-        times = setting.compare(
-            {name: partial(runner.transfer, runner.place(each), example) for name, each in images.items()}
-        )
-        costs = {f"{name}, ns per pixel": 1e9 * times[name] / each[..., 0].size for name, each in images.items()}
-        ratio = costs["batch, ns per pixel"] / costs["one image, ns per pixel"]
-        rows.append({"runner": str(runner), "batch": f"{len(small)}x224x224", **costs, "ratio": ratio})
     return rows

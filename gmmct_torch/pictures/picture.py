@@ -47,13 +47,13 @@ class Picture:
     @cached_property
     def selections(self) -> list[Selection]:
         """One for each image, from a single read of the device."""
-        mass, (height, width) = self.mass(), self.pixels.shape[2:]
-        if mass is None:
+        selected, (height, width) = self.is_selected(), self.pixels.shape[2:]
+        if selected is None:
             return [Selection(height * width, (slice(0, height), slice(0, width)))] * len(self)
-        selected = mass[:, 0] > 0
-        lines = selected.any(2).byte(), selected.any(1).byte()
+        selected = selected[:, 0].view(torch.uint8)
+        lines = selected.amax(2), selected.amax(1)
         margins = [each.argmax(1) for line in lines for each in (line, line.flip(1))]
-        found = torch.stack([selected.count_nonzero((1, 2)), *margins], 1).tolist()
+        found = torch.stack([selected.sum(2, dtype=torch.int32).sum(1), *margins], 1).tolist()
         return [
             Selection(size, (slice(top, height - bottom), slice(left, width - right)))
             for size, top, bottom, left, right in found
@@ -77,6 +77,11 @@ class Picture:
 
     def window(self, images: slice, rows: slice, columns: slice = slice(None)) -> "Picture":
         return self.map(lambda tensor: tensor[images, :, rows, columns])
+
+    def is_selected(self) -> Tensor | None:
+        """Where ``mass`` is above zero."""
+        visible = None if self.alpha is None else self.alpha > 0 if self.alpha.is_floating_point() else self.alpha.bool()
+        return visible if self.mask is None else self.mask > 0 if visible is None else visible & (self.mask > 0)
 
     def mass(self) -> Tensor | None:
         """How much each pixel counts: its mask times its alpha."""

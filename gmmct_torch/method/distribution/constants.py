@@ -25,5 +25,5 @@ class Schedule(NamedTuple):
 
 
 WHOLE = Schedule((800.0, 400.0, 200.0, *[150.0] * 5), 0.2, 0.04)
-REGION = Schedule((800.0, 400.0, 200.0, *[150.0] * 10), 0.18, 0.06, 15.0)
+REGION = Schedule((800.0, 400.0, 200.0, *[150.0] * 10), 0.16, 0.064, 15.0)
 """A region's colors lie closer together and often go farther: the fit is finer, and spares the shadows more."""

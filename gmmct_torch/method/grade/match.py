@@ -85,7 +85,7 @@ class Grade(Match):
         found = None
         if self.config.scene != "different" and whole.view is not None:
             ours, theirs = View.on_host([views_of(image)[0], whole.view])
-            areas = [None if each is whole else grid == number for number, each in enumerate(regions)]
+            areas = [grid == number for number in range(len(regions))]
             found = find_pairs_in(ours, theirs, constants.PAIRS, areas)
         self._announce(is_shared=found is not None)
         return regions if found is None else [dataclasses.replace(a, pairs=b) for a, b in zip(regions, found, strict=True)]

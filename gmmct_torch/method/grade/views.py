@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,8 +68,8 @@ def find_pairs(source: View, example: View, count: int) -> Tensor | None:
     return None if alignment is None else color_pairs(source, example, alignment, count)
 
 
-def find_pairs_in(source: View, example: View, count: int, areas: Sequence[Tensor | None]) -> list[Tensor | None] | None:
-    """``find_pairs`` within each of ``areas``, which are masks of any size or ``None`` for everywhere."""
+def find_pairs_in(source: View, example: View, count: int, areas: Sequence[Tensor]) -> list[Tensor | None] | None:
+    """``find_pairs`` within each of ``areas``, which are masks of any size."""
     import cv2
 
     from .alignment import align
@@ -79,11 +78,9 @@ def find_pairs_in(source: View, example: View, count: int, areas: Sequence[Tenso
         return None
     found: list[Tensor | None] = []
     for area in areas:
-        inside = np.ones(source.scene.shape, np.uint8)
-        if area is not None:
-            inside = cv2.resize(area.byte().numpy(), inside.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+        inside = cv2.resize(area.byte().numpy(), source.scene.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
         part = replace(alignment, weights=alignment.weights * inside)
-        is_shared = area is None or part.weights.sum() > LEAST_SHARED * (source.scene.mass * inside).sum()
+        is_shared = part.weights.sum() > LEAST_SHARED * (source.scene.mass * inside).sum()
         found.append(color_pairs(source, example, part, count) if is_shared else None)
     return found
 

@@ -22,13 +22,13 @@ from ...runtime import chunks
 
 Box = tuple[slice, slice]
 
-_REACH, _LEAST_REACH = 0.04, 14  # of the votes: as a share of the picture's side, and in pixels
+_REACH, _LEAST_REACH = 0.045, 24  # of the votes: as a share of the picture's side, and in pixels
 _VOTERS = 96
 _SHALLOW = 0.85  # A square with less of its own paint around it has next to no vote.
-_DOUBT = 0.05  # how far a region may be believed where none of its paint is near
+_DOUBT = 0.01  # how far a region may be believed where none of its paint is near
 _LIKE_COLORS = 8.0  # in scaled Lab: where a vote has fallen to a quarter
-_EDGE_CONTRAST = 0.04
-_LEAST_WEIGHT = 0.03  # Less becomes nothing, so that a region's transfer never sees what is foreign to it.
+_EDGE_CONTRAST = 0.025
+_LEAST_WEIGHT = 0.04  # Less becomes nothing, so that a region's transfer never sees what is foreign to it.
 _MARGIN = 3  # in squares: the guided filter's reach
 
 
@@ -41,7 +41,7 @@ class Borders:
         self._step = grid_step(height, width)
         self._rgb = color.to_unit(on_grid(self._pixels, height, width), torch.float32)
         side = math.sqrt(height * width)
-        reach = max(1, round(min(max(_REACH * side, _LEAST_REACH), side / 6) / self._step))
+        reach = max(1, round(min(max(_REACH * side, _LEAST_REACH), side / 5) / self._step))
         self._weights = _vote(backend.to_lab(self._rgb)[0], grid.to(self._rgb.device), count, reach)
         present = self._weights > _LEAST_WEIGHT
         lines = present.any(2).byte(), present.any(1).byte()
@@ -92,7 +92,7 @@ def _vote(lab: Tensor, grid: Tensor, count: int, reach: int) -> Tensor:
         votes = sure.view(-1, _VOTERS) * nearness / (unlike * unlike)
         tally = votes.new_zeros(len(part), count).scatter_add_(1, label.long().view(-1, _VOTERS), votes)
         tallies.append(tally / tally.sum(1, keepdim=True))
-    weights = torch.cat(tallies).T * (share[:, rows, columns] + _DOUBT)
+    weights = torch.cat(tallies).T * (share[:, rows, columns] + _DOUBT).sqrt()
     painted[:, rows, columns] = weights / weights.sum(0)
     return painted
 

@@ -48,25 +48,26 @@ class RegionsRun:
         for index, plan in enumerate(plans):
             image, count = source.select([index]), len(plan.examples)
             borders = Borders(image, plan.grid, count, match.backend) if count > 1 else None
-            examples = match.pair_regions(image, plan.whole, plan.examples, plan.grid)
+            paired = [each for each in plan.examples if each is not plan.whole]
+            examples = match.pair_regions(image, plan.whole, paired, plan.grid) + plan.examples[len(paired) :]
             for number, example in enumerate(examples):
                 regions.append(_Region(index, number, example, borders, plan.examples[number] is plan.whole))
         is_small = source.pixels[0, 0].numel() <= _SMALL_PICTURE
-        runs = chunks.runs([None] * len(regions), match.backend.images_at_once if is_small else 1)
+        runs = chunks.runs([each.is_rest for each in regions], match.backend.images_at_once if is_small else 1)
         self._groups = [regions[run] for run in runs]
         self._is_cut = not is_small
         self._canvas = _Canvas(source.pixels, match.backend.pixels_at_once)
-        self._work = self._one_after_another() if only_last else None
+        self._work = self._one_after_another() if only_last else iter(())
         self._parts = [] if only_last else [part for group in self._groups if (part := self._start(group))]
 
     def step(self) -> None:
-        for _ in self._groups if self._work else ():
-            next(self._work or iter(()), None)
+        for _ in self._groups:
+            next(self._work, None)
         for part in self._parts:
             part.run.step()
 
     def pixels(self, is_last: bool) -> Tensor:
-        for _ in self._work or ():
+        for _ in self._work:
             pass
         for part in self._parts:
             part.paint(self._canvas, is_last)
@@ -96,19 +97,18 @@ class RegionsRun:
         box = first.borders.box(first.number) if self._is_cut and first.borders and not first.is_rest else _WHOLE
         source = self._source.window(slice(None), *box)
         weights = chunks.join([each.weights(box, self._source.pixels) for each in group])
-        # As alpha, a weight says how much a pixel counts in the fit, and leaves the blending to the canvas.
-        counted = chunks.join([w[None].clamp(min=255 * each.is_rest) for w, each in zip(weights, group, strict=True)])
         images = [each.image for each in group]
         picture = source.map(lambda tensor: chunks.join([tensor[image : image + 1] for image in images]))
-        if picture.alpha is not None:
-            counted = color.to_unit(picture.alpha) * color.to_unit(counted)
-        if picture.alpha is not None or any(each.borders and not each.is_rest for each in group):
-            picture = dataclasses.replace(picture, alpha=counted)
+        if not first.is_rest:
+            # As alpha, a weight says how much a pixel counts in the fit, and leaves the blending to the canvas.
+            alpha = weights if picture.alpha is None else color.to_unit(picture.alpha) * color.to_unit(weights)
+            picture = dataclasses.replace(picture, alpha=alpha)
         if not (kept := picture.selected()):
             return None
         images, examples = [images[each] for each in kept], [group[each].example for each in kept]
         strengths = None if self._strengths is None else self._strengths[images]
-        run = self._match.for_regions().start(picture.select(kept), examples, strengths)
+        match = self._match if first.is_rest else self._match.for_regions()
+        run = match.start(picture.select(kept), examples, strengths)
         return _Part(run, images, box, [weights[each] for each in kept])
 
 
