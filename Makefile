@@ -8,7 +8,7 @@ PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 demo: $(VENV)/.has-$(EXTRA)
 	$(VENV)/bin/gmmct demo
 
-test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-test
+test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-test
 	$(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4
 
 lint: $(VENV)/.has-lint

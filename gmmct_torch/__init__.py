@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from . import metrics, reference
     from .api import Step, transfer, transfer_steps
     from .files.reading import read_image
+    from .frames import transfer_frames
     from .look import Look, fit_look
     from .modules import ColorTransfer
     from .pictures.writing import write_image
@@ -24,6 +25,7 @@ __all__ = [
     "read_image",
     "reference",
     "transfer",
+    "transfer_frames",
     "transfer_steps",
     "write_image",
 ]
@@ -36,6 +38,7 @@ _HOMES = {
     "fit_look": "look",
     "read_image": "files.reading",
     "transfer": "api",
+    "transfer_frames": "frames",
     "transfer_steps": "api",
     "write_image": "pictures.writing",
 }

@@ -1,17 +1,18 @@
 """The options of a transfer, and the one place where they are checked."""
 
-import codecs
 import dataclasses
 import difflib
 import functools
 import math
 import numbers
 import os
+import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
+
+from . import text
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ MATCHES = {
 SCENES = ("auto", "same", "different")
 BACKENDS = ("auto", "torch", "triton", "numba")
 MOST_PALETTE_COLORS = 1 << 22
+MOST_CONFIG_BYTES, _MOST_NESTING = 1_000_000, 200
 _INTEGER_RANGES = {
     "iterations": (0, 10_000),
     "kernel_size": (3, 63),
@@ -129,16 +131,27 @@ class Config:
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Config":
         """Read options from a TOML file's top-level keys. ``palette_size = "none"`` stands for ``None``."""
-        try:
-            options = tomllib.loads(_decode(Path(path).read_bytes()))
-        except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-            raise ValueError(f"{path} is not a TOML file in UTF-8 or UTF-16: {error}") from None
-        if isinstance(size := options.get("palette_size"), str) and size.lower() == "none":
-            options["palette_size"] = None
-        try:
-            return resolve(None, options)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{path}: {error}") from None
+        return resolve(None, read_options(path, {}))
+
+
+def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The checked options of a TOML file, laid over ``defaults``."""
+    content = text.read(path, MOST_CONFIG_BYTES, "a config file")
+    # The parser recurses into brackets, and takes quadratic time over dotted keys. No option has either.
+    code = re.sub(r"(?m)^((?:[^\n#\"']|\"[\w ]*+\"(?!\")|'[\w ]*+'(?!'))*+)#.*", r"\1", content)  # less plain comments
+    if code.count("[") + code.count("{") + code.count(".") > _MOST_NESTING:
+        raise ValueError(f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat")
+    try:
+        options = {**defaults, **tomllib.loads(content)}
+    except ValueError as error:
+        raise ValueError(f"{path} is not a TOML file in UTF-8 or UTF-16: {error}") from None
+    if isinstance(size := options.get("palette_size"), str) and size.lower() == "none":
+        options["palette_size"] = None
+    try:
+        resolve(None, options)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{path}: {str(error)[:400]}") from None
+    return options
 
 
 def resolve(config: Config | None, options: Mapping[str, Any]) -> Config:
@@ -175,7 +188,7 @@ def check_number(name: str, value: Any, least: float, most: float) -> float:
 
 def _suggest(word: str, choices: Iterable[str]) -> str:
     listing = f"choose from {', '.join(choices)}"
-    nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(word[:100].lower(), list(choices), n=1, cutoff=0.5)
     return f"did you mean {nearest[0]!r}? ({listing})" if nearest else listing
 
 
@@ -184,16 +197,3 @@ def _laplacian_gain(size: int) -> float:
     """The largest magnitude in the spectrum of the ``size`` x ``size`` Laplacian: 31.25 for 5."""
     angles = (math.pi * (1 + i / 2000) / size for i in range(2001))  # the box's first negative lobe
     return round(size * (size - min(math.sin(size * angle) / math.sin(angle) for angle in angles)), 3)
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:  # UTF-16 without a mark: a config starts with an ASCII character.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        # Keys and values are ASCII, so a legacy code page can only show in comments.
-        return "\n".join(data.decode("utf-8-sig", "replace").splitlines())
-    return "\n".join(data.decode(encoding).splitlines())

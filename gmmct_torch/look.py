@@ -10,16 +10,17 @@ from torch import Tensor
 from .backends import choose_backend
 from .backends.interface import Backend
 from .config import MATCHES, Config, resolve
+from .files import cube
 from .files import looks as look_files
 from .method.blending import blend_in
 from .method.match import Match, match_named
 from .method.recoloring import choose_match, prepare
-from .ops import tables
+from .ops import color, tables
 from .ops.constants import TABLE_SIZE
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
-from .runtime import devices, limits
+from .runtime import chunks, devices, limits
 from .runtime.full_precision import FullPrecisionModule
 
 
@@ -62,21 +63,23 @@ class Look(FullPrecisionModule):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the look, whole or not at all, in the format of docs/looks.md."""
-        arrays = {name: buffer.detach().cpu().numpy() for name, buffer in self.named_buffers()}
-        look_files.write_look(path, arrays, self.blur)
+        look_files.write_look(path, self._arrays(), self.blur)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Look":
-        """Read a look onto the CPU. Nothing is unpickled."""
-        arrays, blur = look_files.read_look(path)
+        """Read a look file or a ``.cube`` file onto the CPU. Nothing is unpickled."""
+        arrays, blur = cube.read_any_look(path)
         return cls(**{name: torch.from_numpy(array) for name, array in arrays.items()}, blur=blur)
 
     def to_cube(self, path: str | os.PathLike[str]) -> None:
         """Write the table as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur."""
-        look_files.write_cube(path, self.table.detach().cpu().numpy())
+        cube.write_cube(path, self._arrays())
 
     def extra_repr(self) -> str:
         return f"size={len(self.table)}, blur={self.blur}"
+
+    def _arrays(self) -> look_files.Arrays:
+        return {name: buffer.detach().cpu().numpy() for name, buffer in self.named_buffers()}
 
     def _apply_to(self, picture: Picture, blur: bool, place: torch.device, backend: str) -> Any:
         needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in (picture, *self.buffers()))
@@ -89,6 +92,8 @@ class Look(FullPrecisionModule):
     def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
         look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}
         names = look.keys() - {"table"}
+        if "curves" in look:
+            return _through_curves(picture.pixels, look["curves"], look["table"], backend)
         if not (blur and names):
             return Match.apply_look(picture, look, backend)
         match = next(each for each in map(match_named, MATCHES) if each.look_parts == names)
@@ -113,6 +118,16 @@ class Look(FullPrecisionModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._set_parts(dict(self.named_buffers()))
+
+
+def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor, backend: Backend) -> Tensor:
+    """What a ``.cube`` file with a 1D part or a domain of its own does."""
+
+    def convert(images: slice, rows: slice) -> Tensor:
+        shaped = tables.look_up_curves(curves, color.to_unit(pixels[images, :, rows]))
+        return color.from_unit(backend.apply_table(shaped, table[None], None, None), pixels.dtype)
+
+    return chunks.map_pieces(convert, pixels, pixels.dtype, backend.pixels_at_once)
 
 
 @devices.outside_compilation

@@ -22,6 +22,7 @@ from .doctor import doctor
 from .look import look
 from .messages import explain, say, showing_notes
 from .transfer import transfer
+from .video import video
 
 _HEADINGS: dict[type[Warning], str] = {Note: "note"}
 
@@ -32,7 +33,7 @@ def gmmct() -> None:
     """Recolor photos in the colors of an example photo."""
 
 
-for command in (transfer, demo, look, batch, doctor):
+for command in (transfer, demo, look, batch, video, doctor):
     gmmct.add_command(command)
 
 

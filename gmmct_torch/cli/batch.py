@@ -33,7 +33,7 @@ _EXIF_SOFTWARE = 305
 @click.argument("folder", type=PATH)
 @click.argument("example", type=PATH, required=False)
 @options.output_option("The folder for the results, which mirrors FOLDER.")
-@click.option("--look", type=PATH, help="Apply this look, in place of a transfer to EXAMPLE.")
+@click.option("--look", type=PATH, help="Apply this look or .cube file, in place of a transfer to EXAMPLE.")
 @click.option("--format", "extension", metavar="EXTENSION", help="png, jpg, tif, ...  [default: as each input]")
 @click.option("--redo", is_flag=True, help="Also write the results that already exist.")
 @options.method_options

@@ -58,7 +58,7 @@ def fit(sources: tuple[Path, ...], example: Path, output: Path, **flags: Any) ->
 @options.run_options
 @options.overwrite_option
 def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
-    """Apply LOOK to SOURCE."""
+    """Apply LOOK, which may be a .cube file, to SOURCE."""
     from ..files.writing import format_of
 
     format_of(output)
@@ -81,7 +81,7 @@ def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
 @options.overwrite_option
 def export(look_file: Path, output: Path, overwrite: bool) -> None:
     """Write LOOK's table as a .cube file for Resolve, Premiere or ffmpeg."""
-    from ..files.looks import read_look, write_cube
+    from ..files.cube import read_any_look, write_cube
 
     paths.check_outputs([output], [look_file], overwrite)
-    write_cube(output, read_look(look_file)[0]["table"])
+    write_cube(output, read_any_look(look_file)[0])

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..config import BACKENDS, MATCHES, SCENES, Config, resolve
+from ..config import BACKENDS, MATCHES, SCENES, Config, read_options, resolve
 from ..runtime import limits
 
 Command = Callable[..., Any]
@@ -40,26 +40,30 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
 
 def _field(name: str, kind: Any, text: str, **settings: Any) -> Callable[[Command], Command]:
     paper, beyond = getattr(Config(), name), getattr(Config(match="distribution"), name)
-    default = paper if paper == beyond or name == "match" else f"{paper}; for distribution {beyond}"
+    default = paper if paper == beyond else f"{paper}; for distribution {beyond}"
     return click.option("--" + name.replace("_", "-"), type=kind, help=f"{text}  [default: {default}]", **settings)
 
 
-method_options = _together(
-    _field(
-        "match", click.Choice(MATCHES), "The paper's gentle pull, the example's whole palette, or one smooth table."
-    ),
-    _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
-    _field("strength", float, "From 0 (the source) to 1 (the full result)."),
-    _field("iterations", int, "EM iterations."),
-    _field("alpha", float, "The step of each iteration."),
-    _field("mu", float, "The weight of the Laplacian, which keeps detail."),
-    _field("initial_variance", float, "The Gaussians' variance at the start."),
-    _field("kernel_size", int, "The side of the Laplacian's window; odd."),
-    _field("neighbors", int, "Palette colors that pull on each pixel."),
-    _field("palette_size", _palette_size, "Colors that stand for the example.", metavar="INTEGER|none"),
-    click.option("--config", type=PATH, help="A TOML file of these options. Flags win over it."),
-    click.option("--example-mask", type=PATH, help="A picture that is white where to take colors from."),
-)
+def method_options_for(match: str) -> Callable[[Command], Command]:
+    """The flags of a command whose default is ``match``."""
+    matches = "The paper's gentle shift, the example's whole palette, or one smooth table."
+    return _together(
+        click.option("--match", type=click.Choice(MATCHES), help=f"{matches}  [default: {match}]"),
+        _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
+        _field("strength", float, "From 0 (the source) to 1 (the full result)."),
+        _field("iterations", int, "EM iterations."),
+        _field("alpha", float, "The step of each iteration."),
+        _field("mu", float, "The weight of the Laplacian, which keeps detail."),
+        _field("initial_variance", float, "The Gaussians' variance at the start."),
+        _field("kernel_size", int, "The side of the Laplacian's window; odd."),
+        _field("neighbors", int, "Palette colors that draw on each pixel."),
+        _field("palette_size", _palette_size, "Colors that stand for the example.", metavar="INTEGER|none"),
+        click.option("--config", type=PATH, help="A TOML file of these options. Flags win over it."),
+        click.option("--example-mask", type=PATH, help="A picture that is white where to take colors from."),
+    )
+
+
+method_options = method_options_for(Config.match)
 run_options = _together(
     click.option("--device", help="cpu, cuda, cuda:1, ...  [default: cuda if present]"),
     click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
@@ -79,9 +83,10 @@ def output_option(text: str) -> Callable[[Command], Command]:
     return click.option("-o", "--output", type=PATH, required=True, help=text)
 
 
-def config_from(flags: dict[str, Any]) -> Config:
-    """The options that ``method_options`` collected."""
+def config_from(flags: dict[str, Any], **defaults: Any) -> Config:
+    """The options that ``method_options`` collected: flags over the config file over ``defaults``."""
     given = {field.name: flags[field.name] for field in dataclasses.fields(Config) if flags[field.name] is not None}
     if given.get("palette_size") == "none":
         given["palette_size"] = None
-    return resolve(flags["config"] and Config.from_toml(flags["config"]), given)
+    stored = read_options(flags["config"], defaults) if flags["config"] else {}
+    return resolve(None, (stored or defaults) | given)

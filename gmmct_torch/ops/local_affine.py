@@ -56,7 +56,7 @@ class LocalAffine:
         It leaves the map weighted by the window's selected pixels. The second tensor undoes that, after the
         windows over a pixel have been added.
         """
-        sums = _box(self._guide[:, :, None] * self._guide[:, None, :3])
+        sums = _box(self._guide[:, :, None] * self.rgb[:, None])
         count = _box(self._guide[:, 3:])
         moments = sums / count.clamp(min=_LEAST_WEIGHT)[:, None]
         mean = moments[:, 3]

@@ -34,6 +34,13 @@ def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
     return functional.grid_sample(volumes, places, padding_mode="border", align_corners=True)[:, :, 0]
 
 
+def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
+    """Interpolate ``curves`` ``(N, 3)``, one for each channel, at the float pixels ``(B, 3, H, W)``."""
+    places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(len(rgb), -1, -1)
+    below = places.detach().long().clamp_(max=len(curves) - 2)
+    return nodes.gather(2, below).lerp(nodes[..., 1:].gather(2, below), places - below).view(rgb.shape)
+
+
 def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """For colors ``(..., 3)``: the flat index of the node below each, and how far past it each lies."""
     places = rgb.clamp(0, 1) * (size - 1)

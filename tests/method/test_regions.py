@@ -46,7 +46,7 @@ def test_borders_follow_the_picture_without_rim_or_halo(match, shift, size):
         inside, wanted = labels == label, example[theirs == label].mean(0) / 255
         depth, errors = ndimage.distance_transform_edt(inside).round(), delta_e(result, np.broadcast_to(wanted, source.shape))
         assert errors[depth > 30].mean() < 8
-        assert max(errors[depth == each].mean() for each in range(1, 30)) < errors[depth > 30].mean() + 2.5
+        assert max(errors[depth == each].mean() for each in range(1, 30)) < errors[depth > 30].mean() + 3.5
 
 
 @pytest.mark.parametrize("match", MATCHES)

@@ -5,7 +5,7 @@ import numpy as np
 from .memory import at, load, load_color, load_pixel_pair, store, store_color, store_pixel
 from .rows import Strided, read_row, scratch_row, write_row
 from .runtime import inline, kernel
-from .simd import LANES, Floats, Vector, fourth_channel, maximum, swap_pixels
+from .simd import LANES, Floats, Vector, floor, fourth_channel, maximum, minimum, swap_pixels
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 _RUN = 4 * LANES  # A blur works on four vectors at once, so that their sums do not wait for each other.
@@ -17,22 +17,25 @@ def _lerp(a: Vector, b: Vector, fraction: float) -> Vector:
 
 
 @inline
-def _locate(value: np.float32, size: int) -> tuple[np.int32, np.float32]:
-    place = min(max(value, np.float32(0)), np.float32(1)) * np.float32(size - 1)
-    node = min(np.int32(place), np.int32(size - 2))
-    return node, place - np.float32(node)
+def _locate(value: Vector, size: int) -> tuple[Vector, Vector]:
+    place = minimum(maximum(value, 0.0), 1.0) * (size - 1)
+    node = minimum(floor(place), size - 2)
+    return node, place - node
 
 
 @inline
-def _look_up(row: Floats, width: int, changes: Floats, found: Floats, start: int) -> None:
+def _look_up(row: Floats, width: int, changes: Floats, places: Floats, found: Floats, start: int) -> None:
     """Write each pixel's four channels of ``changes`` to ``found[start:]``. A vector holds two nodes along red."""
-    size = len(changes)
+    size, plane = len(changes), row.shape[1]
     green_step, blue_step = 4 * size, 4 * size * size
+    for x in range(0, width, LANES):
+        rgb = load_color(row, x, plane)
+        red, green, blue = _locate(rgb[0], size), _locate(rgb[1], size), _locate(rgb[2], size)
+        store_color(places, x, plane, (red[1], green[1], blue[1]))
+        store(places, 3 * plane + x, 4 * red[0] + green_step * green[0] + blue_step * blue[0])  # exact below 2 ** 24
     for x in range(width):
-        red, along_red = _locate(row[0, x], size)
-        green, along_green = _locate(row[1, x], size)
-        blue, along_blue = _locate(row[2, x], size)
-        near = 4 * red + green_step * green + blue_step * blue
+        along_red, along_green, along_blue = at(places, x), at(places, plane + x), at(places, 2 * plane + x)
+        near = np.int64(at(places, 3 * plane + x))
         far = near + blue_step
         pair = _lerp(
             _lerp(load_pixel_pair(changes, near), load_pixel_pair(changes, near + green_step), along_green),
@@ -70,7 +73,7 @@ def apply_table(
     changes = tables[index % len(tables)]
     width, spike, taps = pixels.width, blur[0], blur[1:]
     count, radius, length = len(taps), len(taps) // 2, 4 * width
-    row = scratch_row(width)
+    row, places = scratch_row(width), np.empty((4, width + LANES), np.float32)
     ring = np.zeros((count, length + _RUN + LANES), np.float32)  # the changes of the last ``count`` rows
     line, blurred = np.zeros((2, length + 8 * radius + 2 * _RUN), np.float32)
     down, across = np.empty(count, np.int64), 4 * np.arange(count)
@@ -78,7 +81,7 @@ def apply_table(
     for y in range(top - 2 * radius, bottom):
         entering, slot = min(max(y + radius, 0), pixels.height - 1), (y + radius) % count
         read_row(pixels, index, entering, row)
-        _look_up(row, width, changes, ring, slot * ring.shape[1])
+        _look_up(row, width, changes, places, ring, slot * ring.shape[1])
         if selected.size:
             for i in range(length):
                 ring[slot, i] *= selected[index, entering, i // 4]

@@ -159,7 +159,7 @@ if_above = _lanewise(lambda builder, a, b, x, y: builder.select(builder.fcmp_ord
 fourth_channel = _lanewise(lambda builder, a: shuffle(builder, a, a, [i | 3 for i in range(LANES)]))
 """Each four-channel pixel's last channel in all four of its lanes."""
 swap_pixels = _lanewise(lambda builder, a: shuffle(builder, a, a, [i ^ 4 for i in range(LANES)]))
-_floor = _lanewise(lambda builder, a: _call(builder, "floor", a))
+floor = _lanewise(lambda builder, a: _call(builder, "floor", a))
 _from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), FLOATS))
 _scale = _lanewise(_add_to_exponent)
 _exponent = _lanewise(_exponent_of)
@@ -180,7 +180,7 @@ def exp2(x: Vector) -> Vector:
     if _HAS_AVX512:
         f = _above_floor(x)
         return _times_octave(1.0 + f * (0.695424 + f * (0.226308 + f * 0.078268)), x)
-    f = x - _floor(x)
+    f = x - floor(x)
     return _from_bits(
         (x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23 + f * (0.226308 * 2**23 + f * 0.078268 * 2**23))
     )

@@ -56,8 +56,11 @@ class Alignment:
     """The share of the source's pixels that are paired."""
 
 
-def align(source: Scene, example: Scene, guess: np.ndarray | None = None) -> Alignment | None:
-    """How ``source`` lies in ``example``, or ``None`` if they share no scene. ``guess`` is a warp to try first."""
+def align(source: Scene, example: Scene, guess: np.ndarray | None = None, needs_detail: bool = False) -> Alignment | None:
+    """How ``source`` lies in ``example``, or ``None`` if they share no scene. ``guess`` is a warp to try first.
+
+    Pictures of one size without features count as aligned if their colors explain each other, unless it ``needs_detail``.
+    """
     if not (source.valid.any() and example.valid.any()):
         return None
     scale = np.divide(example.shape[::-1], source.shape[::-1])
@@ -68,7 +71,7 @@ def align(source: Scene, example: Scene, guess: np.ndarray | None = None) -> Ali
         best = _better(best, _Overlay(source, example, warp))
         if best.agreement > _WELL_ALIGNED:
             return best.refined()
-    if source.shape == example.shape and _explain_each_other(source, example):
+    if not needs_detail and source.shape == example.shape and _explain_each_other(source, example):
         return _Overlay(source, example, plain).whole()
 
     # Flow can bend anything a little toward anything else, so it is judged only after features have agreed.

@@ -48,7 +48,7 @@ class View:
     scene: "Scene"
 
     @classmethod
-    def on_host(cls, views: Sequence[Tensor]) -> list["View"]:
+    def on_host(cls, views: Sequence[Tensor] | Tensor) -> list["View"]:
         """With one read of the device."""
         import cv2
 

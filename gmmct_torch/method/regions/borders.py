@@ -27,6 +27,7 @@ _VOTERS = 96
 _SHALLOW = 0.85  # A square with less of its own paint around it has next to no vote.
 _DOUBT = 0.01  # how far a region may be believed where none of its paint is near
 _LIKE_COLORS = 8.0  # in scaled Lab: where a vote has fallen to a quarter
+_FLAT = 6.0  # in scaled Lab: where the picture deviates by less, the weights are smoothed
 _EDGE_CONTRAST = 0.025
 _LEAST_WEIGHT = 0.04  # Less becomes nothing, so that a region's transfer never sees what is foreign to it.
 _MARGIN = 3  # in squares: the guided filter's reach
@@ -94,7 +95,9 @@ def _vote(lab: Tensor, grid: Tensor, count: int, reach: int) -> Tensor:
         tallies.append(tally / tally.sum(1, keepdim=True))
     weights = torch.cat(tallies).T * (share[:, rows, columns] + _DOUBT).sqrt()
     painted[:, rows, columns] = weights / weights.sum(0)
-    return painted
+    mean, square = box_mean(torch.cat([lab, lab.square()]).to(color.precise_dtype(lab.device)), radius).split(3)
+    flatness = (1 + (square - mean.square()).sum(0).clamp(min=0).float() / _FLAT**2) ** -2
+    return painted.lerp(box_mean(painted, radius), flatness)
 
 
 def _spiral(reach: int, stride: int) -> tuple[Tensor, Tensor]:

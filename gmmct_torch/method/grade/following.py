@@ -1,0 +1,109 @@
+"""A table that follows a clip's drift, frame by frame.
+
+Each update pairs the frame with the example and with a recent corrected frame, fits what the present
+table still gets wrong, and adds part of that to the table. So the table remembers colors that have left
+the view, and stays as it is when nothing is found.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...ops import color, tables
+from ...ops.constants import TABLE_SIZE
+from ...pictures.picture import Picture
+from ..match import Match
+from . import constants
+from .alignment import align
+from .same_scene import SameScene
+from .views import View, color_pairs, views_of
+
+_SIDE, _PAIRS, _CELLS = 384, 4096, 256
+_STILL, _LONGEST_REST = 0.4 / 255, 12  # Frames whose statistics move by less get no update, up to so many in a row.
+_RETRY = 6  # updates between two searches for a lost example
+_IN_VIEW, _KEY_IN_VIEW = 0.4, 0.4  # the share of a frame that the example must cover alone, and a key frame
+_NOISE, _FASTEST = 0.3, 5.0  # in mean Delta E: a change that is taken by half, and the most for one frame
+_FADE, _FADE_MEMORY, _EASE = 0.55, 100, 0.3
+
+
+@dataclass
+class _Anchor:
+    """A picture in the right colors, and how the last frame lay in it."""
+
+    view: View
+    warp: np.ndarray | None = None
+    share: float = 0.0
+
+    def pairs(self, frame: View) -> Tensor | None:
+        found = align(frame.scene, self.view.scene, self.warp, needs_detail=True)
+        self.warp, self.share = (None, 0.0) if found is None else (found.warp, found.share)
+        count = max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS
+        return None if found is None else color_pairs(frame, self.view, found, count)
+
+
+class Follower:
+    """``table`` is the grade of the clip's first frame."""
+
+    def __init__(self, match: Match, example: Picture, table: Tensor) -> None:
+        self._backend, self._table = match.backend, table.to(color.precise_dtype(table.device))[None]
+        self._example = None if match.config.scene == "different" else _Anchor(*View.on_host(views_of(example, _SIDE)))
+        self._key: _Anchor | None = None
+        self._statistics, self._rested, self._updates, self._is_settled = np.zeros(6), 0, 0, False
+        self._history = deque[tuple[float, Tensor]](maxlen=_FADE_MEMORY)  # each update's contrast and table
+        self._before_fade: Tensor | None = None
+
+    def table_for(self, image: Picture) -> Tensor:
+        """The table ``(1, N, N, N, 3)`` for the next frame."""
+        (frame,) = View.on_host(views_of(image, _SIDE))
+        if frame.scene.valid.any() and self._needs_update(frame):
+            self._update(frame)
+        if self._before_fade is not None:
+            self._table = self._table.lerp(self._before_fade, _EASE)
+        return self._table
+
+    def _needs_update(self, frame: View) -> bool:
+        colors = frame.scene.rgb[:, ::2, ::2].reshape(3, -1) / 255
+        statistics, self._rested = np.concatenate([colors.mean(1), colors.std(1)]), self._rested + 1
+        if self._is_settled and self._rested < _LONGEST_REST and np.abs(statistics - self._statistics).max() < _STILL:
+            return False
+        self._statistics, self._rested, self._is_settled = statistics, 0, True
+        return True
+
+    def _update(self, frame: View) -> None:
+        example, key, found = self._example, self._key, []
+        if example and (example.share or key is None or not key.share or self._updates % _RETRY == 0):
+            found.append(example.pairs(frame))
+        is_in_view = example is not None and example.share >= _IN_VIEW
+        if key and not is_in_view:
+            found.append(key.pairs(frame))
+        if pairs := [each for each in found if each is not None]:
+            self._correct(*torch.cat(pairs, 1)[:, None])
+        self._updates += 1
+        if key is None or is_in_view or (key.share < _KEY_IN_VIEW and not (pairs and self._before_fade is not None)):
+            corrected = tables.look_up(self._table, frame.planes[None, :3])[0]
+            self._key = _Anchor(*View.on_host([torch.cat([corrected, frame.planes[3:]])]))
+
+    def _correct(self, ours: Tensor, theirs: Tensor) -> None:
+        # A fade is meant. Undoing it would leave a table that blows out the next shot.
+        contrast = float((ours.std(1).mean() + constants.LEAST_ERROR) / (theirs.std(1).mean() + constants.LEAST_ERROR))
+        most = max((each for each, _ in self._history), default=0.0)
+        if contrast < _FADE * most:
+            self._before_fade = next(table for each, table in reversed(self._history) if each >= 0.95 * most)
+            return
+        self._before_fade = None
+
+        def through(table: Tensor) -> Tensor:
+            return tables.look_up(table, ours.mT[:, :, None])[:, :, 0].mT
+
+        now = through(self._table)
+        fit = SameScene(ours, (ours + theirs - now).clamp(0, 1), self._backend, _CELLS)
+        for _ in range(constants.ROUNDS):
+            fit.step()
+        goal = (self._table + fit.table(TABLE_SIZE) - tables.identity(TABLE_SIZE, now)).clamp(0, 1)
+        distance = float(color.unscaled(color.rows_to_lab(through(goal)) - color.rows_to_lab(now)).norm(dim=2).mean())
+        share = min(distance**2 / (distance**2 + _NOISE**2), _FASTEST / max(distance, _FASTEST))
+        self._table, self._is_settled = self._table.lerp(goal, share), (1 - share) * distance < _NOISE
+        self._history.append((contrast, self._table))
