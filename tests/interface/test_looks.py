@@ -133,7 +133,7 @@ def test_damaged_and_foreign_files_are_named(tmp_path):
         b"": "not a look",
         good[:-100]: "damaged",
         good[:9000] + bytes([good[9000] ^ 1]) + good[9001:]: "checksum",
-        good.replace(b'"version":"1"', b'"version":"2"'): "version 2.*upgrade",
+        good.replace(b'"version":"1"', b'"version":"3"'): "version 3.*upgrade",
         pickle.dumps({"table": 1}): "not a look",
         safetensors.numpy.save({"table": np.zeros(3)}): "other safetensors",
     }

@@ -4,7 +4,7 @@ import av
 import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 
-_ACCURATE = Interpolation.BILINEAR | Interpolation.ACCURATE_RND  # The default darkens by a level each way.
+_ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND  # The default darkens by a level each way.
 _RGB, _BT709, _UNSPECIFIED, _BT601 = 0, 1, 2, 6  # matrices of ITU-T H.273
 _MATRICES = {_BT709, 4, 5, _BT601, 7, 9}
 _LIMITED, _FULL = 1, 2

@@ -14,6 +14,7 @@ _FEATURE_SIDE, _FEATURES = 480, 1500
 _RATIO, _LEAST_INLIERS, _INLIER_DISTANCE = 0.8, 10, 0.012  # the last as a share of the picture's side
 _LEAST_SIDE = 24  # Smaller pictures have no room for features or flow.
 _WELL_ALIGNED, _LEAST_AGREEMENT, _LEAST_SHARE = 0.8, 0.3, 0.015
+_STILL_ALIGNED = 0.55  # Under a warp that held a frame ago, flow mends the rest.
 _UNEXPLAINED = 0.02
 
 
@@ -56,10 +57,11 @@ class Alignment:
     """The share of the source's pixels that are paired."""
 
 
-def align(source: Scene, example: Scene, guess: np.ndarray | None = None, needs_detail: bool = False) -> Alignment | None:
+def align(source: Scene, example: Scene, guess: np.ndarray | None = None, least_detail: float = 0) -> Alignment | None:
     """How ``source`` lies in ``example``, or ``None`` if they share no scene. ``guess`` is a warp to try first.
 
-    Pictures of one size without features count as aligned if their colors explain each other, unless it ``needs_detail``.
+    ``least_detail`` is the share of the source that must be paired and have detail. Without that, a slide
+    along a smooth ramp cannot be told from a change of color.
     """
     if not (source.valid.any() and example.valid.any()):
         return None
@@ -67,18 +69,18 @@ def align(source: Scene, example: Scene, guess: np.ndarray | None = None, needs_
     plain = np.column_stack([np.diag(scale), (scale - 1) / 2])
     warps = [each for each in (guess, plain if abs(np.log(scale[0] / scale[1])) < 0.1 else None) if each is not None]
     best = None
-    for warp in warps:
+    for warp in warps[: 1 if np.array_equal(guess, plain) else 2]:  # type: ignore[arg-type]
         best = _better(best, _Overlay(source, example, warp))
-        if best.agreement > _WELL_ALIGNED:
-            return best.refined()
-    if not needs_detail and source.shape == example.shape and _explain_each_other(source, example):
+        if best.agreement > (_STILL_ALIGNED if warp is guess else _WELL_ALIGNED):
+            return best.refined(least_detail)
+    if not least_detail and source.shape == example.shape and _explain_each_other(source, example):
         return _Overlay(source, example, plain).whole()
 
     # Flow can bend anything a little toward anything else, so it is judged only after features have agreed.
     found = _match_features(source, example)
     if found is not None:
         best = _better(best, _Overlay(source, example, found).tightened())
-    return best.refined() if best and (found is not None or best.agreement > _LEAST_AGREEMENT) else None
+    return best.refined(least_detail) if best and (found is not None or best.agreement > _LEAST_AGREEMENT) else None
 
 
 def _better(plainer: "_Overlay | None", other: "_Overlay") -> "_Overlay":
@@ -113,7 +115,7 @@ class _Overlay:
     def whole(self) -> Alignment:
         return Alignment(self._places, self._inside * self._source.mass, self._warp, self.area)
 
-    def refined(self) -> Alignment | None:
+    def refined(self, least_detail: float) -> Alignment | None:
         """With optical flow, wherever that fits clearly better than the warp alone."""
         places, likeness, inside = self._places, self._likeness, self._inside
         if self.agreement < 0.95 and min(inside.shape) >= _LEAST_SIDE:
@@ -126,6 +128,8 @@ class _Overlay:
         weights = likeness.support(inside)
         share = float(weights.sum() / self._source.valid.sum())
         if likeness.agreement(inside) < _LEAST_AGREEMENT or weights.sum() < _LEAST_SHARE * self._smaller:
+            return None
+        if least_detail and (weights * likeness.detail_in_both).sum() < least_detail * self._source.valid.sum():
             return None
         return Alignment(places, weights * self._source.mass, self._warp, share)
 

@@ -1,8 +1,8 @@
 """A table that follows a clip's drift, frame by frame.
 
-Each update pairs the frame with the example and with a recent corrected frame, fits what the present
-table still gets wrong, and adds part of that to the table. So the table remembers colors that have left
-the view, and stays as it is when nothing is found.
+Each update pairs the frame with the example, or with a recent corrected frame, and moves the table toward
+the one that fits those pairs. When nothing is found, the table stays as it is. Each fit starts afresh:
+corrections that were added up would wander in the colors that are out of view, and show after a cut.
 """
 
 from collections import deque
@@ -25,23 +25,29 @@ _SIDE, _PAIRS, _CELLS = 384, 4096, 256
 _STILL, _LONGEST_REST = 0.4 / 255, 12  # Frames whose statistics move by less get no update, up to so many in a row.
 _RETRY = 6  # updates between two searches for a lost example
 _IN_VIEW, _KEY_IN_VIEW = 0.4, 0.4  # the share of a frame that the example must cover alone, and a key frame
-_NOISE, _FASTEST = 0.3, 5.0  # in mean Delta E: a change that is taken by half, and the most for one frame
-_FADE, _FADE_MEMORY, _EASE = 0.55, 100, 0.3
+_NOISE, _FASTEST = 0.25, 12.0  # in mean Delta E: the least change that is made, and the most for one frame
+_LEAST_DETAIL = 0.025
+_UNSEEN = 1.5  # No color moves farther than this times the farthest that the pairs do.
+_FADE, _FADE_MEMORY, _EASE = 0.4, 100, 0.3
 
 
 @dataclass
 class _Anchor:
-    """A picture in the right colors, and how the last frame lay in it."""
+    """A picture, the table that gives it the right colors if it needs one, and how the last frame lay in it."""
 
     view: View
+    table: Tensor | None = None
     warp: np.ndarray | None = None
     share: float = 0.0
 
     def pairs(self, frame: View) -> Tensor | None:
-        found = align(frame.scene, self.view.scene, self.warp, needs_detail=True)
+        found = align(frame.scene, self.view.scene, self.warp, _LEAST_DETAIL)
         self.warp, self.share = (None, 0.0) if found is None else (found.warp, found.share)
         count = max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS
-        return None if found is None else color_pairs(frame, self.view, found, count)
+        if found is None:
+            return None
+        ours, theirs = color_pairs(frame, self.view, found, count).split(1)
+        return torch.cat([ours, theirs if self.table is None else _through(self.table, theirs)])
 
 
 class Follower:
@@ -49,7 +55,7 @@ class Follower:
 
     def __init__(self, match: Match, example: Picture, table: Tensor) -> None:
         self._backend, self._table = match.backend, table.to(color.precise_dtype(table.device))[None]
-        self._example = None if match.config.scene == "different" else _Anchor(*View.on_host(views_of(example, _SIDE)))
+        self._example = None if match.config.scene == "different" else _Anchor(View.on_host(views_of(example, _SIDE))[0])
         self._key: _Anchor | None = None
         self._statistics, self._rested, self._updates, self._is_settled = np.zeros(6), 0, 0, False
         self._history = deque[tuple[float, Tensor]](maxlen=_FADE_MEMORY)  # each update's contrast and table
@@ -83,8 +89,7 @@ class Follower:
             self._correct(*torch.cat(pairs, 1)[:, None])
         self._updates += 1
         if key is None or is_in_view or (key.share < _KEY_IN_VIEW and not (pairs and self._before_fade is not None)):
-            corrected = tables.look_up(self._table, frame.planes[None, :3])[0]
-            self._key = _Anchor(*View.on_host([torch.cat([corrected, frame.planes[3:]])]))
+            self._key = _Anchor(frame, self._table)
 
     def _correct(self, ours: Tensor, theirs: Tensor) -> None:
         # A fade is meant. Undoing it would leave a table that blows out the next shot.
@@ -95,15 +100,25 @@ class Follower:
             return
         self._before_fade = None
 
-        def through(table: Tensor) -> Tensor:
-            return tables.look_up(table, ours.mT[:, :, None])[:, :, 0].mT
-
-        now = through(self._table)
-        fit = SameScene(ours, (ours + theirs - now).clamp(0, 1), self._backend, _CELLS)
+        now = _through(self._table, ours)
+        fit = SameScene(ours, theirs, self._backend, _CELLS)
         for _ in range(constants.ROUNDS):
             fit.step()
-        goal = (self._table + fit.table(TABLE_SIZE) - tables.identity(TABLE_SIZE, now)).clamp(0, 1)
-        distance = float(color.unscaled(color.rows_to_lab(through(goal)) - color.rows_to_lab(now)).norm(dim=2).mean())
-        share = min(distance**2 / (distance**2 + _NOISE**2), _FASTEST / max(distance, _FASTEST))
-        self._table, self._is_settled = self._table.lerp(goal, share), (1 - share) * distance < _NOISE
+        nodes, goal = tables.identity(TABLE_SIZE, now), fit.table(TABLE_SIZE)
+        farthest = _UNSEEN * (_through(goal, ours) - ours).norm(dim=2).quantile(0.98)
+        goal = nodes.lerp(goal, (farthest / (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)).clamp(max=1))
+        # How much nearer the new table comes, outliers aside. Where it is no better, nothing moves.
+        before, after = (_delta_e(each, theirs) for each in (now, _through(goal, ours)))
+        cap = before.median() + 3 * after.median() + 1
+        distance = float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())
+        share = min(max(0.0, 1 - (_NOISE / max(distance, _NOISE)) ** 2), _FASTEST / max(distance, _FASTEST))
+        self._table, self._is_settled = self._table.lerp(goal, share), (1 - share) * distance <= _NOISE
         self._history.append((contrast, self._table))
+
+
+def _through(table: Tensor, colors: Tensor) -> Tensor:
+    return tables.look_up(table, colors.mT[:, :, None])[:, :, 0].mT
+
+
+def _delta_e(a: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(color.unscaled(color.rows_to_lab(a) - color.rows_to_lab(b)), dim=2)

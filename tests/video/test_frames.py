@@ -1,0 +1,108 @@
+import itertools
+import weakref
+
+import numpy as np
+import pytest
+import torch
+from helpers import MATCHES, briefly, delta_e, tensor
+from PIL import Image
+
+from gmmct_torch import transfer_frames
+from gmmct_torch.cli.samples import photograph
+
+
+def graded(frame, share):
+    unit = frame / 255
+    grade = unit ** [0.75, 1.0, 1.3] * [1, 0.95, 0.9] + 0.06 * (1 - unit[..., ::-1]) * unit
+    return np.rint(255 * (unit + share * (grade - unit))).clip(0, 255).astype(np.uint8)
+
+
+def drifting(clean):
+    return [graded(frame, number / (len(clean) - 1)) for number, frame in enumerate(clean)]
+
+
+def error(frames, clean):
+    return np.mean([delta_e(a[::2, ::2], b[::2, ::2]).mean() for a, b in zip(frames, clean, strict=True)])
+
+
+def pan(step):
+    return [photograph("coffee")[90:290, left : left + 220] for left in range(0, 16 * step + 1, step)]
+
+
+@pytest.mark.parametrize("step", [1, 20], ids=["in view", "out of view"])
+def test_following_undoes_drift(step):
+    clean = pan(step)
+    clip = drifting(clean)
+    assert error(transfer_frames(iter(clip), clean[0], follow=True), clean) < error(clip, clean) / 3
+
+
+def test_a_featureless_pan_is_no_drift():
+    ramp = np.rint(np.linspace([40, 90, 200], [250, 200, 120], 500)[None].repeat(120, 0)).astype(np.uint8)
+    clean = [ramp[:, left : left + 160] for left in range(0, 300, 30)]
+    assert error(transfer_frames(iter(clean), clean[0], follow=True), clean) < 0.1
+
+
+def test_a_cut_holds_the_table_and_following_goes_on():
+    clean = [photograph("coffee")[::2, ::2]] * 8 + [photograph("chelsea")[:200, 100:400]] * 8
+    clip = drifting(clean)
+    results = list(transfer_frames(iter(clip), clean[0], follow=True))
+    assert error(results[8:9], clean[8:9]) < error(clip[8:9], clean[8:9]) / 2
+    assert error(results[-1:], clean[-1:]) < error(clip[-1:], clean[-1:]) / 3
+
+
+def test_a_fade_does_not_blow_out_the_next_shot():
+    first, second = photograph("coffee")[::2, ::2], photograph("chelsea")[:200, 100:400]
+    clip = [(first * share).astype(np.uint8) for share in [*np.linspace(1, 0, 14), *[0] * 6]] + [second]
+    assert error(list(transfer_frames(iter(clip), first, follow=True))[-1:], [second]) < 2
+
+
+@pytest.mark.parametrize("follow", [False, True])
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_a_blinking_light_and_a_passing_object_leave_the_rest_still(follow, is_shared, example):
+    scene, clip = photograph("astronaut")[::2, ::2], []
+    for number in range(8):
+        clip.append(frame := scene.copy())
+        frame[:40, :60], frame[40:100, 25 * number :][:, :70] = 255 * (number % 2), (220, 30, 30)
+    results = list(transfer_frames(clip, graded(scene, 1) if is_shared else example, follow=follow))
+    assert delta_e(results[0], clip[0]).mean() > 3
+    assert max(delta_e(a[100:], b[100:]).mean() for a, b in itertools.pairwise(results)) < (0.2 if follow else 1e-9)
+
+
+@pytest.mark.parametrize("follow", [False, True])
+def test_frames_are_read_when_asked_for_and_not_kept(follow, source, example):
+    made = []
+
+    def endless():
+        while True:
+            made.append(weakref.ref(frame := source.copy()))
+            yield frame
+
+    results = transfer_frames(endless(), example, follow=follow)
+    assert not made
+    for count, _ in enumerate(itertools.islice(results, 12), 1):
+        assert len(made) == count
+    assert sum(each() is not None for each in made) <= 2
+
+
+@pytest.mark.parametrize("match", MATCHES)
+def test_frames_come_back_as_they_came(match, source, example):
+    frames = [source, tensor(source[:20]), Image.fromarray(source)]
+    array, floats, image = transfer_frames(frames, example, **briefly(match))
+    assert np.array_equal(array, np.array(image)) and delta_e(floats, array[:20]).max() < 1
+    assert list(transfer_frames([], example)) == []
+
+
+def test_blank_opening_frames_are_not_fitted_on(source, example):
+    _, result = transfer_frames(iter([0 * source, source]), example)
+    assert np.array_equal(result, next(transfer_frames([source], example)))
+
+
+def test_bad_arguments_are_refused_at_once(source, example):
+    for frames, options, cause in [
+        (source, {}, "several images"),
+        ("clip.mp4", {}, "gmmct video"),
+        ([source], {"follow": True, "match": "nearest"}, "needs match='grade'"),
+        ([source], {"example_mask": torch.ones(2, 2)}, "example_mask has shape"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            transfer_frames(frames, example, **options)
