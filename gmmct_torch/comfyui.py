@@ -45,9 +45,14 @@ class Transfer(_Node):
     def INPUT_TYPES(cls) -> Inputs:
         return {"required": {"image": _IMAGE, "example": _IMAGE, **_method("nearest")}, "optional": _MASKS}
 
-    def run(self, image: Tensor, example: Tensor, source_mask: Any = None, example_mask: Any = None, **method: Any) -> tuple[Tensor]:
+    def run(
+        self, image: Tensor, example: Tensor, source_mask: Any = None, example_mask: Any = None, **method: Any
+    ) -> tuple[Tensor]:
         def recolor(index: int) -> Tensor:
-            masks = {"source_mask": _mask(source_mask, index, image), "example_mask": _mask(example_mask, index, example)}
+            masks = {
+                "source_mask": _mask(source_mask, index, image),
+                "example_mask": _mask(example_mask, index, example),
+            }
             return transfer(_image(image, index), _image(example, index), **masks, **_options(**method))  # type: ignore
 
         return _collect(recolor, image)
@@ -61,7 +66,9 @@ class TransferFrames(_Node):
         settings = {"follow": ("BOOLEAN", {"default": True}), "strength": _STRENGTH}
         return {"required": {"frames": _IMAGE, "example": _IMAGE, **settings}, "optional": {"example_mask": _MASK}}
 
-    def run(self, frames: Tensor, example: Tensor, follow: bool = True, strength: float = 1.0, example_mask: Any = None) -> tuple[Tensor]:
+    def run(
+        self, frames: Tensor, example: Tensor, follow: bool = True, strength: float = 1.0, example_mask: Any = None
+    ) -> tuple[Tensor]:
         clip = (_image(frames, index) for index in range(len(frames))) if follow else frames.movedim(-1, 1)
         options = _options("grade", strength=strength) | {"example_mask": _mask(example_mask, 0, example)}
         results = transfer_frames(clip, _image(example, 0), follow, **options)
@@ -76,7 +83,9 @@ class FitLook(_Node):
     def INPUT_TYPES(cls) -> Inputs:
         return {"required": {"image": _IMAGE, "example": _IMAGE, **_method("grade")}, "optional": _MASKS}
 
-    def run(self, image: Tensor, example: Tensor, source_mask: Any = None, example_mask: Any = None, **method: Any) -> tuple[Look]:
+    def run(
+        self, image: Tensor, example: Tensor, source_mask: Any = None, example_mask: Any = None, **method: Any
+    ) -> tuple[Look]:
         bar, chosen = _comfy("utils").ProgressBar(1), range(0, len(image), -(-len(image) // MOST_SAMPLES))
         look = fit_look(
             [_image(image, index) for index in chosen],
@@ -113,7 +122,9 @@ class SaveLook(_Node):
 
     def run(self, look: Look, filename_prefix: str = "looks/gmmct", format: str = "cube") -> dict[str, Any]:
         root = Path(os.path.realpath(importlib.import_module("folder_paths").get_output_directory()))
-        names = (f"{filename_prefix}_{number:05}_.{'cube' if format == 'cube' else 'look'}" for number in range(1, 10**9))
+        names = (
+            f"{filename_prefix}_{number:05}_.{'cube' if format == 'cube' else 'look'}" for number in range(1, 10**9)
+        )
         path = Path(os.path.realpath(next(root / name for name in names if not os.path.lexists(root / name))))
         if not path.is_relative_to(root):
             raise ValueError(f"filename_prefix {filename_prefix!r} leads out of ComfyUI's output folder")

@@ -140,7 +140,9 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     # The parser recurses into brackets, and takes quadratic time over dotted keys. No option has either.
     code = re.sub(r"(?m)^((?:[^\n#\"']|\"[\w ]*+\"(?!\")|'[\w ]*+'(?!'))*+)#.*", r"\1", content)  # less plain comments
     if code.count("[") + code.count("{") + code.count(".") > _MOST_NESTING:
-        raise ValueError(f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat")
+        raise ValueError(
+            f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat"
+        )
     try:
         options = {**defaults, **tomllib.loads(content)}
     except ValueError as error:

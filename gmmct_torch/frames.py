@@ -110,7 +110,9 @@ class _Clip:
 
     def _fit(self, samples: list[Any], config: Config) -> Look:
         masks: dict[str, Any] = {"source_mask": self.mask, "example_mask": self.example_mask}
-        return fit_look(samples, self.example, config=config, blur=False, device=self.device, backend=self.backend, **masks)
+        return fit_look(
+            samples, self.example, config=config, blur=False, device=self.device, backend=self.backend, **masks
+        )
 
     def _apply(self, look: Look, frame: ImageLike) -> Any:
         return look(frame, mask=self.mask, device=self.device, backend=self.backend)

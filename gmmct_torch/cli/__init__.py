@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import gc
-import logging
 import os
 import signal
 import sys
@@ -54,8 +53,6 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
         for number in (signal.SIGINT, signal.SIGTERM):
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, _stop)
-    for codec in ("tifffile", "imagecodecs"):
-        logging.getLogger(codec).setLevel(logging.CRITICAL)  # A damaged file gets our one line.
     with warnings.catch_warnings(), showing_notes():
         warnings.showwarning = lambda message, kind, *_, **__: say(f"{_HEADINGS.get(kind, 'warning')}: {message}")
         try:

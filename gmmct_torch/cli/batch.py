@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 Recolor = Callable[["np.ndarray"], "np.ndarray"]
 
 _IN_FLIGHT = 2  # pictures being read ahead, and as many being written behind
-_EXIF_SOFTWARE = 305
 
 
 @click.command()
@@ -126,7 +125,7 @@ def _run(jobs: "list[Job]", recolor: Recolor, bytes_per_pixel: int, advance: Cal
 
     def write(job: "Job", photo: Any) -> None:
         job.output.parent.mkdir(parents=True, exist_ok=True)
-        paths.write(job.output, dataclasses.replace(photo, exif=photo.exif | {_EXIF_SOFTWARE: job.stamp}))
+        paths.write(job.output, dataclasses.replace(photo, exif=photo.exif.with_software(job.stamp)))
 
     def report(job: "Job", error: BaseException | None) -> None:
         nonlocal failures

@@ -71,7 +71,9 @@ def _applying(look: Any, strength: float, flags: dict[str, Any]) -> Recolor:
     look = look.to(device)
 
     def recolor(frame: "Tensor") -> "Tensor":
-        mask = None if strength == 1 else frame.new_ones((), dtype=look.table.dtype).mul(strength).expand(frame.shape[1:])
+        mask = (
+            None if strength == 1 else frame.new_ones((), dtype=look.table.dtype).mul(strength).expand(frame.shape[1:])
+        )
         return look(frame, mask=mask, blur=False, device=device, backend=flags["backend"])  # type: ignore[no-any-return]
 
     return lambda frames: map(recolor, frames)

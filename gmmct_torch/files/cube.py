@@ -84,7 +84,9 @@ def _split(content: str) -> tuple[dict[str, list[str]], str]:
 
 def _size(keyword: str, words: list[str]) -> int:
     if len(words) != 1 or not words[0].isdecimal() or not 2 <= int(words[0]) <= _SIZES[keyword]:
-        raise ValueError(f"{keyword} is {' '.join(words)[:40]!r}, but the size must be from 2 to the limit of {_SIZES[keyword]}")
+        raise ValueError(
+            f"{keyword} is {' '.join(words)[:40]!r}, but the size must be from 2 to the limit of {_SIZES[keyword]}"
+        )
     return int(words[0])
 
 

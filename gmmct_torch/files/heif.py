@@ -2,18 +2,18 @@
 
 import io
 import struct
-from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
 from PIL import Image
-from PIL.ExifTags import Base
 
-from . import profiles
-from .photo import Decoded, split_alpha
-from .pil import decode_pil, describe
-from .tiff import rescale
+from ..runtime import limits
+from . import boxes
+from .exif import Exif
+from .photo import Decoded, Opened, rescale, split_alpha, straighten
+from .pil import decode_pil, header_of
+from .profiles import HDR_CURVES
 
 
 def heic_library() -> Any:
@@ -24,39 +24,87 @@ def heic_library() -> Any:
     return pillow_heif
 
 
-def open_heic(file: BinaryIO) -> tuple[tuple[int, int], Callable[[], Decoded]]:
-    """The primary picture's size, and a function that decodes it."""
-    container = heic_library().open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+def open_heic(file: BinaryIO) -> Opened:
+    """libheif crops and turns the picture itself."""
+    data = file.read()
+    container = heic_library().open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
 
     def decode() -> Decoded:
         info, values = container.info, np.array(container)
-        header = Image.Image()
-        header.info = {key: info[key] for key in ("exif", "icc_profile") if info.get(key)}
-        decoded = describe(header, *split_alpha(rescale(values, info["bit_depth"], values.dtype)))
-        if decoded.exif is not None:
-            decoded.exif.pop(Base.Orientation, None)  # The container's own rotation is already applied.
-        if not decoded.profile and (points := info.get("nclx_profile")):
-            decoded.profile = profiles.from_code_points(points["color_primaries"], points["transfer_characteristics"])
-        decoded.frames = len(container)
-        return decoded
+        colors, alpha = split_alpha(rescale(values, info["bit_depth"], values.dtype))
+        if alpha is not None and container.premultiplied_alpha:
+            colors = straighten(colors, alpha)
+        decoded = Decoded(colors, alpha, info.get("icc_profile"), _code_points(boxes.primary_properties(data)))
+        if decoded.code_points is None and not decoded.profile and (points := info.get("nclx_profile")):
+            decoded.code_points = points["color_primaries"], points["transfer_characteristics"]
+        decoded.exif = Exif.parse(info.get("exif"), decoded.notes)
+        has_gain_map = b"tmap" in data[: data.find(b"mdat")]
+        decoded.dpi, decoded.frames = decoded.exif.dpi, 1 if has_gain_map else len(container)
+        return _prefer_profile(decoded)
 
     return container.size, decode
 
 
-def decode_avif(data: bytes, header: Image.Image) -> Decoded:
-    properties = data[: data.find(b"mdat")]
-    flags = properties[properties.index(b"av1C") + 6]
-    if flags & 0x40:  # a high bit depth, which Pillow would cut to 8
-        values = imagecodecs.avif_decode(data, index=0)
-        decoded = describe(header, *split_alpha(rescale(values, 12 if flags & 0x20 else 10, values.dtype)))
-    else:
-        decoded = decode_pil(header)
-    if not decoded.profile and (start := properties.find(b"colrnclx")) >= 0:
-        decoded.profile = profiles.from_code_points(*struct.unpack_from(">HH", properties, start + 8))
-    return decoded
+def open_avif(file: BinaryIO) -> Opened:
+    data = file.read()
+    header = header_of(io.BytesIO(data), "AVIF")
+
+    def decode() -> Decoded:
+        own = boxes.primary_properties(data)
+        decoded = decode_pil(header)  # Pillow reports the container's turn as EXIF.
+        # A grid leaves this to its tiles, and a bare sequence to its track.
+        flags = (own.get(b"av1C") or data[data.index(b"av1C") + 4 :])[2]
+        if flags & 0x40:  # a high bit depth, which Pillow cuts to 8
+            decoded.colors, decoded.alpha = split_alpha(_deep_avif(data, header, bool(own), 12 if flags & 0x20 else 10))
+        if not own and (start := data.find(b"colrnclx", 0, data.find(b"stts"))) >= 0:
+            own = {b"nclx": data[start + 4 : start + 12]}
+        if b"clap" in own:
+            window = _clean_aperture(own[b"clap"], *header.size)
+            decoded.colors, decoded.alpha = (
+                decoded.colors[window],
+                None if decoded.alpha is None else decoded.alpha[window],
+            )
+        decoded.code_points, decoded.frames = _code_points(own), header.n_frames
+        return _prefer_profile(decoded)
+
+    return header.size, decode
 
 
 def encode_heic(image: Image.Image, exif: bytes) -> bytes:
     stream = io.BytesIO()
     heic_library().from_pillow(image).save(stream, quality=90, chroma=444, exif=exif or None)
     return stream.getvalue()
+
+
+def _deep_avif(data: bytes, header: Any, has_still: bool, bits: int) -> np.ndarray:
+    """imagecodecs overruns its buffer when it is asked for one frame of a sequence."""
+    if has_still:
+        values = imagecodecs.avif_decode(boxes.without_sequence(data))
+    else:
+        pixels = header.n_frames * header.width * header.height
+        limits.check_memory("the sequence", 8 * pixels, pixels)
+        values = imagecodecs.avif_decode(data)
+        values = values[0] if header.n_frames > 1 else values
+    return rescale(values, bits, values.dtype)
+
+
+def _code_points(properties: dict[bytes, bytes]) -> tuple[int, int] | None:
+    return struct.unpack_from(">HH", properties[b"nclx"], 4) if b"nclx" in properties else None
+
+
+def _prefer_profile(decoded: Decoded) -> Decoded:
+    """Here a profile outranks the code points, unless those say HDR."""
+    if decoded.profile and decoded.code_points and decoded.code_points[1] not in HDR_CURVES:
+        decoded.code_points = None
+    return decoded
+
+
+def _clean_aperture(box: bytes, width: int, height: int) -> tuple[slice, slice]:
+    """Its size, and its middle's offset from the picture's, are four fractions. One that does not fit is ignored."""
+    numbers = struct.unpack(">IIIIiIiI", box[:32])
+    if 0 not in numbers[1::2]:
+        across, down, right, lower = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+        left, top = round((width - across) / 2 + right), round((height - down) / 2 + lower)
+        if min(left, top) >= 0 and 1 <= across <= width - left and 1 <= down <= height - top:
+            return slice(top, top + round(down)), slice(left, left + round(across))
+    return slice(None), slice(None)

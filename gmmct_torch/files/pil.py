@@ -1,25 +1,34 @@
-"""PIL images in any mode."""
+"""PIL images in any mode, and the formats that Pillow reads for us: JPEG, WebP, BMP and GIF."""
 
-import math
-from typing import Any
+import importlib
+import io
+import struct
+import warnings
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 
 from ..runtime import limits
-from . import exif, profiles
-from .photo import Decoded, Photo, develop, split_alpha
+from . import profiles
+from .exif import Exif, plausible_dpi, xmp_orientation
+from .photo import Decoded, Opened, Photo, develop, split_alpha
 
 _CONVERSIONS = {"1": "L", "La": "LA", "RGBa": "RGBA", "PA": "RGBA"}
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F")
+_END_OF_IMAGE, _DEFAULT_DPI = b"\xff\xd9", (72, 72)
+_JUNK = b"".join(b"\x5a\xc3" * 32 + bytes([0xFF, 0xD0 + restart]) for restart in range(8))
 
 
 def photo_of(image: Image.Image, name: str, is_mask: bool = False, by_index: bool = False) -> Photo:
     """``image`` by the rules of ``read_photo``."""
     limits.check_pixels(name, *image.size)
     try:
-        return develop(decode_pil(image, by_index), is_mask)
-    except (OSError, ValueError) as error:
+        decoded = decode_pil(image, by_index)
+        if isinstance(turn := image.getexif().get(Image.ExifTags.Base.Orientation), int):  # The caller may have set it.
+            decoded.orientation = turn
+        return develop(decoded, is_mask)
+    except (OSError, ValueError, SyntaxError) as error:
         raise ValueError(f"{name} (a PIL image in mode {image.mode}) cannot be used: {error}") from None
 
 
@@ -30,43 +39,78 @@ def to_pil(pixels: np.ndarray) -> Image.Image:
     return image
 
 
+def header_of(file: BinaryIO, kind: str) -> Any:
+    """``Image.open`` would apply Pillow's own limit on pixels, which is global and lower than ours."""
+    importlib.import_module(f"PIL.{'WebP' if kind == 'WebP' else kind.title()}ImagePlugin")
+    file.seek(0)
+    with warnings.catch_warnings(action="ignore"):  # about EXIF, which we read ourselves
+        return Image.OPEN[kind.upper()][0](file, "")
+
+
+def open_with_pillow(file: BinaryIO, kind: str, by_index: bool) -> Opened:
+    header = header_of(file, kind)
+
+    def decode() -> Decoded:
+        decoded = _decode_jpeg(file, header) if kind == "JPEG" else decode_pil(header, by_index)
+        if kind == "BMP":
+            decoded.profile = _bmp_profile(file)
+        # A JPEG's further pictures are mostly gain maps, depth maps and previews.
+        others = [each["Attribute"]["MPType"] for each in getattr(header, "mpinfo", {}).get(0xB002, [])[1:]]
+        frames = 1 + sum("Multi-Frame" in each for each in others)
+        decoded.frames = frames if kind == "JPEG" else getattr(header, "n_frames", 1)
+        return decoded
+
+    return header.size, decode
+
+
 def decode_pil(image: Image.Image, by_index: bool = False) -> Decoded:
     image.load()  # first, since loading a TIFF applies and removes its orientation
     if by_index and image.mode == "P":
-        decoded = describe(image, np.asarray(image)[..., None], None)
+        decoded = Decoded(np.asarray(image)[..., None])
         entries = image.crop((0, 0, 256, 1))
         entries.putdata(range(256))
         decoded.palette = np.array(entries.convert("RGBA"))[0]
-        return decoded
-    decoded = describe(image, *_pixels(image))
-    if image.mode == "LAB":
-        decoded.profile = None  # Pillow has converted it to sRGB.
+    else:
+        decoded = Decoded(*_pixels(image))
+    info = image.info
+    if image.mode != "LAB":  # Pillow has converted that to sRGB.
+        tagged = None if "srgb" in info else profiles.from_png_tags(info.get("chromaticity"), info.get("gamma"))
+        decoded.profile = info.get("icc_profile") or tagged
+    decoded.exif = Exif.parse(info.get("exif"), decoded.notes)
+    if image.format != "TIFF":
+        decoded.orientation = decoded.exif.orientation or xmp_orientation(info.get("xmp"))
+    # Editors leave JFIF's 72 in place when EXIF says more, and the other way round.
+    is_guess = image.format in ("JPEG", "MPO") and info.get("jfif_unit") not in (1, 2)
+    stated = plausible_dpi(*map(float, info["dpi"])) if "dpi" in info and not is_guess else None
+    decoded.dpi = (stated or decoded.exif.dpi) if decoded.exif.dpi in (None, _DEFAULT_DPI) else decoded.exif.dpi
     return decoded
 
 
-def describe(image: Image.Image, colors: np.ndarray, alpha: np.ndarray | None) -> Decoded:
-    """Pixels together with what ``image``'s header says about them."""
-    decoded = Decoded(colors, alpha, _profile(image.info))
+def _decode_jpeg(file: BinaryIO, header: Image.Image) -> Decoded:
     try:
-        decoded.exif = Image.Image.getexif(image)  # PNG's own method would decode the pixels again.
-        decoded.dpi = exif.resolution(decoded.exif)
-    except Exception:  # Pillow's parser raises many kinds.
-        decoded.notes.append("its EXIF data is damaged and left out")
-    is_guess = image.format in ("JPEG", "MPO") and image.info.get("jfif_unit") not in (1, 2)
-    dpi = tuple(map(float, image.info.get("dpi", ())))
-    if len(dpi) == 2 and not is_guess and all(0 < value < math.inf for value in dpi):
-        decoded.dpi = dpi[0], dpi[1]
-    return decoded
+        return decode_pil(header)
+    except OSError as error:
+        if "truncated" not in str(error):
+            raise
+    # The pixels are whole if they do not depend on what follows the data.
+    file.seek(0)
+    data = file.read().removesuffix(b"\xff")
+    ended, padded = (decode_pil(header_of(io.BytesIO(data + end + _END_OF_IMAGE), "JPEG")) for end in (b"", _JUNK))
+    if not np.array_equal(ended.colors, padded.colors):
+        raise ValueError("it is truncated")
+    ended.notes.append("its end marker is missing, but its pixels are whole")
+    return ended
 
 
-def _profile(info: dict[Any, Any]) -> bytes | None:
-    if info.get("icc_profile") or "srgb" in info:
-        return info.get("icc_profile")
-    gamma = info.get("gamma")  # PNG's gAMA. Many programs write 1 / 2.2 to mean sRGB.
-    gamma = 1 / gamma if gamma and abs(1 / gamma - 2.2) > 0.05 else None
-    if gamma or "chromaticity" in info:
-        return profiles.from_chromaticities(info.get("chromaticity"), gamma)
-    return None
+def _bmp_profile(file: BinaryIO) -> bytes | None:
+    """The profile that a version 5 header may embed, and Pillow skips."""
+    file.seek(0)
+    header = file.read(138)
+    if header[14] < 124 or header[70:74] != b"DEBM":
+        return None
+    start, length = struct.unpack_from("<II", header, 126)
+    file.seek(14 + start)
+    return file.read(min(length, 1 << 26))
 
 
 def _pixels(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,51 +1,142 @@
-"""PNG at every depth, through libpng, and the chunks that describe it."""
+"""PNG at every depth. libpng gets the pixels alone; the chunks that describe them are read here."""
 
+import io
+import logging
 import struct
 import zlib
 from collections.abc import Iterator
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import Image
+from PIL import PngImagePlugin
 
 from . import profiles
-from .photo import Decoded, split_alpha
-from .pil import describe
+from .exif import Dpi, Exif, plausible_dpi, xmp_orientation
+from .photo import Decoded, Opened, split_alpha
+from .pil import decode_pil
 
+MOST_CHUNKS, MOST_INFLATED = 1_000_000, 1 << 26  # the second for all compressed metadata together
 _HEADER_END = 33  # the signature and IHDR
 _INCH = 0.0254
+_PIXELS = b"IHDR", b"PLTE", b"tRNS", b"IDAT"
+_LENGTHS = {b"cICP": 4, b"gAMA": 4, b"cHRM": 32, b"pHYs": 9, b"acTL": 8}
+_TEXTS = {b"Raw profile type exif": b"exif", b"Raw profile type APP1": b"exif", b"XML:com.adobe.xmp": b"xmp"}
+
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())  # libpng warns of what is no fault.
 
 
-def decode(data: bytes, header: Image.Image) -> Decoded:
-    chunks = dict(_chunks(data))
-    if b"IEND" not in chunks:
-        raise ValueError("it is truncated")
-    if b"eXIf" in chunks:  # It may follow the pixels, where Pillow's header ends.
-        header.info["exif"] = bytes(chunks[b"eXIf"])
-    decoded = describe(header, *split_alpha(imagecodecs.png_decode(data)))
-    if b"cICP" in chunks:
-        decoded.profile = profiles.from_code_points(*chunks[b"cICP"][:2])
+def open_png(file: BinaryIO, by_index: bool) -> Opened:
+    header = file.read(_HEADER_END)
+    if len(header) < _HEADER_END or header[12:16] != b"IHDR":
+        is_apple = header[12:16] == b"CgBI"
+        raise ValueError(
+            "Apple's CgBI variant is not supported; export it as a plain PNG"
+            if is_apple
+            else "it is damaged or truncated"
+        )
+
+    def decode() -> Decoded:
+        notes: list[str] = []
+        pixels, chunks = split(header + file.read(), notes)
+        if by_index and header[25] == 3:
+            decoded = decode_pil(PngImagePlugin.PngImageFile(io.BytesIO(pixels)), by_index)
+        else:
+            try:
+                decoded = Decoded(*split_alpha(imagecodecs.png_decode(pixels)))
+            except (imagecodecs.PngError, ValueError) as error:
+                raise ValueError(f"it is damaged or truncated ({error})") from None
+        decoded.notes = notes
+        return describe(decoded, chunks)
+
+    return struct.unpack_from(">II", header, 16), decode
+
+
+def split(data: bytes, notes: list[str]) -> tuple[bytes, dict[bytes, bytes]]:
+    """A PNG of the pixels alone, and the metadata by name, inflated. It may come before or after the pixels."""
+    kept, found, room = [data[:8]], dict[bytes, bytes](), MOST_INFLATED
+    for kind, whole in _chunks(data, notes):
+        if kind in _PIXELS:
+            kept.append(whole)  # type: ignore[arg-type]
+        elif kind != b"fdAT":
+            body = bytes(whole[8:-4])
+            try:
+                if zlib.crc32(whole[4:-4]).to_bytes(4) != whole[-4:] or len(body) != _LENGTHS.get(kind, len(body)):
+                    raise ValueError("is damaged")
+                name, content = _content(kind, body, room)
+                found.setdefault(name, content)
+                room -= len(content)
+            except (ValueError, zlib.error, IndexError) as error:
+                cause = error if isinstance(error, ValueError) and str(error).startswith("is ") else "is damaged"
+                room -= room if "limit" in str(cause) else len(body) * 1032 * (kind in (b"zTXt", b"iTXt", b"iCCP"))
+                notes += [f"its {kind.decode('ascii', 'replace')} chunk {cause}, and is left out"][
+                    : max(0, 5 - len(notes))
+                ]
+    return b"".join([*kept, _chunk(b"IEND", b"")]), found
+
+
+def describe(decoded: Decoded, chunks: dict[bytes, bytes]) -> Decoded:
+    """The color tags rank as in the standard: cICP, iCCP, sRGB, and last gAMA and cHRM."""
+    decoded.exif = Exif.parse(chunks.get(b"eXIf") or chunks.get(b"exif"), decoded.notes)
+    decoded.orientation = decoded.exif.orientation or xmp_orientation(chunks.get(b"xmp"))
+    decoded.frames, decoded.dpi = int.from_bytes(chunks.get(b"acTL", b"")[:4]) or 1, decoded.exif.dpi
+    if b"pHYs" in chunks and chunks[b"pHYs"][8] == 1:
+        decoded.dpi = plausible_dpi(*(each * _INCH for each in struct.unpack_from(">II", chunks[b"pHYs"])))
+    decoded.profile = chunks.get(b"iCCP")
+    if not decoded.profile and b"sRGB" not in chunks:
+        points = [each / 1e5 for each in struct.unpack(">8I", chunks[b"cHRM"])] if b"cHRM" in chunks else None
+        decoded.profile = profiles.from_png_tags(points, int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5)
+    if b"cICP" in chunks and decoded.palette is None:
+        primaries, curve, _, is_full_range = chunks[b"cICP"]
+        decoded.code_points = primaries, curve
+        if not is_full_range:
+            unit, white = 256 ** (decoded.colors.itemsize - 1), np.iinfo(decoded.colors.dtype).max
+            levels = np.rint((np.arange(white + 1) - 16 * unit) * white / (219 * unit)).clip(0, white)
+            decoded.colors = levels.astype(decoded.colors.dtype)[decoded.colors]
     return decoded
 
 
-def encode(pixels: np.ndarray, exif: bytes, dpi: tuple[float, float] | None) -> bytes:
+def encode(pixels: np.ndarray, exif: bytes, dpi: Dpi | None) -> bytes:
     # On photographs, higher levels take several times as long and save a few percent.
     data = bytes(imagecodecs.png_encode(pixels, level=2))
     profile = profiles.srgb() if pixels.ndim == 3 else profiles.srgb_gray()
     extra = _chunk(b"iCCP", b"sRGB\0\0" + zlib.compress(profile))
     if dpi:
-        extra += _chunk(b"pHYs", struct.pack(">IIB", *(min(round(each / _INCH), 2**31 - 1) for each in dpi), 1))
+        extra += _chunk(b"pHYs", struct.pack(">IIB", *(round(each / _INCH) for each in dpi), 1))
     if exif:
         extra += _chunk(b"eXIf", exif.removeprefix(b"Exif\0\0"))
     return data[:_HEADER_END] + extra + data[_HEADER_END:]
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+def _chunks(data: bytes, notes: list[str]) -> Iterator[tuple[bytes, memoryview]]:
     view, start = memoryview(data), 8
-    while start + 12 <= len(data):
-        length, kind = struct.unpack_from(">I4s", data, start)
-        yield kind, view[start + 8 : start + 8 + length]
-        start = len(data) if kind == b"IEND" else start + 12 + length
+    for _ in range(MOST_CHUNKS):
+        length, kind = int.from_bytes(data[start : start + 4]), data[start + 4 : start + 8]
+        if kind == b"IEND":
+            return
+        if start + 12 + length > len(data):
+            notes.append("its end is missing, but its pixels are whole")  # If they are not, libpng says so.
+            return
+        yield kind, view[start : (start := start + 12 + length)]
+    raise ValueError(f"it has more than {MOST_CHUNKS:,} chunks, which is the limit")
+
+
+def _content(kind: bytes, body: bytes, room: int) -> tuple[bytes, bytes]:
+    """A chunk's name and content. Text that says nothing about the pixels stays packed, and is dropped."""
+    if kind not in (b"iCCP", b"tEXt", b"zTXt", b"iTXt"):
+        return kind, body
+    keyword, _, content = body.partition(b"\0")
+    name, is_packed = kind if kind == b"iCCP" else _TEXTS.get(keyword), kind != b"tEXt"
+    if name is None:
+        return b"", b""
+    if kind == b"iTXt":
+        is_packed, content = bool(content[0]), b"\0" * content[0] + content[2:].split(b"\0", 2)[2]
+    if is_packed:
+        content = zlib.decompressobj().decompress(content[1:], max(room, 0) + 1)
+        if len(content) > room:
+            raise ValueError(f"is past the limit of {MOST_INFLATED:,} bytes of metadata")
+    # ImageMagick's form: a line with the name, one with the length, and hexadecimal digits
+    return name, bytes.fromhex(content.split(b"\n", 3)[3].decode()) if name == b"exif" else content
 
 
 def _chunk(kind: bytes, body: bytes) -> bytes:

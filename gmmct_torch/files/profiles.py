@@ -1,6 +1,8 @@
 """Color profiles, and conversion to sRGB at full depth through Little CMS."""
 
 import functools
+import re
+import struct
 from collections.abc import Sequence
 
 import imagecodecs
@@ -15,12 +17,13 @@ _PRIMARIES = {
     1: (0.64, 0.33, 0.30, 0.60, 0.15, 0.06),
     5: (0.64, 0.33, 0.29, 0.60, 0.15, 0.06),
     6: (0.63, 0.34, 0.31, 0.595, 0.155, 0.07),
+    7: (0.63, 0.34, 0.31, 0.595, 0.155, 0.07),
     9: (0.708, 0.292, 0.170, 0.797, 0.131, 0.046),
     12: (0.68, 0.32, 0.265, 0.69, 0.15, 0.06),
 }
 _UNSPECIFIED = 2
 _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
-_HDR_CURVES = {16: "PQ", 18: "HLG"}
+HDR_CURVES = {16: "PQ", 18: "HLG"}
 
 
 @functools.cache
@@ -38,19 +41,51 @@ def adobe_rgb() -> bytes:
     return bytes(imagecodecs.cms_profile("adobergb"))
 
 
-def from_code_points(primaries: int, curve: int) -> bytes | None:
-    """The profile that H.273 code points stand for. Video curves are shown as sRGB's, as viewers do."""
-    if curve in _HDR_CURVES:
-        raise ValueError(f"it is an HDR picture ({_HDR_CURVES[curve]}); export it as SDR first")
+def choose(profile: bytes | None, code_points: tuple[int, int] | None) -> bytes | None:
+    """The profile that a file's tags stand for. Video curves are shown as sRGB's, as viewers do."""
+    primaries, curve = code_points or (_UNSPECIFIED, _UNSPECIFIED)
+    is_left_open = bool(profile) and _UNSPECIFIED in (primaries, curve)
+    if hdr := HDR_CURVES.get(curve) or (is_left_open and profile and _hdr_curve(profile)):
+        raise ValueError(f"it is an HDR picture ({hdr}); export it as SDR first")
+    if is_left_open:
+        return profile
     primaries = 1 if primaries == _UNSPECIFIED else primaries
     if primaries not in _PRIMARIES:
         raise ValueError(f"its color primaries (code {primaries}) are not supported; export it as sRGB")
     if primaries == 1 and curve not in _GAMMAS:
         return None
-    return from_chromaticities((*_D65, *_PRIMARIES[primaries]), _GAMMAS.get(curve))
+    return _from_chromaticities((*_D65, *_PRIMARIES[primaries]), _GAMMAS.get(curve))
 
 
-def from_chromaticities(points: Sequence[float] | None, gamma: float | None) -> bytes:
+def from_png_tags(points: Sequence[float] | None, gamma: float | None) -> bytes | None:
+    """From PNG's cHRM and gAMA. Many programs write 1 / 2.2 to mean sRGB. Impossible values are ignored."""
+    gamma = 1 / gamma if gamma and 0.05 < gamma < 20 and abs(1 / gamma - 2.2) > 0.05 else None
+    try:
+        return _from_chromaticities(points, gamma) if gamma or points else None
+    except (imagecodecs.CmsError, ValueError):
+        return None
+
+
+def from_lab_d50(lab: np.ndarray) -> np.ndarray:
+    """Float CIELAB as sRGB in [0, 1]."""
+    rgb = imagecodecs.cms_transform(lab, imagecodecs.cms_profile("lab4"), srgb(), colorspace="lab", outcolorspace="rgb")
+    return np.asarray(rgb.clip(0, 1))
+
+
+def _hdr_curve(profile: bytes) -> str | None:
+    """By the profile's code points, or else by its name."""
+    count = min(int.from_bytes(profile[128:132]), max(0, len(profile) - 132) // 12, 200)
+    tags = {
+        name: profile[at : at + min(size, 400)]
+        for name, at, size in struct.iter_unpack(">4sII", profile[132 : 132 + 12 * count])
+    }
+    if len(tags.get(b"cicp", b"")) >= 10:
+        return HDR_CURVES.get(tags[b"cicp"][9])
+    named = re.search(rb"(?<![A-Za-z])(PQ|HLG|ST.?2084)(?![A-Za-z])", tags.get(b"desc", b"")[12:].replace(b"\0", b""))
+    return None if named is None else "HLG" if named[1] == b"HLG" else "PQ"
+
+
+def _from_chromaticities(points: Sequence[float] | None, gamma: float | None) -> bytes:
     """A profile from the xy of white, red, green and blue and a gamma. ``None`` stands for sRGB's."""
     points = points or (*_D65, *_PRIMARIES[1])
     xyy = [value for x, y in zip(points[::2], points[1::2], strict=True) for value in (x, y, 1.0)]

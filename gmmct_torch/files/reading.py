@@ -1,20 +1,18 @@
 """Recognize a file by its content, check its header, and decode it."""
 
 import contextlib
-import importlib
 import os
 import re
-import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
 from PIL import Image
 
-from ..runtime import limits
-from . import png
-from .photo import Decoded, Photo, develop, warn
-from .pil import decode_pil
+from ..runtime import isolation, limits
+from .photo import Opened, Photo, develop, warn
+from .pil import open_with_pillow
+from .png import open_png
 
 FilePath = str | os.PathLike[str]
 
@@ -23,12 +21,21 @@ _SIGNATURES = {
     "PNG": rb"\x89PNG",
     "TIFF": rb"II[*+]\x00|MM\x00[*+]",
     "WebP": rb"RIFF....WEBP",
-    "BMP": rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\x00\x00\x00",
+    "BMP": rb"BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\x00\x00\x00",
     "GIF": rb"GIF8[79]a",
     "AVIF": rb"....ftyp(....){0,10}avi[fs]",
     "HEIC": rb"....ftyp(....){0,10}(he[iv][cxms]|m[is]f1)",
 }
-_PLUGINS = {"JPEG": "Jpeg", "PNG": "Png", "WebP": "WebP", "BMP": "Bmp", "GIF": "Gif", "AVIF": "Avif"}
+_UNSUPPORTED = {
+    "a camera raw file": rb"....ftypcrx |FUJIFILMCCD|II(RO|RS|U\x00)|MMOR|II\x1a\0\0\0HEAP|\0MRM|FOVb",
+    "JPEG XL": rb"\xff\x0a|\0\0\0\x0cJXL ",
+    "JPEG 2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    "a Photoshop file": rb"8BPS",
+    "an HDR picture": rb"v/1\x01|#\?RADIANCE|#\?RGBE",
+    "PDF": rb"%PDF",
+}
+# Every browser hardens the decoders of these. The others run in a helper process, where a crash does no harm.
+_TRUSTED = "JPEG", "PNG"
 _DECODING_BYTES_PER_PIXEL = 8
 
 
@@ -53,78 +60,76 @@ def read_photo(
 ) -> Photo:
     """``read_image`` with the metadata. A job that needs ``bytes_per_pixel`` is refused from the header."""
     with open(path, "rb") as file:
-        kind = recognize(file)
-        if kind is None:
-            cause = "is empty" if not file.read(1) else f"is not a picture in a known format ({', '.join(_SIGNATURES)})"
-            raise ValueError(f"{path} {cause}")
-        with _naming(path, kind):
-            (width, height), decode = _open(file, kind, by_index)
-        limits.check_pixels(os.fspath(path), width, height, max_pixels)
-        limits.check_memory(os.fspath(path), bytes_per_pixel * width * height, width * height)
-        with _naming(path, kind):
-            return develop(decode(), is_mask)
+        kind, start = recognize(file), file.read(64)
+    if kind is None:
+        other = _matching(_UNSUPPORTED, start)
+        cause = (
+            f"is {other}, which is not supported; export it as one of"
+            if other
+            else "is not a picture in a known format:"
+        )
+        raise ValueError(f"{path} {cause} {', '.join(_SIGNATURES)}" if start else f"{path} is empty")
+    if kind == "HEIC":
+        from .heif import heic_library
+
+        heic_library()
+    job = os.fspath(path), kind, limits.most_pixels(max_pixels), is_mask, by_index, bytes_per_pixel
+    if kind in _TRUSTED:
+        return _read(path, *job)
+    try:
+        return isolation.call(_read, os.path.realpath(path), *job)
+    except isolation.CrashError as error:
+        raise ValueError(f"{path} cannot be read as {kind}: its decoder crashed ({error})") from None
 
 
 def recognize(file: BinaryIO) -> str | None:
     start = file.read(64)
     file.seek(0)
-    return next((kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, start, re.DOTALL)), None)
+    return _matching(_SIGNATURES, start)
+
+
+def _matching(patterns: dict[str, bytes], start: bytes) -> str | None:
+    return next((name for name, pattern in patterns.items() if re.match(pattern, start, re.DOTALL)), None)
+
+
+def _read(
+    path: FilePath, name: str, kind: str, max_pixels: int, is_mask: bool, by_index: bool, bytes_per_pixel: int
+) -> Photo:
+    if isolation.is_helper:
+        Image.MAX_IMAGE_PIXELS = None  # Ours is the limit.
+    with open(path, "rb") as file:
+        with _naming(name, kind):
+            (width, height), decode = _open(file, kind, by_index)
+            if not (isinstance(width, int) and isinstance(height, int) and width > 0 and height > 0):
+                raise ValueError("its header states no size")
+        limits.check_pixels(name, width, height, max_pixels)
+        limits.check_memory(name, bytes_per_pixel * width * height, width * height)
+        with _naming(name, kind):
+            return develop(decode(), is_mask)
 
 
 @contextlib.contextmanager
-def _naming(path: FilePath, kind: str) -> Iterator[None]:
+def _naming(name: str, kind: str) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
-        raise
-    except Exception as error:  # Each codec has errors of its own for a damaged file.
-        cause = (
-            " ".join(str(error).split()) if isinstance(error, ValueError | OSError) else "it is damaged or truncated"
-        )
-        raise ValueError(f"{path} cannot be read as {kind}: {cause}") from error
+    except MemoryError as error:
+        raise limits.TooLargeError(f"{name} does not fit in memory: {error}") from None
+    except Exception as error:  # Each codec has errors of its own.
+        cause = " ".join(str(error).split())[:300]
+        if re.search("unsupported|not supported|cannot handle|not implemented|unknown", cause, re.IGNORECASE):
+            cause = cause if "not supported" in cause else f"it uses something that is not supported ({cause})"
+        elif not isinstance(error, ValueError):
+            cause = f"it is damaged or truncated ({cause})"
+        raise ValueError(f"{name} cannot be read as {kind}: {cause}") from error
 
 
-def _open(file: BinaryIO, kind: str, by_index: bool) -> tuple[tuple[int, int], Callable[[], Decoded]]:
+def _open(file: BinaryIO, kind: str, by_index: bool) -> Opened:
     if kind == "TIFF":
         from .tiff import open_tiff
 
         return open_tiff(file)
-    if kind == "HEIC":
-        from .heif import open_heic
+    if kind in ("HEIC", "AVIF"):
+        from .heif import open_avif, open_heic
 
-        return open_heic(file)
-
-    # Image.open would apply Pillow's own limit on pixels, which is global and lower than ours.
-    importlib.import_module(f"PIL.{_PLUGINS[kind]}ImagePlugin")
-    header = Image.OPEN[kind.upper()][0](file, "")
-
-    def content() -> bytes:
-        file.seek(0)
-        return file.read()
-
-    def decode() -> Decoded:
-        frames = getattr(header, "n_frames", 1)
-        if by_index and header.mode == "P":
-            decoded = decode_pil(header, by_index)
-        elif kind == "PNG":
-            decoded = png.decode(content(), header)
-        elif kind == "AVIF":
-            from .heif import decode_avif
-
-            decoded = decode_avif(content(), header)
-        else:
-            decoded = decode_pil(header)
-        if kind == "BMP":
-            decoded.profile = _bmp_profile(content())
-        decoded.frames = frames
-        return decoded
-
-    return header.size, decode
-
-
-def _bmp_profile(data: bytes) -> bytes | None:
-    """The profile that a version 5 header may embed, and Pillow skips."""
-    if data[14] < 124 or data[70:74] != b"DEBM":
-        return None
-    start, length = struct.unpack_from("<II", data, 126)
-    return data[14 + start : 14 + start + length]
+        return open_heic(file) if kind == "HEIC" else open_avif(file)
+    return open_png(file, by_index) if kind == "PNG" else open_with_pillow(file, kind, by_index)

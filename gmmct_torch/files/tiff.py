@@ -1,111 +1,81 @@
-"""TIFF at every depth, through tifffile."""
+"""TIFF at every depth, through tifffile, with libtiff for what that lacks."""
 
 import io
-import struct
-from collections.abc import Callable
+import zlib
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
-from PIL import Image
-from PIL.ExifTags import IFD
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
+from PIL.ExifTags import Base
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from . import exif as exif_tags
 from . import profiles
-from .photo import Decoded
-from .pil import decode_pil
+from .directories import Layout
+from .exif import Exif
+from .photo import Decoded, Opened, rescale, straighten
+from .pil import decode_pil, header_of
 
 _COLOR_CHANNELS = {
     PHOTOMETRIC.MINISWHITE: 1,
     PHOTOMETRIC.MINISBLACK: 1,
+    PHOTOMETRIC.MASK: 1,
     PHOTOMETRIC.PALETTE: 1,
     PHOTOMETRIC.RGB: 3,
     PHOTOMETRIC.YCBCR: 3,
     PHOTOMETRIC.CIELAB: 3,
+    PHOTOMETRIC.ICCLAB: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
+_SENSORS = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
+_FAXES = COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, 32771  # tifffile misreads some.
+_PHOTOSHOP, _MOST_PAGES = 34377, 10_000
 
 
-def open_tiff(file: BinaryIO) -> tuple[tuple[int, int], Callable[[], Decoded]]:
-    """The first page's size, and a function that decodes it."""
-    signature = file.read(10)
+def open_tiff(file: BinaryIO) -> Opened:
+    """The first page that is no preview."""
+    is_canon = file.read(11)[8:] == b"CR\2"
     file.seek(0)
     tiff = tifffile.TiffFile(file)
-    page = tiff.pages.first
-    if page.is_dng or page.is_reduced or signature[8:] == b"CR" or page.photometric not in _COLOR_CHANNELS:
-        raise ValueError("it is a camera raw file or another special TIFF; export it as a plain TIFF or JPEG")
+    first = tiff.pages.first
+    pages: list[Any] = [each for each, _ in zip(tiff.pages, range(_MOST_PAGES), strict=False)]
+    children = list(first.pages or ())
+    full = [each for each in pages if not each.is_reduced] or [each for each in children if not each.is_reduced]
+    has_sensor_data = first.is_dng or any(each.photometric in _SENSORS for each in (*pages, *children))
+    if has_sensor_data or ("Make" in first.tags and (is_canon or not full)):
+        raise ValueError("it is a camera raw file; export it as a plain TIFF or JPEG")
+    page = (full or pages)[0]
+    if page.photometric not in _COLOR_CHANNELS:
+        raise ValueError(f"its color model ({_name(page.photometric)}) is not supported; export it as RGB")
+    if page.samplesperpixel < _COLOR_CHANNELS[page.photometric] and page.photometric != PHOTOMETRIC.CIELAB:
+        raise ValueError(f"{_name(page.photometric)} with {page.samplesperpixel} channels is not supported")
 
     def decode() -> Decoded:
-        ends = (start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=True))
-        if max(ends) > tiff.filehandle.size:
-            raise ValueError("it is truncated")
-        is_raw_ycbcr = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG
-        if is_raw_ycbcr or page.photometric == PHOTOMETRIC.CIELAB:
-            decoded = decode_pil(Image.open(file, formats=["TIFF"]))
-        else:
-            decoded = Decoded(*_pixels(page), page.iccprofile, _exif(file))
-            decoded.dpi = (decoded.exif and exif_tags.resolution(decoded.exif)) or None
-        decoded.frames = sum(not getattr(each, "is_reduced", False) for each in tiff.pages)
+        ends = (start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=False))
+        is_cut = max(ends, default=0) > tiff.filehandle.size  # Some writers only overstate the last length.
+        is_subsampled = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG
+        try:
+            if is_subsampled or page.compression == COMPRESSION.OJPEG:
+                image = header_of(file, "TIFF")
+                image.seek(pages.index(page))
+                decoded = decode_pil(image)  # Pillow turns it upright.
+            else:
+                decoded = Decoded(*_pixels(page, _samples(page, file, page in pages, is_cut)), page.iccprofile)
+        except Exception as error:
+            raise ValueError("it is truncated") if is_cut else error from None
+        decoded.exif = Exif.parse(file, decoded.notes, page.offset if page in pages else first.offset)
+        decoded.orientation = (
+            None if is_subsampled or page.compression == COMPRESSION.OJPEG else decoded.exif.orientation
+        )
+        if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+            decoded.profile = None
+        decoded.dpi, decoded.frames = decoded.exif.dpi, sum(not each.is_mask for each in full)
         return decoded
 
     return (page.imagewidth, page.imagelength), decode
 
 
-def _pixels(page: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    planes = page.asarray(squeeze=False)[:, 0]  # (separate samples, H, W, interleaved samples)
-    values = planes[0] if len(planes) == 1 else np.moveaxis(planes[..., 0], 0, -1)
-    count = _COLOR_CHANNELS[page.photometric]
-    if page.photometric == PHOTOMETRIC.PALETTE:
-        colormap = page.colormap.T
-        is_8_bit = colormap.max() < 256 or not (colormap % 257).any() or not (colormap % 256).any()
-        colormap = (colormap >> (0 if colormap.max() < 256 else 8)).astype(np.uint8) if is_8_bit else colormap
-        extras = rescale(values[..., 1:], page.bitspersample, colormap.dtype)
-        values, count = np.concatenate([colormap[values[..., 0].astype(np.uint16)], extras], axis=2), 3
-    elif values.dtype.kind in "bu":
-        values = rescale(values, page.bitspersample, np.dtype(np.uint8 if page.bitspersample <= 8 else np.uint16))
-    elif values.dtype.kind != "f":
-        raise ValueError(f"its samples are {values.dtype}, which has no agreed white; save it unsigned or as float")
-
-    white = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1
-    colors = white - values[..., :count] if page.photometric == PHOTOMETRIC.MINISWHITE else values[..., :count]
-    # An extra channel of no stated meaning is an editor's saved selection, or a scanner's infrared.
-    kinds = list(page.extrasamples) or [EXTRASAMPLE.UNASSALPHA] * (values.shape[2] - count)
-    place = next((i for i, kind in enumerate(kinds) if kind != EXTRASAMPLE.UNSPECIFIED), None)
-    if place is None:
-        return colors, None
-    alpha = values[..., count + place, None]
-    if kinds[place] == EXTRASAMPLE.ASSOCALPHA:
-        straight = (colors * np.float32(white) / np.where(alpha > 0, alpha, 1)).clip(0, white)
-        colors = (straight.round() if white > 1 else straight).astype(values.dtype)
-    return colors, alpha
-
-
-def rescale(values: np.ndarray, bits: int, dtype: np.dtype[Any]) -> np.ndarray:
-    """Unsigned samples of ``bits`` bits stretched to fill ``dtype``."""
-    if bits == 8 * dtype.itemsize:
-        return values
-    return np.asarray(np.rint(values * np.float32(np.iinfo(dtype).max / (2**bits - 1))), dtype)
-
-
-def _exif(file: BinaryIO) -> Image.Exif:
-    file.seek(0)
-    exif = Image.Exif()
-    exif.bigtiff = b"+" in (start := file.read(4))
-    exif.endian = "<" if start.startswith(b"II") else ">"
-    file.seek(8 if exif.bigtiff else 4)
-    offset = int.from_bytes(file.read(8 if exif.bigtiff else 4), "little" if exif.endian == "<" else "big")
-    exif.load_from_fp(file, offset)
-    return exif
-
-
-def encode(pixels: np.ndarray, exif: Image.Exif, dpi: tuple[float, float] | None) -> bytes:
-    is_big = pixels.nbytes > 2**32 - 2**26
-    texts = [
-        (tag, "s", 0, value.encode("latin-1", "replace"), True) for tag, value in exif.items() if isinstance(value, str)
-    ]
-    directories = {} if is_big else {tag: exif[tag] for tag in (IFD.Exif, IFD.GPSInfo) if exif.get(tag)}
+def encode(pixels: np.ndarray, exif: Exif) -> bytes:
     stream = io.BytesIO()
     tifffile.imwrite(
         stream,
@@ -116,24 +86,112 @@ def encode(pixels: np.ndarray, exif: Image.Exif, dpi: tuple[float, float] | None
         compression="zlib",
         predictor=pixels.dtype.kind == "u",
         iccprofile=profiles.srgb() if pixels.ndim == 3 else profiles.srgb_gray(),
-        resolution=dpi,
-        byteorder="<",
-        bigtiff=is_big,
+        byteorder="<" if exif.layout.order == "<" else ">",
+        bigtiff=pixels.nbytes > 2**32 - 2**26,
         metadata=None,
         software=False,
-        extratags=texts + [(tag - 1, "I", 1, 0, True) for tag in directories],
     )
-
-    # tifffile writes no EXIF directories. Append them, and turn the stand-in tags into their pointers.
-    stream.seek(0)
-    with tifffile.TiffFile(stream) as written:
-        stand_ins = {tag: written.pages.first.tags[tag - 1].offset for tag in directories}
-    for tag, values in directories.items():
-        directory = ImageFileDirectory_v2(prefix=b"II", group=tag)
-        directory.update(values)
+    if exif.tags:  # tifffile writes no EXIF, so a directory with both takes the place of its own.
+        layout, first = Layout.of(stream)
+        tags = layout.read(stream, first, []) | exif.tags
         stream.write(b"\0" * (stream.seek(0, io.SEEK_END) % 2))
-        start = stream.tell()
-        stream.write(directory.tobytes(start))
-        stream.seek(stand_ins[tag])
-        stream.write(struct.pack("<HHII", tag, 4, 1, start))
+        stream.write(layout.pack(tags, start := stream.tell()))
+        stream.seek(layout.width)
+        stream.write(start.to_bytes(layout.width, "little" if layout.order == "<" else "big"))
     return stream.getvalue()
+
+
+def _samples(page: Any, file: BinaryIO, is_top_level: bool, is_cut: bool) -> np.ndarray:
+    """``(H, W, samples)``."""
+    is_known = page.compression in tifffile.TIFF.DECOMPRESSORS
+    try:
+        if page.compression in _FAXES or not is_known:
+            raise NotImplementedError
+        planes = page.asarray(squeeze=False)
+    except MemoryError:
+        raise
+    except Exception as error:
+        file.seek(0)
+        try:
+            if page.compression in (COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE) and not page.is_tiled:
+                planes = _overlong_strips(page, file)
+            elif is_top_level and not is_cut:
+                planes = imagecodecs.tiff_decode(file.read(), index=page.index).reshape(page.shaped)
+            else:
+                raise error
+        except Exception:
+            if not is_known:
+                raise ValueError(f"its compression ({_name(page.compression)}) is not supported") from None
+            if isinstance(error, NotImplementedError) or "not supported" in str(error):
+                raise ValueError(f"its layout is not supported: {error}") from None
+            raise ValueError(f"its pixels are damaged ({error})") from None
+    planes = planes[:, 0]  # (separate samples, H, W, interleaved samples)
+    return np.asarray(planes[0] if len(planes) == 1 else np.moveaxis(planes[..., 0], 0, -1))
+
+
+def _overlong_strips(page: Any, file: BinaryIO) -> np.ndarray:
+    """Some programs fill the last strip with more rows than are left. With libdeflate, libtiff then returns garbage."""
+    planes = np.empty(page.shaped, page.dtype)
+    for index, (start, length) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=True)):
+        _, (plane, _, top, _, _), (_, rows, width, samples) = page.decode(None, index)
+        file.seek(start)
+        strip = zlib.decompressobj().decompress(file.read(length), rows * -(-width * samples * page.bitspersample // 8))
+        planes[plane, :, top : top + rows] = page.decode(zlib.compress(strip, 0), index)[0]
+    if len(page.dataoffsets) < len(planes) * -(-page.imagelength // page.rowsperstrip):
+        raise ValueError("strips are missing")
+    return planes
+
+
+def _pixels(page: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    count = _COLOR_CHANNELS[page.photometric]
+    bits = page.bitspersample if isinstance(page.bitspersample, int) else 8  # tifffile has widened 5-6-5.
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        colormap = page.colormap.T
+        is_8_bit = colormap.max() < 256 or not (colormap % 257).any() or not (colormap % 256).any()
+        colormap = (colormap >> (0 if colormap.max() < 256 else 8)).astype(np.uint8) if is_8_bit else colormap
+        extras = rescale(values[..., 1:], bits, colormap.dtype)
+        values, count = np.concatenate([colormap[values[..., 0].astype(np.uint16)], extras], axis=2), 3
+    elif values.dtype.kind in "bu":
+        values = rescale(values, bits, np.dtype(np.uint8 if bits <= 8 else np.uint16))
+    elif values.dtype.kind != "f":
+        raise ValueError(f"its samples are {values.dtype}, which has no agreed white; save it unsigned or as float")
+
+    white = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1
+    if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
+        count = 1 if values.shape[2] < 3 else 3
+        colors = _from_lab(page, values[..., :count])
+    else:
+        colors = white - values[..., :count] if page.photometric == PHOTOMETRIC.MINISWHITE else values[..., :count]
+    # An extra channel of no stated meaning is an editor's saved selection, or a scanner's infrared.
+    kinds = list(page.extrasamples) or [EXTRASAMPLE.UNASSALPHA] * (values.shape[2] - count)
+    place = next(
+        (i for i, kind in enumerate(kinds[: values.shape[2] - count]) if kind != EXTRASAMPLE.UNSPECIFIED), None
+    )
+    if place is None:
+        return colors, None
+    alpha = values[..., count + place, None]
+    return straighten(colors, alpha) if kinds[place] == EXTRASAMPLE.ASSOCALPHA else colors, alpha
+
+
+def _from_lab(page: Any, values: np.ndarray) -> np.ndarray:
+    """Color-managed programs mean the white of D50. The others follow TIFF 6.0, and mean D65."""
+    from skimage.color import lab2rgb
+
+    lab, channels = np.zeros((*values.shape[:2], 3), np.float32), values.shape[2]
+    lab[..., :channels] = values
+    if values.dtype.kind == "u":
+        white, unit = np.iinfo(values.dtype).max, 256 ** (values.itemsize - 1)
+        lab[..., 0] *= 100 / white
+        chroma = lab[..., 1:channels] / unit
+        lab[..., 1:channels] = chroma - 128 if page.photometric == PHOTOMETRIC.ICCLAB else (chroma + 128) % 256 - 128
+    is_managed = (
+        page.iccprofile or _PHOTOSHOP in page.tags or "Adobe" in page.software or page.photometric == PHOTOMETRIC.ICCLAB
+    )
+    stated = page.tags.valueof(Base.WhitePoint)
+    is_d50 = stated[0] > 0.33 * stated[1] if stated else is_managed
+    rgb = profiles.from_lab_d50(lab) if is_d50 else lab2rgb(lab)
+    return np.asarray(np.rint(rgb * white), values.dtype) if values.dtype.kind == "u" else rgb
+
+
+def _name(code: Any) -> str:
+    return str(getattr(code, "name", code))

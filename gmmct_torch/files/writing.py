@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 from PIL.ExifTags import Base
 
 from . import atomic, png
-from . import exif as exif_tags
+from .exif import Dpi, Exif
 from .photo import Photo
 from .pil import to_pil
 from .reading import FilePath
@@ -69,16 +68,10 @@ def write_photo(path: FilePath, photo: Photo) -> list[str]:
         notes.append(f"the {depth} picture is reduced to {kind.bits} bits for {kind.name}; use .tif to keep its depth")
     pixels = np.ascontiguousarray(with_depth(pixels, kind.bits))
 
-    exif, exif_bytes = Image.Exif(), b""
-    if photo.exif or photo.dpi:
-        try:
-            exif = exif_tags.for_output(photo.exif, pixels.shape[1], pixels.shape[0], photo.dpi)
-            exif_bytes = exif.tobytes()
-        except Exception:  # a tag of the wrong type, which Pillow reads but cannot write
-            exif = Image.Exif()
-            notes.append("the EXIF data is malformed and left out")
+    exif = photo.exif.for_output(pixels.shape[1], pixels.shape[0], photo.dpi)
+    exif_bytes = exif.to_bytes()
     is_too_long = kind is _JPEG and len(exif_bytes) > _MOST_JPEG_EXIF
-    if is_too_long or (kind.name == "BMP" and photo.exif.keys() - {Base.Software}):
+    if is_too_long or (kind.name == "BMP" and photo.exif.tags.keys() - {Base.Software}):
         exif_bytes = b""
         notes.append(f"{kind.name} cannot hold the EXIF data, which is left out")
     atomic.write(path, _encode(kind, pixels, exif, exif_bytes, photo.dpi))
@@ -102,15 +95,13 @@ def _white(pixels: np.ndarray) -> np.float32:
     return np.float32(np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1)
 
 
-def _encode(
-    kind: Format, pixels: np.ndarray, exif: Image.Exif, exif_bytes: bytes, dpi: tuple[float, float] | None
-) -> bytes:
+def _encode(kind: Format, pixels: np.ndarray, exif: Exif, exif_bytes: bytes, dpi: Dpi | None) -> bytes:
     if kind.name == "PNG":
         return png.encode(pixels, exif_bytes, dpi)
     if kind is _TIFF:
         from . import tiff
 
-        return tiff.encode(pixels, exif, dpi)
+        return tiff.encode(pixels, exif)
     image = to_pil(pixels if pixels.ndim == 3 else np.dstack([pixels] * 3))
     if kind is _HEIC:
         from .heif import encode_heic

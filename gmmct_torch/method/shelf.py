@@ -35,7 +35,10 @@ def pack(wholes: Sequence[Example]) -> dict[str, Tensor]:
         flat = [part.flatten() for part in parts if part is not None]
         packed[name] = torch.cat(flat) if flat else palettes.new_empty(0, dtype=dtype)
         shapes += [[0, 0, 0] if part is None or not len(part) else [*part.shape, 0][:3] for part in parts]
-    return packed | {"shapes": _numbers(shapes, palettes).view(-1, 3), "regions": _numbers(regions, palettes).view(-1, 4)}
+    return packed | {
+        "shapes": _numbers(shapes, palettes).view(-1, 3),
+        "regions": _numbers(regions, palettes).view(-1, 4),
+    }
 
 
 def unpack(packed: Mapping[str, Tensor]) -> list[Example]:
@@ -52,7 +55,10 @@ def unpack(packed: Mapping[str, Tensor]) -> list[Example]:
 
     examples = [Example(**each) for each in parts]
     for start in range(end, len(numbers), 4):
-        owner, (number, color, place) = numbers[start], (None if n == _NONE else n for n in numbers[start + 1 : start + 4])
+        owner, (number, color, place) = (
+            numbers[start],
+            (None if n == _NONE else n for n in numbers[start + 1 : start + 4]),
+        )
         regions = {**examples[owner].regions, Label(number, color): None if place is None else examples[place]}
         examples[owner] = dataclasses.replace(examples[owner], regions=regions)
         count -= place is not None

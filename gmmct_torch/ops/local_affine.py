@@ -66,7 +66,9 @@ class LocalAffine:
         inverse = adjugate / (adjugate[:, :1] * rows[:, :1]).sum(2, keepdim=True)
         shift = -_mix(mean, inverse)
         last = torch.cat([shift, 1 - (shift * mean).sum(1, keepdim=True)], 1)
-        return torch.cat([torch.cat([inverse, shift[:, :, None]], 2), last[:, None]], 1), 1 / _box(count).clamp(min=_LEAST_WEIGHT)
+        return torch.cat([torch.cat([inverse, shift[:, :, None]], 2), last[:, None]], 1), 1 / _box(count).clamp(
+            min=_LEAST_WEIGHT
+        )
 
 
 def apply_affine(rgb: Tensor, coefficients: Tensor) -> Tensor:

@@ -80,7 +80,9 @@ class Picture:
 
     def is_selected(self) -> Tensor | None:
         """Where ``mass`` is above zero."""
-        visible = None if self.alpha is None else self.alpha > 0 if self.alpha.is_floating_point() else self.alpha.bool()
+        visible = (
+            None if self.alpha is None else self.alpha > 0 if self.alpha.is_floating_point() else self.alpha.bool()
+        )
         return visible if self.mask is None else self.mask > 0 if visible is None else visible & (self.mask > 0)
 
     def mass(self) -> Tensor | None:

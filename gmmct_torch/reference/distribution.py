@@ -54,9 +54,7 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
     lab, chosen = to_lab(rgb.reshape(-1, 3)), np.concatenate(cells)
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
     centers = to_lab(source)
-    squared_distance = (
-        np.square(sinkhorn.moves(centers, palette, constants.WHOLE.blurs[0]) * UNSCALED).sum(1).mean()
-    )
+    squared_distance = np.square(sinkhorn.moves(centers, palette, constants.WHOLE.blurs[0]) * UNSCALED).sum(1).mean()
 
     widths = np.array([lab[cell].var(axis=0).sum() for cell in cells])
     widths += constants.LEAST_BANDWIDTH**2 + constants.WHOLE.bandwidth_per_distance**2 * squared_distance

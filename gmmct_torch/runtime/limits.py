@@ -23,12 +23,17 @@ def transfer_bytes(pixels: int, backend: str, neighbors: int, recorded_iteration
     return round(pixels * (fixed + per_neighbor * neighbors + 32 * recorded_iterations))
 
 
+def most_pixels(given: int | None) -> int:
+    if given is not None:
+        return given
+    setting = os.environ.get(MAX_PIXELS_VARIABLE, str(DEFAULT_MAX_PIXELS))
+    if not setting.isdecimal():
+        raise ValueError(f"{MAX_PIXELS_VARIABLE} must be a whole number of pixels, got {setting!r}")
+    return int(setting)
+
+
 def check_pixels(name: str, width: int, height: int, max_pixels: int | None = None) -> None:
-    if max_pixels is None:
-        setting = os.environ.get(MAX_PIXELS_VARIABLE, str(DEFAULT_MAX_PIXELS))
-        if not setting.isdecimal():
-            raise ValueError(f"{MAX_PIXELS_VARIABLE} must be a whole number of pixels, got {setting!r}")
-        max_pixels = int(setting)
+    max_pixels = most_pixels(max_pixels)
     size = f"{name} has {width}x{height} pixels"
     if width * height > max_pixels:
         raise ValueError(

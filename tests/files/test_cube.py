@@ -8,7 +8,9 @@ from gmmct_torch import Look
 
 
 def rows(count, seed=0):
-    return "".join("{:.6f} {:.6f} {:.6f}\n".format(*row) for row in np.random.default_rng(seed).uniform(0, 1, (count, 3)))
+    return "".join(
+        "{:.6f} {:.6f} {:.6f}\n".format(*row) for row in np.random.default_rng(seed).uniform(0, 1, (count, 3))
+    )
 
 
 CUBES = {
@@ -17,7 +19,8 @@ CUBES = {
     "1D": "LUT_1D_SIZE 7\n" + rows(7),
     "1D with a domain": "DOMAIN_MIN 0.1 0.1 0\nDOMAIN_MAX 2 1 0.5\nLUT_1D_SIZE 6\n" + rows(6),
     "Resolve": "LUT_3D_SIZE 3\nLUT_3D_INPUT_RANGE 0.0 2.0\n" + rows(27),
-    "Resolve with a shaper": "LUT_1D_SIZE 4\nLUT_1D_INPUT_RANGE 0 1.25\nLUT_3D_SIZE 3\nLUT_3D_INPUT_RANGE 0 0.8\n" + rows(31),
+    "Resolve with a shaper": "LUT_1D_SIZE 4\nLUT_1D_INPUT_RANGE 0 1.25\nLUT_3D_SIZE 3\nLUT_3D_INPUT_RANGE 0 0.8\n"
+    + rows(31),
 }
 COLORS = np.random.default_rng(1).uniform(0, 1, (20, 30, 3)).astype(np.float32)
 
@@ -36,7 +39,12 @@ def test_a_cube_does_what_opencolorio_does_and_survives_storing(kind, backend, t
     look, expected = Look.load(tmp_path / "a.cube"), by_opencolorio(tmp_path / "a.cube")
     look.save(tmp_path / "b.look")
     look.to_cube(tmp_path / "b.cube")
-    for each in (look, Look.load(tmp_path / "b.look"), Look.load(tmp_path / "b.cube"), pickle.loads(pickle.dumps(look))):
+    for each in (
+        look,
+        Look.load(tmp_path / "b.look"),
+        Look.load(tmp_path / "b.cube"),
+        pickle.loads(pickle.dumps(look)),
+    ):
         assert np.abs(each(COLORS, backend=backend) - expected).max() < 1e-3
     assert np.abs(by_opencolorio(tmp_path / "b.cube") - expected).max() < 1e-3
 

@@ -18,7 +18,7 @@ from PIL.ExifTags import IFD, Base
 import gmmct_torch as gmmct
 from gmmct_torch import read_image, write_image
 from gmmct_torch.files import png
-from gmmct_torch.files.pil import from_pil
+from gmmct_torch.files.pil import photo_of
 from gmmct_torch.files.reading import read_photo
 from gmmct_torch.files.writing import write_photo
 
@@ -82,7 +82,7 @@ def test_modes(mode, kind, source, path):
     if kind:
         image.save(path, kind)
     expected = image.convert("RGBA" if "A" in mode else "RGB" if mode == "P" else "L")
-    assert np.array_equal(read_image(path) if kind else from_pil(image, "image"), expected)
+    assert np.array_equal(read_image(path) if kind else photo_of(image, "image").pixels, expected)
 
 
 @pytest.mark.parametrize("mode", ["CMYK", "YCbCr", "HSV", "LAB", "RGBX", "RGBa", "La", "PA", "I", "I;16", "I;16B", "F"])
@@ -141,7 +141,7 @@ def test_tiff_variants(deep, path):
         tifffile.imwrite(path, stored, photometric="rgb")
         with pytest.raises(ValueError, match=words):
             read_image(path)
-    tifffile.imwrite(path, rgb, photometric="rgb", subfiletype=1)
+    tifffile.imwrite(path, rgb, photometric="rgb", subfiletype=1, extratags=[(271, "s", 0, "Camera", True)])
     with pytest.raises(ValueError, match="camera raw"):
         read_image(path)
 
@@ -185,7 +185,7 @@ def test_every_orientation_comes_out_upright(orientation, kind, source, path):
             path, kind, exif=exif
         )
         with Image.open(path) as opened:
-            assert mean_error(from_pil(opened, "image", is_mask=True), upright) < 8
+            assert mean_error(photo_of(opened, "image", is_mask=True).pixels, upright) < 8
     assert mean_error(read_image(path), upright) < 8
 
 
@@ -276,7 +276,7 @@ def test_outputs_say_srgb_and_carry_what_is_still_true(suffix, source, path, tmp
             assert JpegImagePlugin.get_sampling(image) == 0
     again = read_photo(output)
     assert again.dpi == pytest.approx((150, 300), abs=0.02)
-    assert again.exif[IFD.Exif][Base.ISOSpeedRatings] == 400
+    assert again.exif.tags[IFD.Exif][Base.ISOSpeedRatings] == photo.exif.tags[IFD.Exif][Base.ISOSpeedRatings]
     assert mean_error(again.pixels, photo.pixels) < 3
 
 

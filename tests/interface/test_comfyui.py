@@ -87,7 +87,9 @@ def test_looks_are_saved_under_the_output_folder_alone(comfy, source, example, t
 
 
 def test_the_workflow_fits_the_nodes():
-    nodes = [each for each in json.loads((ROOT / "comfyui/workflow.json").read_text())["nodes"] if "GMMCT" in each["type"]]
+    nodes = [
+        each for each in json.loads((ROOT / "comfyui/workflow.json").read_text())["nodes"] if "GMMCT" in each["type"]
+    ]
     assert len(nodes) == 4
     for node in nodes:
         inputs = {name: spec for group in NODES[node["type"]].INPUT_TYPES().values() for name, spec in group.items()}

@@ -28,7 +28,12 @@ def landscape(height, width):
     """A sky over hills, their labels, and an example in which the sky is the darker one."""
     labels = (np.arange(height)[:, None] > height * (0.5 + 0.15 * np.sin(np.arange(width) * 9 / width))).astype(int)
     theirs = quarters(np.zeros((80, 120))) // 2
-    return textured([(120, 160, 220), (60, 90, 40)], labels), labels, textured([(90, 50, 90), (200, 170, 90)], theirs), theirs
+    return (
+        textured([(120, 160, 220), (60, 90, 40)], labels),
+        labels,
+        textured([(90, 50, 90), (200, 170, 90)], theirs),
+        theirs,
+    )
 
 
 def regions(source, example, ours, theirs, **options):
@@ -44,7 +49,10 @@ def test_borders_follow_the_picture_without_rim_or_halo(match, shift, size):
     result = regions(source, example, painted, theirs, **briefly(match, 30))
     for label in (0, 1):
         inside, wanted = labels == label, example[theirs == label].mean(0) / 255
-        depth, errors = ndimage.distance_transform_edt(inside).round(), delta_e(result, np.broadcast_to(wanted, source.shape))
+        depth, errors = (
+            ndimage.distance_transform_edt(inside).round(),
+            delta_e(result, np.broadcast_to(wanted, source.shape)),
+        )
         assert errors[depth > 30].mean() < 8
         assert max(errors[depth == each].mean() for each in range(1, 30)) < errors[depth > 30].mean() + 3.5
 
@@ -63,7 +71,9 @@ def test_one_label_everywhere_changes_nothing(source, example, match):
     ours, theirs = (np.full(each.shape[:2], 7) for each in (source, example))
     plain = transfer(source, example, **briefly(match))
     assert np.array_equal(regions(source, example, ours, theirs, **briefly(match)), plain)
-    assert np.array_equal(ColorTransfer(example, example_labels=theirs, **briefly(match))(source, source_labels=ours), plain)
+    assert np.array_equal(
+        ColorTransfer(example, example_labels=theirs, **briefly(match))(source, source_labels=ours), plain
+    )
 
 
 def jpeg(labels):
@@ -84,7 +94,9 @@ def scores(labels):
 
 
 def resized(labels):
-    return Image.fromarray(PAINTS[labels]).resize((2 * labels.shape[1] + 3, 2 * labels.shape[0]), Image.Resampling.LANCZOS)
+    return Image.fromarray(PAINTS[labels]).resize(
+        (2 * labels.shape[1] + 3, 2 * labels.shape[0]), Image.Resampling.LANCZOS
+    )
 
 
 FORMS = {

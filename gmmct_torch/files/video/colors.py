@@ -4,11 +4,12 @@ import av
 import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 
+from ..profiles import HDR_CURVES
+
 _ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND  # The default darkens by a level each way.
 _RGB, _BT709, _UNSPECIFIED, _BT601 = 0, 1, 2, 6  # matrices of ITU-T H.273
 _MATRICES = {_BT709, 4, 5, _BT601, 7, 9}
 _LIMITED, _FULL = 1, 2
-_HDR_CURVES = {16: "PQ", 18: "HLG"}
 _GREEN_BLUE_RED = 2, 0, 1  # where R, G and B lie among a frame's planes
 
 
@@ -28,8 +29,8 @@ class Colors:
     """How the frames of a clip, of which this is the ``first``, hold their colors. It keeps one thread's buffers."""
 
     def __init__(self, first: av.VideoFrame) -> None:
-        if first.color_trc in _HDR_CURVES:
-            raise ValueError(f"it is HDR video ({_HDR_CURVES[first.color_trc]}); convert it to SDR first")
+        if first.color_trc in HDR_CURVES:
+            raise ValueError(f"it is HDR video ({HDR_CURVES[first.color_trc]}); convert it to SDR first")
         if not is_rgb(first.format) and first.colorspace not in {_RGB, _UNSPECIFIED, 3, *_MATRICES}:
             raise ValueError(f"its color matrix (code {first.colorspace}) is not supported; convert it to BT.709")
         self._size, self._scaler = (first.width, first.height), VideoReformatter()

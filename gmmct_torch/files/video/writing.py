@@ -138,11 +138,19 @@ class Writer:
         ours = first.format
 
         def halvings(each: av.VideoFormat) -> tuple[bool, bool]:
-            return (True, True) if len(each.components) < 3 and not each.has_palette else (each.chroma_width(4) < 4, each.chroma_height(4) < 4)
+            return (
+                (True, True)
+                if len(each.components) < 3 and not each.has_palette
+                else (each.chroma_width(4) < 4, each.chroma_height(4) < 4)
+            )
 
         def fits(each: av.VideoFormat) -> bool:
-            is_odd = any(half and side % 2 for half, side in zip(halvings(each), (first.width, first.height), strict=True))
-            is_plain = re.fullmatch(r"yuva?4(20|22|44)p(\d+le)?", each.name) or (each.name == ours.name and is_rgb(ours))
+            is_odd = any(
+                half and side % 2 for half, side in zip(halvings(each), (first.width, first.height), strict=True)
+            )
+            is_plain = re.fullmatch(r"yuva?4(20|22|44)p(\d+le)?", each.name) or (
+                each.name == ours.name and is_rgb(ours)
+            )
             return bool(is_plain) and not (needs_even and is_odd)
 
         def loss(each: av.VideoFormat) -> tuple[int, ...]:
@@ -156,7 +164,9 @@ class Writer:
         if has_alpha(ours) and not has_alpha(chosen):
             self.notes.append("its alpha is left out")
         if needs_even and sum(halvings(chosen)) < sum(halvings(ours)):
-            self.notes.append("its odd size needs finer chroma in this codec, which some players lack; .webm has no such need")
+            self.notes.append(
+                "its odd size needs finer chroma in this codec, which some players lack; .webm has no such need"
+            )
         return str(chosen.name)
 
     def _add_other(self, kind: _Container, stream: Any) -> None:

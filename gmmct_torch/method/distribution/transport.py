@@ -35,7 +35,14 @@ def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
     return palette.reduce_colors(torch.stack([each.palette for each in examples]), constants.TRANSPORT_CELLS, cut)
 
 
-def fit_tables(thumbnails: Thumbnails, cells: Cells, targets: Tensor, nodes: Tensor, schedule: constants.Schedule, whole: bool = False) -> Fit:
+def fit_tables(
+    thumbnails: Thumbnails,
+    cells: Cells,
+    targets: Tensor,
+    nodes: Tensor,
+    schedule: constants.Schedule,
+    whole: bool = False,
+) -> Fit:
     """The tables from ``thumbnails`` to the Lab ``targets``. ``nodes`` and ``whole`` are as for ``Bumps``."""
     first_blur, *later_blurs = schedule.blurs
     way, difference = sinkhorn.moves(cells.lab, targets, first_blur), difference_of(cells.lab, targets)

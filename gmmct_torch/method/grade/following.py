@@ -55,7 +55,9 @@ class Follower:
 
     def __init__(self, match: Match, example: Picture, table: Tensor) -> None:
         self._backend, self._table = match.backend, table.to(color.precise_dtype(table.device))[None]
-        self._example = None if match.config.scene == "different" else _Anchor(View.on_host(views_of(example, _SIDE))[0])
+        self._example = (
+            None if match.config.scene == "different" else _Anchor(View.on_host(views_of(example, _SIDE))[0])
+        )
         self._key: _Anchor | None = None
         self._statistics, self._rested, self._updates, self._is_settled = np.zeros(6), 0, 0, False
         self._history = deque[tuple[float, Tensor]](maxlen=_FADE_MEMORY)  # each update's contrast and table

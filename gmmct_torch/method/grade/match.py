@@ -88,7 +88,9 @@ class Grade(Match):
             areas = [grid == number for number in range(len(regions))]
             found = find_pairs_in(ours, theirs, constants.PAIRS, areas)
         self._announce(is_shared=found is not None)
-        return regions if found is None else [dataclasses.replace(a, pairs=b) for a, b in zip(regions, found, strict=True)]
+        return (
+            regions if found is None else [dataclasses.replace(a, pairs=b) for a, b in zip(regions, found, strict=True)]
+        )
 
     def _cells(self, samples: Tensor) -> Tensor:
         return reduce_colors(color.rows_to_lab(samples), constants.CELLS, self.backend.median_cut)

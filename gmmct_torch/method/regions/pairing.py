@@ -70,7 +70,9 @@ def plan(image: Picture, labels: Labels, example: Example) -> Plan:
             note(f"region {labels.names[place]} {cause}, so it takes the whole picture's transfer")
     if -1 in places or not examples:
         examples.append(example)
-    return Plan(example, examples, torch.tensor(places, device="cpu").clamp(min=-1).remainder(len(examples))[labels.grid])
+    return Plan(
+        example, examples, torch.tensor(places, device="cpu").clamp(min=-1).remainder(len(examples))[labels.grid]
+    )
 
 
 def _sizes(image: Picture, labels: Labels) -> list[int]:

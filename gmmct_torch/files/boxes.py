@@ -1,0 +1,59 @@
+"""What the container of AVIF and HEIC says about its primary picture. Their decoders do not tell all of it."""
+
+import struct
+from collections.abc import Iterator
+
+MOST_BOXES = 100_000  # side by side
+
+
+def primary_properties(data: bytes) -> dict[bytes, bytes]:
+    """The properties by their box's name, in order; a ``colr`` by its kind. Empty for a bare sequence."""
+    try:
+        meta = dict(_boxes(dict(_boxes(memoryview(data))).get(b"meta", memoryview(b""))[4:]))
+        if b"pitm" not in meta or b"iprp" not in meta:
+            return {}
+        primary, parts = int.from_bytes(meta[b"pitm"][4:8]), list(_boxes(meta[b"iprp"]))
+        known = list(_boxes(dict(parts)[b"ipco"]))
+        places = {place: None for kind, body in parts if kind == b"ipma" for place in _associated(body, primary)}
+        found = (known[place - 1] for place in places if place)
+        return {bytes(body[:4]) if kind == b"colr" else kind: bytes(body[:64]) for kind, body in found}
+    except (KeyError, IndexError, struct.error):
+        raise ValueError("its list of properties is damaged") from None
+
+
+def without_sequence(data: bytes) -> bytes:
+    """The file as a still picture: its primary one."""
+    edited, start = bytearray(data), 0
+    for kind, body in _boxes(memoryview(data)):
+        size = int.from_bytes(data[start : start + 4])
+        if kind == b"ftyp":
+            edited[start : start + size] = data[start : start + size].replace(b"avis", b"avif")
+        elif kind == b"moov":
+            edited[start + 4 : start + 8] = b"free"
+        start += len(body) + (16 if size == 1 else 8)
+    return bytes(edited)
+
+
+def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    for _ in range(MOST_BOXES):
+        if len(data) < 8:
+            return
+        (size, kind), header = struct.unpack_from(">I4s", data), 8
+        if size == 1:
+            size, header = int.from_bytes(data[8:16]), 16
+        size = max(size or len(data), header)
+        yield kind, data[header:size]
+        data = data[size:]
+    raise ValueError(f"it has more than {MOST_BOXES:,} boxes, which is the limit")
+
+
+def _associated(body: memoryview, item: int) -> list[int]:
+    """The places, from 1, of the properties that an ``ipma`` box gives ``item``."""
+    id_bytes, place_bytes, start = 4 if body[0] else 2, 1 + body[3] % 2, 8
+    for _ in range(min(int.from_bytes(body[4:8]), MOST_BOXES)):
+        first = start + id_bytes + 1
+        owner, start = int.from_bytes(body[start : first - 1]), first + body[first - 1] * place_bytes
+        if owner == item:
+            entries = (int.from_bytes(body[at : at + place_bytes]) for at in range(first, start, place_bytes))
+            return [entry % (128 * 256 ** (place_bytes - 1)) for entry in entries]  # The top bit says "essential".
+    return []
