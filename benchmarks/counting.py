@@ -120,7 +120,7 @@ def _as_on_cuda(found: Count) -> Iterator[None]:
             return torch.arange(neighbors_each).repeat(len(queries), 1)
 
     budget = chunks.budget(torch.device("cuda"))
-    settings = [
+    settings: list[tuple[Any, str, Any]] = [
         (backends, "runs_on", lambda *_: True),
         (backends, "_try_fused", lambda *_: backends.Choice(triton_cuda.TritonBackend(), "it is being counted")),
         (chunks, "budget", lambda _: budget),

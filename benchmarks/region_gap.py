@@ -15,7 +15,7 @@ def region_gap(result: np.ndarray, pair: Pair) -> float:
     assert pair.labels is not None
     names, grids = [], []
     for path, image in zip(pair.labels, (pair.source, pair.example), strict=True):
-        (labels,) = as_labels(path, "labels", [as_picture(image, "image")]) or ()
+        labels = (as_labels(path, "labels", [as_picture(image, "image")]) or [])[0]
         names.append(labels.names)
         grid = Image.fromarray(labels.grid.byte().numpy())
         grids.append(np.array(grid.resize(image.shape[1::-1], Image.Resampling.NEAREST)))

@@ -42,9 +42,9 @@ def main() -> None:
         pictures = {f"{kind} {pair.name}": problem.source, "example": problem.example, "truth": problem.truth}
         for name, method in methods.items():
             result = method(problem.source, problem.example)
-            error = float(np.linalg.norm(rgb2lab(result) - truth, axis=2).mean())
-            rows.append({"kind": kind, "pair": pair.name, "method": name, "Delta E": error})
-            pictures[f"{name} {error:.1f}"] = result
+            distance = float(np.linalg.norm(rgb2lab(result) - truth, axis=2).mean())
+            rows.append({"kind": kind, "pair": pair.name, "method": name, "Delta E": distance})
+            pictures[f"{name} {distance:.1f}"] = result
         tiles += [(label, preview(picture, _TILE)) for label, picture in pictures.items()]
 
     means = {(row["method"], row["kind"]): row["Delta E"] for row in report.means(rows, "method", "kind")}

@@ -70,8 +70,8 @@ class TransferFrames(_Node):
         self, frames: Tensor, example: Tensor, follow: bool = True, strength: float = 1.0, example_mask: Any = None
     ) -> tuple[Tensor]:
         clip = (_image(frames, index) for index in range(len(frames))) if follow else frames.movedim(-1, 1)
-        options = _options("grade", strength=strength) | {"example_mask": _mask(example_mask, 0, example)}
-        results = transfer_frames(clip, _image(example, 0), follow, **options)
+        mask, options = _mask(example_mask, 0, example), _options("grade", strength=strength)
+        results = transfer_frames(clip, _image(example, 0), follow, example_mask=mask, **options)
         return _collect(lambda _: next(results), frames)
 
 
@@ -92,7 +92,7 @@ class FitLook(_Node):
             _image(example, 0),
             source_mask=[_mask(source_mask, index, image) for index in chosen],
             example_mask=_mask(example_mask, 0, example),
-            **_options(**{"match": "grade"} | method),
+            **_options(**method),
         )
         bar.update(1)
         return (look.to(_comfy("model_management").intermediate_device()),)

@@ -82,7 +82,7 @@ class Look(FullPrecisionModule):
         return {name: buffer.detach().cpu().numpy() for name, buffer in self.named_buffers()}
 
     def _apply_to(self, picture: Picture, blur: bool, place: torch.device, backend: str) -> Any:
-        needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in (picture, *self.buffers()))
+        needs_grad = picture.requires_grad or (torch.is_grad_enabled() and any(t.requires_grad for t in self.buffers()))
         if needs_grad:
             picture.check_carries_gradients("image")
         with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):

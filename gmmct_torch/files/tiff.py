@@ -39,7 +39,7 @@ def open_tiff(file: BinaryIO) -> Opened:
     tiff = tifffile.TiffFile(file)
     first = tiff.pages.first
     pages: list[Any] = [each for each, _ in zip(tiff.pages, range(_MOST_PAGES), strict=False)]
-    children = list(first.pages or ())
+    children: list[Any] = list(first.pages or ())
     full = [each for each in pages if not each.is_reduced] or [each for each in children if not each.is_reduced]
     has_sensor_data = first.is_dng or any(each.photometric in _SENSORS for each in (*pages, *children))
     if has_sensor_data or ("Make" in first.tags and (is_canon or not full)):

@@ -30,7 +30,7 @@ class EMRun:
     def __init__(
         self, match: Match, source: Picture, colors: Tensor, palettes: Sequence[Tensor], strengths: Tensor | None
     ) -> None:
-        self._match, self._source, self._colors = match, source, colors
+        self._match, self._source = match, source
         self._blend = self._where = source.blend()
         if strengths is not None:
             factors = strengths.to(color.working_dtype(source.pixels)).view(-1, 1, 1, 1)
@@ -48,10 +48,12 @@ class EMRun:
         if is_last:
             del self._em
         lab, displacement = self._change(displacement, iteration)
-        lab = lab + displacement if self._blend is None else torch.addcmul(lab, displacement, self._blend)
+        if torch.is_grad_enabled():
+            lab = lab.clone()
+        lab = lab.add_(displacement) if self._blend is None else lab.addcmul_(displacement, self._blend)
         del displacement
         return self._source.keep_unblended(self._match.backend.to_rgb(lab, self._source.pixels), self._where)
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
-        """The source in Lab, and the change to it."""
-        return self._colors, displacement
+        """The source in Lab, which is made again to save memory, and the change to it."""
+        return self._match.backend.to_lab(self._source.pixels), displacement

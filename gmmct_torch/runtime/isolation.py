@@ -45,7 +45,7 @@ def serve() -> None:
     is_helper, answers = True, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not mix with the answers.
     _send(answers, "ready")
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         try:
             function, args = pickle.load(sys.stdin.buffer)
             _send(answers, (function(*args), None))

@@ -34,7 +34,7 @@ class NumbaBackend:
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         return torch.from_numpy(
-            np.stack(parallel_map(lambda each: median_cut(each, size), levels.contiguous().numpy()))
+            np.stack(parallel_map(lambda each: median_cut(each, size), list(levels.contiguous().numpy())))
         )
 
     def start(self, problem: Problem) -> Mixture:

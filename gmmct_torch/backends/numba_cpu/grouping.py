@@ -8,7 +8,7 @@ to. The EM sweep then runs with one pixel per lane and never gathers from the pa
 import numpy as np
 
 from .memory import aligned, at, load, load_color, store
-from .runtime import inline, kernel
+from .runtime import inline, kernel, part
 from .simd import (
     ALL_LANES,
     LANES,
@@ -46,26 +46,28 @@ def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
     return boxes
 
 
-@kernel
+@part
 def _sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
     """The tile's selected pixels, as ``row << 16 | column`` within it, along a Morton curve."""
     items = np.empty((bottom - top) * (right - left), np.int64)
-    starts = np.zeros((3, 513), np.int64)
+    starts = np.empty(3 * 513, np.int64)  # Each kind of allocation is compiled by itself, so few are used.
+    for i in range(len(starts)):
+        starts[i] = 0
     count = 0
     for y in range(top, bottom):
         for x in range(left, right):
             if mass.size == 0 or mass[y, x] > 0:
                 code = 0
                 for channel in range(3):
-                    level = int(2 * lab[channel, y, x] + (256 if channel else 0))
+                    level = np.int64(2 * lab[channel, y, x] + (256 if channel else 0))
                     code |= at(_SPREAD, min(max(level, 0), 511)) << (2 - channel)
                 items[count] = code << 32 | (y - top) << 16 | (x - left)
                 count += 1
                 for digit in range(3):
-                    starts[digit, (code >> 9 * digit & 511) + 1] += 1
-    spare = np.empty_like(items)
+                    starts[513 * digit + (code >> 9 * digit & 511) + 1] += 1
+    spare = np.empty(len(items), np.int64)
     for digit in range(3):  # A radix sort, nine bits at a time.
-        start = starts[digit]
+        start = starts[513 * digit :]
         for value in range(512):
             start[value + 1] += start[value]
         for i in range(count):
@@ -73,7 +75,7 @@ def _sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, 
             spare[np.uint64(start[value])] = items[i]
             start[value] += 1
         items, spare = spare, items
-    return items[:count].astype(np.uint32)
+    return items[:count]
 
 
 @inline
@@ -132,9 +134,9 @@ def _append_bits(bits: int, first: int, found: Indices, count: int) -> int:
 
 @inline
 def _gather_candidates(color: Color, reach: Vector, tree: Tree, lists: Indices, distances: Floats) -> int:
-    """List in ``lists[0]`` the palette colors within some lane's ``reach``, in order, with their distances."""
+    """List in the first half of ``lists`` the palette colors within some lane's ``reach``, in order, with their distances."""
     palette, points, boxes = tree
-    candidates, near_boxes = lists[0], lists[1]
+    candidates, near_boxes = lists, lists[len(lists) // 2 :]
     low = splat(smallest(color[0])), splat(smallest(color[1])), splat(smallest(color[2]))
     high = splat(largest(color[0])), splat(largest(color[1])), splat(largest(color[2]))
     widest = largest(reach) * np.float32(1.0001)  # so that rounding cannot hide a box
@@ -158,13 +160,13 @@ def _same(a: Color, b: Color) -> bool:
     return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == ALL_LANES
 
 
-@kernel
+@part
 def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
     """Exact nearest neighbors as entries ``palette index << LANES | lanes``. Ties go to the lower index."""
     palette = tree[0]
     entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, _ENTRY)
     ranked = aligned(np.empty(LANES * (neighbors + 2), np.float32))
-    lists = np.empty((2, len(palette) + 2 * LANES), np.uint32)
+    lists = np.empty(2 * (len(palette) + 2 * LANES), np.uint32)
     distances = aligned(np.empty(LANES * (len(palette) + 2), np.float32))
     begin = end = 0
     for group in range(len(colors)):
@@ -195,7 +197,7 @@ def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indice
             entries[np.uint64(end)] = at(lists, i) << LANES | lanes
             end += lanes != 0
         ends[group] = end
-    return entries[:end].copy()
+    return entries[:end]
 
 
 @kernel
@@ -221,7 +223,7 @@ def group_tile(
     groups = -(-len(order) // LANES)
     for slot in range(groups * LANES):
         # Spare lanes repeat the last pixel, without mass.
-        pixel = order[min(slot, len(order) - 1)]
+        pixel = order[min(slot, len(order) - 1)] & 0xFFFFFFFF
         y, x = top + (pixel >> 16), left + (pixel & 0xFFFF)
         group, lane = slot // LANES, slot % LANES
         positions[group, lane] = y * state.shape[1] + x
@@ -233,7 +235,9 @@ def group_tile(
             state[y, x, 3] = mass.size == 0 or mass[y, x] > 0
 
     entries = _search(colors[:groups], tree, neighbors, ends)
-    local = np.full(len(tree[0]), -1, np.int32)
+    local = np.empty(len(tree[0]), np.int64)
+    for i in range(len(local)):
+        local[i] = -1
     reached = np.empty(len(tree[0]), np.uint32)
     count = 0
     for i in range(len(entries)):
@@ -242,4 +246,4 @@ def group_tile(
             local[index], reached[count] = count, index
             count += 1
         entries[i] = np.int64(local[index]) << LANES | entries[i] & ALL_LANES
-    return groups, entries, reached[:count].copy()
+    return groups, entries, reached[:count]

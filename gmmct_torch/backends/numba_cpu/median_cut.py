@@ -22,17 +22,17 @@ def _select(keys: Integers, low: int, high: int, split: int) -> None:
             keys[i], keys[smaller] = keys[smaller], key
             smaller += np.uint64(key < pivot)
         keys[high - 1], keys[smaller] = keys[smaller], pivot
-        place = int(np.int64(smaller))
-        low, high = (place + 1, high) if place < split else (low, place)
+        place = np.int64(smaller)
+        low, high = (place + 1, high) if place < split else (low, place)  # type: ignore[assignment]
 
 
 @kernel
-def median_cut(levels: Integers, size: int) -> Integers:
-    count = len(levels)
-    order = np.arange(count)
-    cells = [(0, size)]
-    while cells:
-        first, last = cells.pop()
+def _cut(levels: Integers, size: int, order: Integers, stack: Integers) -> None:
+    count, depth = len(levels), 1
+    stack[0], stack[1] = 0, size
+    while depth:
+        depth -= 1
+        first, last = stack[2 * depth], stack[2 * depth + 1]
         if last - first < 2:
             continue
         middle = (first + last) // 2
@@ -50,6 +50,11 @@ def median_cut(levels: Integers, size: int) -> Integers:
         _select(order, low, high, middle * count // size)
         for i in range(np.uint64(low), np.uint64(high)):
             order[i] &= 0xFFFFFFFF
-        cells.append((first, middle))
-        cells.append((middle, last))
+        stack[2 * depth + 1], stack[2 * depth + 2], stack[2 * depth + 3] = middle, middle, last
+        depth += 2
+
+
+def median_cut(levels: Integers, size: int) -> Integers:
+    order = np.arange(len(levels), dtype=np.int64)
+    _cut(levels, size, order, np.empty(256, np.int64))
     return order

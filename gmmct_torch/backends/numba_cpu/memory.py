@@ -10,8 +10,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import register_jitable
 
-from .runtime import inline, intrinsic, kernel
+from .runtime import inline, intrinsic
 from .simd import FLOATS, INT, LANES, Color, Floats, Vector, shuffle, vector
 
 _PIXEL = ir.VectorType(ir.FloatType(), 4)
@@ -143,7 +144,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     return types.none(array, offset), codegen
 
 
-@kernel
+@register_jitable(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def aligned(buffer: Floats) -> Floats:
     """``buffer`` less ``LANES`` elements, placed so that no vector in it straddles two cache lines."""
     skipped = -(np.int64(buffer.ctypes.data) // 4) % LANES

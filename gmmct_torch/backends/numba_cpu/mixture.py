@@ -10,6 +10,7 @@ from ..interface import Problem
 from . import sweep
 from .grouping import group_tile, palette_boxes
 from .memory import aligned
+from .posteriors import NEVER
 from .rows import floats
 from .runtime import parallel_map
 from .simd import LANES, PIXELS, Floats, Indices
@@ -56,7 +57,7 @@ class NumbaMixture:
         self._shape = batch, height, self._width + -self._width % PIXELS, 4
         self._state = _zeros(*self._shape)
         self._groups = self._group(problem)
-        self._spare = _zeros(*self._shape)
+        self._spare = _zeros(*self._shape)  # Its pages are not touched before the first step.
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
         self._log_sums = self._sweep(sweep.SUMS)
@@ -90,7 +91,8 @@ class NumbaMixture:
             b, share = tile[0], slice(tile[5], tile[5] + tile[6])
             variances[share] = problem.variance
             outputs = positions[share], colors[share], masses[share], ends[share]
-            return group_tile(lab[b], mass[b], tile[1:5], trees[b], problem.neighbors, self._state[b], *outputs)
+            found = group_tile(lab[b], mass[b], tile[1:5], trees[b], problem.neighbors, self._state[b], *outputs)
+            return found[0], found[1].copy(), found[2].copy()  # They are views of far larger arrays.
 
         tiles["groups"], entries, reached = zip(*parallel_map(group, tiles.tolist()), strict=True)
         tiles["colors"] = [len(each) for each in reached]
@@ -105,4 +107,7 @@ class NumbaMixture:
         images = self._state, self._spare, self._width
         threads = range(min(torch.get_num_threads(), len(self._tiles)))
         parallel_map(lambda _: sweep.sweep(mode, *layout, *images, self._step, self._tile_sums), threads)
-        return sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, self._log_sums.shape)
+        sums, scales = np.zeros(self._log_sums.shape), np.full(self._log_sums.shape, NEVER, np.float32)
+        sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, sums, scales)
+        with np.errstate(divide="ignore"):  # minus infinity if unreached
+            return np.asarray(scales + np.log2(sums), np.float32)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...ops.color import WHITE
 from .memory import at
-from .runtime import inline, kernel
+from .runtime import inline, part
 from .simd import LANES, Floats
 
 NATIVE_DTYPES = (torch.uint8, torch.uint16, torch.float32, torch.float64)
@@ -46,10 +46,14 @@ def blank_like(image: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.empty((batch, 3, height, width), kind))
 
 
-@kernel
+@part
 def scratch_row(width: int) -> Floats:
     """Three planes with room for a vector that overhangs."""
-    return np.zeros((3, width + LANES), np.float32)
+    row = np.empty((3, width + LANES), np.float32)
+    for channel in range(3):
+        for x in range(width, width + LANES):
+            row[channel, x] = 0
+    return row
 
 
 @inline

@@ -5,6 +5,8 @@ threads (workqueue) or an extra install (TBB). So kernels are serial and release
 Python threads run them.
 """
 
+import functools
+import logging
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -30,14 +32,33 @@ NO_DENORMALS = 0x9FC0
 _MOST_THREADS = 1024  # The pool starts a thread only when it has no idle one.
 
 
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("gmmct_torch").info(
+        "compiling the CPU kernels, which takes some seconds; they are kept for next time"
+    )
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. Its wrappers for Python would take as long as itself."""
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         dispatcher = numba.njit(**options)(function)
-    compile_here = dispatcher.compile
+    compile_here, load = dispatcher.compile, dispatcher._cache.load_overload
+
+    def load_or_announce(*args: Any) -> Any:
+        if (found := load(*args)) is None:
+            _announce_compiling()
+        return found
+
+    dispatcher._cache.load_overload = load_or_announce
     dispatcher.compile = lambda signature: off_the_main_thread(lambda: compile_here(signature))
     return dispatcher
 

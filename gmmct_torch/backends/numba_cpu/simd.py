@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 from .runtime import FEATURES, inline, intrinsic
@@ -55,8 +55,8 @@ def shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT, len(lanes)), list(lanes)))
 
 
-def _lanewise(emit: Callable[..., Any], returns: Any = vector) -> Any:
-    """Make a Numba function of ``emit(builder, *vectors)``. Numbers are spread over all lanes."""
+def _codegen(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's lowering of ``emit(builder, *vectors)``. Numbers are spread over all lanes."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vectors = []
@@ -68,6 +68,12 @@ def _lanewise(emit: Callable[..., Any], returns: Any = vector) -> Any:
             vectors.append(value)
         return emit(builder, *vectors)
 
+    return codegen
+
+
+def _lanewise(emit: Callable[..., Any], returns: Any = vector) -> Any:
+    """Make a Numba function of ``emit(builder, *vectors)``."""
+    codegen = _codegen(emit)
     by_arity = {
         1: lambda typing, a: (returns(a), codegen),
         2: lambda typing, a, b: (returns(a, b), codegen),
@@ -78,13 +84,12 @@ def _lanewise(emit: Callable[..., Any], returns: Any = vector) -> Any:
 
 
 def _define_operator(operators: Sequence[Any], instruction: str) -> None:
-    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature.
-        return (lambda a, b: apply(a, b)) if vector in (a, b) else None
-
+    """An overload would compile a function of its own for every pair of types."""
+    codegen = _codegen(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(choose)
+        type_callable(each)(lambda context: lambda a, b: vector if vector in (a, b) else None)
+        for kinds in ((vector, vector), (vector, types.Number), (types.Number, vector)):
+            lower_builtin(each, *kinds)(codegen)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")

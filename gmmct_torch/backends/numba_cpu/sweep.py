@@ -126,10 +126,10 @@ def sweep(
 
 
 @kernel
-def merge_sums(tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, shape: tuple[int, int]) -> Floats:
-    """The base-2 logarithm of each palette color's sum over all tiles; minus infinity if unreached."""
-    sums = np.zeros(shape)
-    scales = np.full(shape, NEVER, np.float32)
+def merge_sums(
+    tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, sums: NDArray[np.float64], scales: Floats
+) -> None:
+    """Add each tile's part to each palette color's ``sum * 2 ** scale``."""
     for tile in tiles:
         image = tile["image"]
         for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
@@ -141,7 +141,3 @@ def merge_sums(tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, sha
             elif scale < scales[image, index]:
                 part *= np.exp2(scale - scales[image, index])
             sums[image, index] += part
-    for image in range(shape[0]):
-        for index in range(shape[1]):
-            scales[image, index] += np.log2(sums[image, index])
-    return scales

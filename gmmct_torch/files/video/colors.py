@@ -65,7 +65,7 @@ class Colors:
         return tag if tag in _MATRICES else self._guess
 
     def _planes(self, planar: av.VideoFrame) -> list[np.ndarray]:
-        planes = (planar.planes[index] for index in _GREEN_BLUE_RED)
+        planes: Any = (planar.planes[index] for index in _GREEN_BLUE_RED)
         shape, size = (planar.height, planar.width), self._dtype.itemsize
         return [np.ndarray(shape, self._dtype, each, strides=(each.line_size, size)) for each in planes]
 

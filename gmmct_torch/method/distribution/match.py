@@ -54,8 +54,9 @@ class Distribution(EMMatch):
             fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule)
             colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.finish, dtype, backend)))
             differences.append(fit.difference)
-        run_ = _Run(self, source, chunks.join(colors), [each.palette for each in examples], strengths)
-        run_.difference = torch.cat(differences)
+        colors = [chunks.join(colors)]
+        run_ = _Run(self, source, colors[0], [each.palette for each in examples], strengths)
+        run_.transported, run_.difference = colors[0], torch.cat(differences)
         return run_
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
@@ -73,12 +74,13 @@ class Distribution(EMMatch):
 
 
 class _Run(EMRun):
+    transported: Tensor
     difference: Tensor
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         lab, share = self._match.backend.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
         pull = transport.limit_pull(displacement, self.difference)
-        return lab, (self._colors - lab).mul_(share).add_(pull)
+        return lab, (self.transported - lab).mul_(share).add_(pull)
 
 
 def _apply(

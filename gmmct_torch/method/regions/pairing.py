@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from operator import methodcaller
 
 import torch
 from torch import Tensor
@@ -43,7 +44,7 @@ def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -
     for start in range(0, len(places), at_once):
         some = places[start : start + at_once]
         inside = torch.stack([grid == place for place in some])[:, None].float()
-        copies = small.map(lambda tensor, count=len(some): tensor.expand(count, -1, -1, -1))  # type: ignore[misc]
+        copies = small.map(methodcaller("expand", len(some), -1, -1, -1))
         masked = dataclasses.replace(copies, mask=inside if small.mask is None else inside * small.mask)
         regions.update(zip(some, match.for_regions().prepare(masked), strict=True))
     return dataclasses.replace(whole, regions={name: regions.get(place) for place, name in enumerate(labels.names)})

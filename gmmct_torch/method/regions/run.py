@@ -138,7 +138,8 @@ class _Canvas:
             self._planes = self._source.clone(), torch.zeros_like(self._source[:, :1], dtype=torch.uint8)
         mean, total = (each[image, :, *box] for each in self._planes)
         is_recorded = torch.is_grad_enabled()
-        for rows in [slice(None)] if is_recorded else chunks.pieces(1, *mean.shape[1:], self._pixels_at_once)[0][1]:
+        ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], self._pixels_at_once)
+        for rows in [slice(None)] if is_recorded else bands:
             old, new, weight, before = mean[:, rows], pixels[:, rows], weights[:, rows], total[:, rows]
             dtype = color.working_dtype(old)
             after = before.to(dtype).add_(weight)
