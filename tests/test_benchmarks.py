@@ -10,7 +10,7 @@ from gmmct_torch import write_image
 
 def test_speed(tmp_path, monkeypatch):
     sections = [
-        name for name in speed.SECTIONS if name not in ("vectors", "memory", "command", "regions")
+        name for name in speed.SECTIONS if name not in ("vectors", "memory", "command", "regions", "video")
     ]  # many processes
     flags = ["--side=40", "--scale=0.001", "--repeats=1", f"--output={tmp_path}", "--only", *sections]
     monkeypatch.setattr(sys, "argv", ["speed", *flags])

@@ -100,6 +100,9 @@ def _mix(values: Tensor, rows: Tensor) -> Tensor:
 
 def _box(values: Tensor) -> Tensor:
     """Sums over 3x3 windows, cut off at the border."""
-    padded = functional.pad(values, (1, 1, 1, 1))
-    rows = (padded[..., :-2, :] + padded[..., 1:-1, :]).add_(padded[..., 2:, :])
-    return (rows[..., :-2] + rows[..., 1:-1]).add_(rows[..., 2:])
+    for dim in (-2, -1):
+        length, sums = values.shape[dim] - 1, values.clone()
+        sums.narrow(dim, 1, length).add_(values.narrow(dim, 0, length))
+        sums.narrow(dim, 0, length).add_(values.narrow(dim, 1, length))
+        values = sums
+    return values
