@@ -16,7 +16,7 @@ from ..report import Row
 from ..timing import side_by_side
 from .setting import Setting
 
-_SHORT, _LONG = 12, 120  # frames
+_SHORT, _LONG = 20, 200  # frames
 
 
 def video(setting: Setting) -> list[Row]:

@@ -1,5 +1,6 @@
-"""Photographs that ship inside scikit-image, for the demo, the checks and the benchmarks.
+"""Photographs for the demo, the checks and the benchmarks.
 
+pagoda is credited in photographs/CREDIT.txt. The others ship inside scikit-image:
 astronaut (NASA) and rocket (SpaceX) are in the public domain; chelsea (Stefan van der Walt) and coffee
 (Rachel Michetti) are CC0.
 """
@@ -14,5 +15,6 @@ _FILES = {"astronaut": "astronaut.png", "chelsea": "chelsea.png", "coffee": "cof
 
 
 def photograph(name: str) -> np.ndarray:
-    with importlib.resources.as_file(importlib.resources.files("skimage") / "data" / _FILES[name]) as path:
+    package, place = ("skimage", f"data/{_FILES[name]}") if name in _FILES else (__package__, f"photographs/{name}.jpg")
+    with importlib.resources.as_file(importlib.resources.files(package) / place) as path:
         return read_image(path)

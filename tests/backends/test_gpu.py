@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import EM_MATCHES, assert_agree, tensor, unit
+from helpers import EM_MATCHES, MATCHES, assert_agree, delta_e, tensor, unit
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -37,6 +37,29 @@ def test_agrees_with_the_reference(backend, match, iterations, pair, example):
     result = gmmct.transfer(*pair, backend=backend, match=match, iterations=iterations)
     assert result.device == pair[0].device
     assert_agree(result, reference.transfer(unit(photograph("chelsea")), example, match=match, iterations=iterations))
+
+
+@each_backend
+@pytest.mark.parametrize("scene", ["same", "different"])
+def test_a_grade_agrees_with_the_cpu(backend, scene, pair):
+    source, example = pair[0], pair[0] ** 0.7 if scene == "same" else pair[1]
+    result = gmmct.transfer(source, example, backend=backend, match="grade", scene=scene)
+    assert_agree(result, gmmct.transfer(source.cpu(), example.cpu(), match="grade", scene=scene))
+
+
+@pytest.mark.parametrize("match", MATCHES)
+def test_regions_agree_with_the_cpu(match, pair):
+    def run(source, example):
+        ours, theirs = ((torch.arange(t.shape[2], device=t.device) > 60).expand(t.shape[1:]) for t in (source, example))
+        return gmmct.transfer(source, example, match=match, source_labels=ours, example_labels=theirs)
+
+    assert delta_e(run(*pair), run(*(each.cpu() for each in pair))).mean() < 0.5
+
+
+def test_following_agrees_with_the_cpu(pair):
+    clip = [pair[0] ** (1 + number / 20) for number in range(5)]
+    *_, result = gmmct.transfer_frames(clip, pair[0], follow=True)
+    assert result.is_cuda and delta_e(result, pair[0]).mean() < 1
 
 
 def test_faiss_gpu_is_used_and_exact():

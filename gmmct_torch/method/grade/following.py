@@ -22,7 +22,8 @@ from .same_scene import SameScene
 from .views import View, color_pairs, views_of
 
 _SIDE, _PAIRS, _CELLS = 384, 4096, 256
-_STILL, _LONGEST_REST = 0.4 / 255, 12  # Frames whose statistics move by less get no update, up to so many in a row.
+_RESTS = (0.4 / 255, 12), (6 / 255, 3)
+"""Once the table has settled: if a frame's statistics move by less than this, only every so many get an update."""
 _RETRY = 6  # updates between two searches for a lost example
 _IN_VIEW, _KEY_IN_VIEW = 0.4, 0.4  # the share of a frame that the example must cover alone, and a key frame
 _NOISE, _FASTEST = 0.25, 12.0  # in mean Delta E: the least change that is made, and the most for one frame
@@ -75,9 +76,10 @@ class Follower:
     def _needs_update(self, frame: View) -> bool:
         colors = frame.scene.rgb[:, ::2, ::2].reshape(3, -1) / 255
         statistics, self._rested = np.concatenate([colors.mean(1), colors.std(1)]), self._rested + 1
-        if self._is_settled and self._rested < _LONGEST_REST and np.abs(statistics - self._statistics).max() < _STILL:
+        moved = np.abs(statistics - self._statistics).max()
+        if self._is_settled and any(moved < most and self._rested < frames for most, frames in _RESTS):
             return False
-        self._statistics, self._rested, self._is_settled = statistics, 0, True
+        self._statistics, self._rested, self._is_settled = statistics, 0, False
         return True
 
     def _update(self, frame: View) -> None:
@@ -114,7 +116,7 @@ class Follower:
         cap = before.median() + 3 * after.median() + 1
         distance = float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())
         share = min(max(0.0, 1 - (_NOISE / max(distance, _NOISE)) ** 2), _FASTEST / max(distance, _FASTEST))
-        self._table, self._is_settled = self._table.lerp(goal, share), (1 - share) * distance <= _NOISE
+        self._table, self._is_settled = self._table.lerp(goal, share), self._updates > 2 and distance <= 3 * _NOISE
         self._history.append((contrast, self._table))
 
 

@@ -27,6 +27,8 @@ _VOTERS = 96
 _SHALLOW = 0.85  # A square with less of its own paint around it has next to no vote.
 _DOUBT = 0.01  # how far a region may be believed where none of its paint is near
 _LIKE_COLORS = 8.0  # in scaled Lab: where a vote has fallen to a quarter
+_GAP, _RARE = 0.5, 0.05
+_COLOR_BOX = 16.0
 _FLAT = 6.0  # in scaled Lab: where the picture deviates by less, the weights are smoothed
 _EDGE_CONTRAST = 0.025
 _LEAST_WEIGHT = 0.04  # Less becomes nothing, so that a region's transfer never sees what is foreign to it.
@@ -76,6 +78,8 @@ def _vote(lab: Tensor, grid: Tensor, count: int, reach: int) -> Tensor:
     # Measured against the deepest point nearby, the middle of a thin region has a full vote too.
     own, deepest = (each.gather(0, grid[None]) for each in (share, widen(share * painted, 4 * radius + 1)))
     depth = ((own / deepest - _SHALLOW) / (1 - _SHALLOW)).clamp(min=0) * own + 1e-5 * own**8
+    # A gap of sky in a tree has no depth. It counts if its color is clearly its region's.
+    depth = depth + (1 - own / _GAP).clamp(min=0) * _typical(lab, grid, depth, count) ** 8
     is_near = widen(1 - own, 2 * radius + 1)[0] > 1e-3
 
     planes = functional.pad(torch.cat([lab / _LIKE_COLORS, depth + 1e-9, grid[None]]), (reach,) * 4)
@@ -98,6 +102,17 @@ def _vote(lab: Tensor, grid: Tensor, count: int, reach: int) -> Tensor:
     mean, square = box_mean(torch.cat([lab, lab.square()]).to(color.precise_dtype(lab.device)), radius).split(3)
     flatness = (1 + (square - mean.square()).sum(0).clamp(min=0).float() / _FLAT**2) ** -2
     return painted.lerp(box_mean(painted, radius), flatness)
+
+
+def _typical(lab: Tensor, grid: Tensor, depth: Tensor, count: int) -> Tensor:
+    """How common each square's color is deep in its own region, against all regions: from 0 to 1."""
+    lightness, a, b = (lab / _COLOR_BOX).round().long().remainder(32)
+    boxes = (lightness * 32 + a) * 32 + b
+    counts = (
+        lab.new_zeros(count * 32**3).index_add_(0, (grid * 32**3 + boxes).flatten(), depth.flatten()).view(count, -1)
+    )
+    shares = counts / counts.sum(1, keepdim=True).clamp(min=1).sqrt()  # Small regions count for more than their area.
+    return (shares[grid, boxes] + _RARE) / (shares.sum(0)[boxes] + 2 * _RARE)
 
 
 def _spiral(reach: int, stride: int) -> tuple[Tensor, Tensor]:
