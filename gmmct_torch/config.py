@@ -67,9 +67,9 @@ class Config:
             default is ``1 / kernel_size ** 2``, or less where that would be unstable.
         initial_variance: The Gaussians' variance at the start, in scaled Lab units.
         kernel_size: The side of the Laplacian's window in pixels; odd.
-        neighbors: How many palette colors pull on each pixel. For ``match="distribution"`` the default is 4.
+        neighbors: How many palette colors each pixel moves toward. For ``match="distribution"`` the default is 4.
         palette_size: How many colors stand for the example. ``None`` uses every pixel.
-        match: ``"nearest"`` pulls colors into the example's gamut, as in the paper.
+        match: ``"nearest"`` moves colors into the example's gamut, as in the paper.
             ``"distribution"`` also takes over their proportions. ``"grade"`` fits one smooth color table,
             and has no use for the options above.
         strength: A blend in Lab from the source (0) to the full result (1).

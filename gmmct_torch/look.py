@@ -87,7 +87,7 @@ class Look(FullPrecisionModule):
             picture.check_carries_gradients("image")
         with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             picture, engine = picture.to(place), choose_backend(backend, place, needs_grad, runs_em=False).backend
-            return picture.finish(blend_in(picture, self._graded(picture, blur, engine), engine))
+            return picture.as_given(blend_in(picture, self._graded(picture, blur, engine), engine))
 
     def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
         look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}

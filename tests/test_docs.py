@@ -6,10 +6,12 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 from helpers import ROOT, gmmct
 
+from benchmarks.pairs import blocks as blocks_of
 from gmmct_torch import write_image
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +28,11 @@ def test_examples_run(page, tmp_path, monkeypatch, source, example):
     pictures = {"photo.jpg": source, "other.jpg": 255 - source, "example.jpg": example, "photos/a.jpg": source}
     for name, pixels in (pictures | {"mask.png": np.ascontiguousarray(source[..., 0])}).items():
         write_image(name, pixels)
+    for name, image in {"photo-labels.png": source, "example-labels.png": example}.items():
+        write_image(name, 255 * blocks_of(image, 2))
+    with av.open("clip.mp4", "w") as clip:
+        video = clip.add_stream("h264", 25, width=example.shape[1], height=example.shape[0])
+        clip.mux(video.encode(av.VideoFrame.from_ndarray(example)) + video.encode())
 
     names = {}
     for language, text in blocks(page):

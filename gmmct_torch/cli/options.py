@@ -56,7 +56,7 @@ def method_options_for(match: str) -> Callable[[Command], Command]:
         _field("mu", float, "The weight of the Laplacian, which keeps detail."),
         _field("initial_variance", float, "The Gaussians' variance at the start."),
         _field("kernel_size", int, "The side of the Laplacian's window; odd."),
-        _field("neighbors", int, "Palette colors that draw on each pixel."),
+        _field("neighbors", int, "Palette colors that each pixel moves toward."),
         _field("palette_size", _palette_size, "Colors that stand for the example.", metavar="INTEGER|none"),
         click.option("--config", type=PATH, help="A TOML file of these options. Flags win over it."),
         click.option("--example-mask", type=PATH, help="A picture that is white where to take colors from."),

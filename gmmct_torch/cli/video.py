@@ -1,5 +1,6 @@
 """``gmmct video``."""
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -23,7 +24,7 @@ Recolor = Callable[[Iterable["Tensor"]], Iterator["Tensor"]]
 
 _PRESETS = "ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "slow", "slower", "veryslow"
 _IN_FLIGHT = 3  # frames between two stages
-_SAMPLE_SIDE = 960
+_SAMPLE_SIDE, _WEAKENED_SIZE = 960, 65
 
 
 @click.command()
@@ -51,32 +52,33 @@ def video(clip: Path, example: Path | None, output: Path, look: Path | None, **f
     container_of(output)
     paths.check_outputs([output], [clip, example, look, flags["example_mask"], flags["config"]], flags["overwrite"])
     with open_clip(clip) as opened:
-        recolor = _with_example(opened, example, config, flags) if example else _with_look(look, config, flags)
+        recolor = _with_example(opened, example, config, flags) if example else _with_look(look, config.strength, flags)
         with writing(output, opened, flags["crf"], flags["preset"]) as writer:
             say_notes(output, writer.notes)
             with tqdm(total=opened.length, unit="frame", disable=not shows_progress(flags["quiet"])) as bar:
                 _run(opened, recolor, writer, bar.update)
 
 
-def _with_look(path: Any, config: Config, flags: dict[str, Any]) -> Recolor:
+def _with_look(path: Any, strength: float, flags: dict[str, Any]) -> Recolor:
+    import torch
+
     from ..look import Look
+    from ..ops import tables
 
-    return _applying(Look.load(path), config.strength, flags)
+    look = Look.load(path)
+    if strength < 1:
+        nodes = tables.identity(_WEAKENED_SIZE, look.table)
+        table = look(tables.as_image(nodes), blur=False)[0].permute(1, 2, 0).reshape(1, *nodes.shape)
+        look = Look(tables.weaken(table, torch.tensor([strength]))[0])
+    return _applying(look, flags)
 
 
-def _applying(look: Any, strength: float, flags: dict[str, Any]) -> Recolor:
+def _applying(look: Any, flags: dict[str, Any]) -> Recolor:
     from ..runtime.devices import choose_device
 
     device = choose_device(flags["device"])
-    look = look.to(device)
-
-    def recolor(frame: "Tensor") -> "Tensor":
-        mask = (
-            None if strength == 1 else frame.new_ones((), dtype=look.table.dtype).mul(strength).expand(frame.shape[1:])
-        )
-        return look(frame, mask=mask, blur=False, device=device, backend=flags["backend"])  # type: ignore[no-any-return]
-
-    return lambda frames: map(recolor, frames)
+    apply = functools.partial(look.to(device), blur=False, device=device, backend=flags["backend"])
+    return lambda frames: map(apply, frames)
 
 
 def _with_example(clip: "Clip", path: Path, config: Config, flags: dict[str, Any]) -> Recolor:
@@ -97,7 +99,7 @@ def _with_example(clip: "Clip", path: Path, config: Config, flags: dict[str, Any
     settings["device"] = choose_device(flags["device"])
     if flags["follow"]:
         return lambda frames: transfer_frames(frames, example, follow=True, **settings)
-    return _applying(fit_look(_samples(clip.path, flags["quiet"]), example, blur=False, **settings), 1, flags)
+    return _applying(fit_look(_samples(clip.path, flags["quiet"]), example, blur=False, **settings), flags)
 
 
 def _read_example(path: Path) -> Any:

@@ -147,10 +147,10 @@ class _Batch:
     def image(self, is_last: bool) -> Any:
         source, run = self._source, self._run
         if run is None:
-            return source.finish(source.pixels.clone())
+            return source.as_given(source.pixels.clone())
         if is_last:
             self._run = None
-        return source.finish(source.replace_images(self._active, run.pixels(is_last)))
+        return source.as_given(source.replace_images(self._active, run.pixels(is_last)))
 
     def nll(self) -> Tensor:
         """Zero for an image that is left as it is."""

@@ -25,15 +25,15 @@ class LocalAffine:
         self.rgb, self._contrast = rgb, contrast
         self._selected = None if weights is None else weights.to(rgb.dtype)
 
-    def fit(self, table: Tensor, finish: Tensor) -> Tensor:
+    def fit(self, table: Tensor, last_map: Tensor) -> Tensor:
         """The change that each ``table`` makes, as ``(B, 12, h, w)``: RGB per unit of R, of G and of B, then at black.
 
-        ``finish`` ``(B, 7, 3)`` is a last affine map: each change is multiplied by its first three rows,
+        ``last_map`` ``(B, 7, 3)`` is a last affine map: each change is multiplied by its first three rows,
         and the other four are added to the coefficients.
         """
-        finish = finish.to(self.rgb)[..., None, None]
-        change = _mix(tables.look_up(table, self.rgb) - self.rgb, finish[:, :3])
-        return torch.addcmul(finish[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
+        last_map = last_map.to(self.rgb)[..., None, None]
+        change = _mix(tables.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
+        return torch.addcmul(last_map[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
 
     def regress(self, values: Tensor) -> Tensor:
         """``values`` ``(B, C, h, w)`` as ``(B, 4, C, h, w)``: per unit of R, of G and of B, then at black."""

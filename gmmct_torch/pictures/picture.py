@@ -113,7 +113,7 @@ class Picture:
         index = torch.tensor(images, device=pixels.device)
         return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.pixels, pixels)
 
-    def finish(self, pixels: Tensor) -> Any:
+    def as_given(self, pixels: Tensor) -> Any:
         """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
         if self.alpha is not None:
             pixels = color.rearrange(lambda rgb, alpha: torch.cat([rgb, alpha.to(rgb.device)], 1), pixels, self.alpha)

@@ -21,8 +21,8 @@ def targets(rgb: Array, mass: Array, palette: Array, config: Config) -> Array:
     return to_lab(cell_means(small.reshape(-1, 3), cells))
 
 
-def limit_pull(pull: Array) -> Array:
-    return np.asarray(pull / np.sqrt(1 + np.square(pull / constants.MOST_PULL).sum(axis=2, keepdims=True)))
+def limit_shift(shift: Array) -> Array:
+    return np.asarray(shift / np.sqrt(1 + np.square(shift / constants.MOST_SHIFT).sum(axis=2, keepdims=True)))
 
 
 def transport(rgb: Array, mass: Array, palette: Array) -> tuple[Array, float]:

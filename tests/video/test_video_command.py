@@ -103,6 +103,8 @@ def test_a_look_sees_the_right_colors(tags, example):
     assert gmmct("video", "a.mp4", "--look=a.cube", "-o", "b.mp4", "--crf=0") == 0
     expected = Look.load("a.cube")(frames)
     assert delta_e(probe("b.mp4")[1], expected).mean() < 2.5 < 10 < delta_e(frames, expected).mean()
+    assert gmmct("video", "a.mp4", "--look=a.cube", "-o", "b.mp4", "--crf=0", "--strength=0.5") == 0
+    assert delta_e(probe("b.mp4")[1], frames).mean() == pytest.approx(delta_e(expected, frames).mean() / 2, rel=0.1)
 
 
 def test_sound_is_copied_or_encoded_and_the_shape_kept(capsys):

@@ -62,12 +62,12 @@ class Thumbnails:
         """Places in the rows. How many does not depend on the masks, so that a batch has one count."""
         return sample_indices(self.rgb.shape[1], self.mass, min(most, self._most_samples), self.rgb.device)
 
-    def filtered(self, tables: Tensor, finish: Tensor) -> Tensor:
+    def filtered(self, tables: Tensor, last_map: Tensor) -> Tensor:
         """The rows after each one's table and the locally affine filter."""
         results = []
         for part in self.parts:
             rows = slice(None) if self._joined else part.images
-            results.append(apply_affine(part.filter.rgb, part.filter.fit(tables[rows], finish[rows])))
+            results.append(apply_affine(part.filter.rgb, part.filter.fit(tables[rows], last_map[rows])))
         return self._rows(results).clamp(0, 1)
 
     def _rows(self, batches: Sequence[Tensor]) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 TABLE_MARGIN = 0.2
-"""How far beyond [0, 1] a transport may aim, so that black and white are reached after smoothing."""
+"""How far beyond [0, 1] a table may reach, so that black and white are reached after smoothing."""
 TRANSPORT_CELLS = 256
 OVERRELAXATION = 1.6
 LEAST_BANDWIDTH = 2.0
@@ -11,7 +11,7 @@ LINE_BANDWIDTH, LINE_THICKNESS = 0.25, 2.0
 """Colors that lie within this thickness of a line get bumps of this share of their deviation along it."""
 LEAST_SPREAD = 0.004
 """Where the example's RGB deviates by less than this along a direction, the result is flattened too."""
-MOST_PULL = 2.0
+MOST_SHIFT = 2.0
 """How far the EM may move a color after the transport."""
 
 

@@ -52,7 +52,7 @@ class Distribution(EMMatch):
             small, targets = thumbnails.pop(0), transport.targets_of(examples[run], backend.median_cut)
             cells = Cells(small, backend.median_cut)
             fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule)
-            colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.finish, dtype, backend)))
+            colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype, backend)))
             differences.append(fit.difference)
         colors = [chunks.join(colors)]
         run_ = _Run(self, source, colors[0], [each.palette for each in examples], strengths)
@@ -69,8 +69,8 @@ class Distribution(EMMatch):
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
         thumbnails = Thumbnails([picture], False, *look["window"].tolist())
-        tables, finish = (look[name].expand(len(picture), *look[name].shape) for name in ("aimed", "finish"))
-        return _apply(picture.pixels, thumbnails, tables, finish, picture.pixels.dtype, backend)
+        tables, last_map = (look[name].expand(len(picture), *look[name].shape) for name in ("aimed", "finish"))
+        return _apply(picture.pixels, thumbnails, tables, last_map, picture.pixels.dtype, backend)
 
 
 class _Run(EMRun):
@@ -79,18 +79,18 @@ class _Run(EMRun):
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         lab, share = self._match.backend.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
-        pull = transport.limit_pull(displacement, self.difference)
-        return lab, (self.transported - lab).mul_(share).add_(pull)
+        shift = transport.limit_shift(displacement, self.difference)
+        return lab, (self.transported - lab).mul_(share).add_(shift)
 
 
 def _apply(
-    pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, finish: Tensor, dtype: torch.dtype, backend: Backend
+    pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, last_map: Tensor, dtype: torch.dtype, backend: Backend
 ) -> Tensor:
     """Each image through its table and the locally affine filter. Outside its selection's box it is black."""
     whole = None
     for part in thumbnails.parts:
         where = part.images, slice(None), *part.box
-        result = backend.apply_affine(pixels[where], part.filter.fit(tables[part.images], finish[part.images]), dtype)
+        result = backend.apply_affine(pixels[where], part.filter.fit(tables[part.images], last_map[part.images]), dtype)
         if result.shape == pixels.shape:
             return result
         whole = result.new_zeros(pixels.shape) if whole is None else whole

@@ -23,7 +23,7 @@ from .cells import Cells, Thumbnails
 @dataclass(frozen=True)
 class Fit:
     tables: Tensor  # (B, N, N, N, 3)
-    finish: Tensor  # (B, 7, 3), for ``LocalAffine.fit``
+    last_map: Tensor  # (B, 7, 3), for ``LocalAffine.fit``
     difference: Tensor  # (B, 1, 1): 0 for pictures with the same colors, 1 for all that clearly differ
 
 
@@ -48,29 +48,29 @@ def fit_tables(
     way, difference = sinkhorn.moves(cells.lab, targets, first_blur), difference_of(cells.lab, targets)
     travel = color.unscaled(way).square().sum(2, keepdim=True).mean(1, keepdim=True)
     widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
-    bumps, finish = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
+    bumps, last_map = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
     shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
     moves = spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
     for blur in later_blurs:
-        landed = cells.means(thumbnails.filtered(bumps.table(moves), finish))
+        landed = cells.means(thumbnails.filtered(bumps.table(moves), last_map))
         lab = color.rows_to_lab(landed)
         goal = spare_shadows(lab + sinkhorn.moves(lab, targets, blur), cells.rgb, shadow_weight)
         moves = moves + constants.OVERRELAXATION * (goal - landed)
-    return Fit(bumps.table(difference * moves, whole), finish, difference)
+    return Fit(bumps.table(difference * moves, whole), last_map, difference)
 
 
-def limit_pull(pull: Tensor, difference: Tensor) -> Tensor:
+def limit_shift(shift: Tensor, difference: Tensor) -> Tensor:
     """The EM's displacement ``(B, 3, H, W)`` after a transport, softly limited.
 
-    Where the example's gamut has a gap, the full pull would tear a smooth ramp apart into bands.
+    Where the example's gamut has a gap, the full shift would tear a smooth ramp apart into bands.
     """
-    squares = pull[:, :1].square().addcmul_(pull[:, 1:2], pull[:, 1:2]).addcmul_(pull[:, 2:], pull[:, 2:])
-    return pull * (squares.div_(constants.MOST_PULL**2).add_(1).rsqrt() * difference[..., None].to(pull.dtype))
+    squares = shift[:, :1].square().addcmul_(shift[:, 1:2], shift[:, 1:2]).addcmul_(shift[:, 2:], shift[:, 2:])
+    return shift * (squares.div_(constants.MOST_SHIFT**2).add_(1).rsqrt() * difference[..., None].to(shift.dtype))
 
 
 def _flatten_like(example: Tensor, share: Tensor) -> Tensor:
-    """The ``finish`` that removes ``share`` of the color along directions in which the Lab ``example`` has none.
+    """The ``last_map`` that removes ``share`` of the color along directions in which the Lab ``example`` has none.
 
     The filter lets the source's fine color detail through, which would fringe a black-and-white result.
     Lightness always passes.

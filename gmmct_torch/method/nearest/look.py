@@ -43,12 +43,12 @@ def fit_table(
 
     nodes = tables.identity(TABLE_SIZE, samples)
     lab = backend.to_lab(tables.as_image(nodes)).to(samples.dtype)
-    pull = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
-    pull = pull[0].permute(1, 2, 0).reshape(nodes.shape)
+    shift = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
+    shift = shift[0].permute(1, 2, 0).reshape(nodes.shape)
 
-    # Where the source has few colors, the EM had little to go by: diffuse the pull there.
-    smooth, trust = pull, counts / (counts + _TRUSTED_SAMPLES)
+    # Where the source has few colors, the EM had little to go by: diffuse the shift there.
+    smooth, trust = shift, counts / (counts + _TRUSTED_SAMPLES)
     for _ in range(_SMOOTHING_PASSES):
-        smooth = tables.soften(smooth).lerp(pull, trust)
+        smooth = tables.soften(smooth).lerp(shift, trust)
     result = backend.to_rgb(lab + config.strength * tables.as_image(smooth), lab)
     return result[0].permute(1, 2, 0).reshape(nodes.shape).contiguous()

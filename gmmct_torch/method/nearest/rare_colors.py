@@ -1,6 +1,6 @@
 """Keep the colors that cells of equal mass average away: a traffic light, a flower, a highlight.
 
-A color of a few pixels has no cell of its own, so the EM would pull it out of the source although the
+A color of a few pixels has no cell of its own, so the EM would remove it from the source although the
 example has it. Simply adding such colors would weaken every transfer, since one stray pixel would then
 hold a whole sky in place. So a rare color serves only a source in which it is present, and rare too.
 

@@ -12,6 +12,7 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..match import Example, Match, Run
 from .borders import Borders, Box
+from .canvas import Canvas
 from .pairing import Plan
 
 _WHOLE: Box = slice(None), slice(None)
@@ -56,7 +57,7 @@ class RegionsRun:
         runs = chunks.runs([each.is_rest for each in regions], match.backend.images_at_once if is_small else 1)
         self._groups = [regions[run] for run in runs]
         self._is_cut = not is_small
-        self._canvas = _Canvas(source.pixels, match.backend.pixels_at_once)
+        self._canvas = Canvas(source.pixels, match.backend.pixels_at_once)
         self._work = self._one_after_another() if only_last else iter(())
         self._parts = [] if only_last else [part for group in self._groups if (part := self._start(group))]
 
@@ -121,33 +122,6 @@ class _Part:
     box: Box
     weights: list[Tensor]
 
-    def paint(self, canvas: "_Canvas", is_last: bool) -> None:
+    def paint(self, canvas: Canvas, is_last: bool) -> None:
         for image, pixels, weights in zip(self.images, self.run.pixels(is_last), self.weights, strict=True):
             canvas.add(image, self.box, pixels, weights)
-
-
-class _Canvas:
-    """The running mean of the regions' pictures, each by its weights."""
-
-    def __init__(self, source: Tensor, pixels_at_once: int) -> None:
-        self._source, self._pixels_at_once = source, pixels_at_once
-        self._planes: tuple[Tensor, Tensor] | None = None
-
-    def add(self, image: int, box: Box, pixels: Tensor, weights: Tensor) -> None:
-        if self._planes is None:
-            self._planes = self._source.clone(), torch.zeros_like(self._source[:, :1], dtype=torch.uint8)
-        mean, total = (each[image, :, *box] for each in self._planes)
-        is_recorded = torch.is_grad_enabled()
-        ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], self._pixels_at_once)
-        for rows in [slice(None)] if is_recorded else bands:
-            old, new, weight, before = mean[:, rows], pixels[:, rows], weights[:, rows], total[:, rows]
-            dtype = color.working_dtype(old)
-            after = before.to(dtype).add_(weight)
-            blend = old.to(dtype, copy=is_recorded).lerp(new.to(dtype), weight / after.clamp(min=1))
-            old.copy_(blend if old.is_floating_point() else blend.round_())
-            before.copy_(after.clamp_(max=255))
-
-    def take(self) -> Tensor:
-        """The picture. The canvas is then blank again."""
-        planes, self._planes = self._planes, None
-        return self._source.clone() if planes is None else planes[0]
