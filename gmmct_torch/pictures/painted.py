@@ -47,7 +47,7 @@ def meant_colors(picture: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
     colors, nearest = colors[kept], owners[nearest]
 
     # A mix of two colors may lie nearest to a third, so a border's pixels go by their surroundings.
-    votes = torch.zeros(len(colors), *nearest.shape).scatter_(0, nearest[None], (is_near & is_flat).float()[None])
+    votes = picture.new_zeros(len(colors), *nearest.shape).scatter_(0, nearest[None], (is_near & is_flat).float()[None])
     around = box_mean(votes, _WIDEST_BORDER // 2)
     strongest, surrounding = around.max(0)
     is_there = (around.gather(0, nearest[None])[0] > 0) | (strongest == 0)

@@ -134,7 +134,7 @@ def _append_bits(bits: int, first: int, found: Indices, count: int) -> int:
 
 @inline
 def _gather_candidates(color: Color, reach: Vector, tree: Tree, lists: Indices, distances: Floats) -> int:
-    """List in the first half of ``lists`` the palette colors within some lane's ``reach``, in order, with their distances."""
+    """List at the start of ``lists`` the palette colors within some lane's ``reach``, with their distances."""
     palette, points, boxes = tree
     candidates, near_boxes = lists, lists[len(lists) // 2 :]
     low = splat(smallest(color[0])), splat(smallest(color[1])), splat(smallest(color[2]))

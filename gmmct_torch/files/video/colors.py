@@ -1,5 +1,7 @@
 """A frame's pixels as RGB planes and back, by the clip's own matrix and range."""
 
+from typing import Any
+
 import av
 import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter

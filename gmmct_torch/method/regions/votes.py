@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...ops import color
 from ...ops.windows import box_mean, widen
 from ...runtime import chunks
 
