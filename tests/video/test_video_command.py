@@ -176,7 +176,10 @@ def test_a_full_disk_keeps_the_old_output(monkeypatch, capsys):
 def test_ctrl_c_leaves_nothing(tmp_path):
     make("a.mp4", times=range(0, 40_000, 40))
     line = ["video", tmp_path / "a.mp4", tmp_path / "example.png", "--follow", "-o", tmp_path / "b.mkv"]
-    with subprocess.Popen([sys.executable, "-m", "gmmct_torch", *line], cwd=ROOT, stderr=subprocess.PIPE) as process:
+    allow = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job inherits it ignored.
+    with subprocess.Popen(
+        [sys.executable, "-m", "gmmct_torch", *line], cwd=ROOT, stderr=subprocess.PIPE, preexec_fn=allow
+    ) as process:
         process.stderr.readline()  # its first note
         time.sleep(0.2)
         process.send_signal(signal.SIGINT)
