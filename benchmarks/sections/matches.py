@@ -57,7 +57,7 @@ def small_images(setting: Setting) -> list[Row]:
     for runner in fastest_runners():
         for match in MATCHES:
             call = partial(runner.transfer, example=runner.place(setting.example), match=match)
-            times = setting.compare({name: partial(call, runner.place(each)) for name, each in images.items()}, True)
+            times = setting.compare({name: partial(call, runner.place(each)) for name, each in images.items()})
             rows.append({"runner": str(runner), "match": match, **times, "ratio": times["batch"] / times["large"]})
     return rows
 

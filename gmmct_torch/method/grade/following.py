@@ -70,7 +70,7 @@ class Follower:
         if frame.scene.valid.any() and self._needs_update(frame):
             self._update(frame)
         if self._before_fade is not None:
-            self._table = self._table.lerp(self._before_fade, _EASE)
+            self._table = self._table.lerp(self._before_fade.to(self._table.dtype), _EASE)
         return self._table
 
     def _needs_update(self, frame: View) -> bool:
@@ -117,7 +117,7 @@ class Follower:
         distance = float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())
         share = min(max(0.0, 1 - (_NOISE / max(distance, _NOISE)) ** 2), _FASTEST / max(distance, _FASTEST))
         self._table, self._is_settled = self._table.lerp(goal, share), self._updates > 2 and distance <= 3 * _NOISE
-        self._history.append((contrast, self._table))
+        self._history.append((contrast, self._table.half()))
 
 
 def _through(table: Tensor, colors: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...ops import color, palette
 from ...ops.sampling import sample_colors, sample_pixels, take
 from ...pictures.picture import Picture
+from ...runtime import chunks
 from . import constants
 
 
@@ -37,7 +38,7 @@ def rare_colors(example: Picture, common: Tensor) -> Tensor:
         return common[:, :0]
     candidates = _candidates(example)
     points = _rounded(2 * color.unscaled(candidates))
-    gaps = _squared_distances(points, _rounded(2 * color.unscaled(common))).amin(2)
+    gaps = _least_distances(points, _rounded(2 * color.unscaled(common)))
     picks = []
     for _ in range(constants.RARE_ROUNDS):
         # Among the farthest candidates, each counts only as far as it lies from all before it.
@@ -46,7 +47,7 @@ def rare_colors(example: Picture, common: Tensor) -> Tensor:
         later = torch.full((near.shape[1],) * 2, torch.inf, dtype=near.dtype, device=near.device).triu_()
         worth = _squared_distances(near, near).add_(later).amin(2).minimum(gaps.gather(1, listed))
         picks.append(listed.gather(1, _largest(worth, each_round)))
-        gaps = gaps.minimum(_squared_distances(points, take(points, picks[-1])).amin(2))
+        gaps = gaps.minimum(_least_distances(points, take(points, picks[-1])))
     return take(candidates, torch.cat(picks, 1))
 
 
@@ -54,9 +55,9 @@ def admit(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
     """Each image's palette: the common colors, and the rare ones that its ``source`` has too, and as rarely."""
     samples = sample_colors(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES)
     points, targets = _rounded(color.rows_to_lab(samples)), _rounded(rare)
-    reach = constants.CAPTURE_REACH**2 * _squared_distances(points, _rounded(common)).amin(2, keepdim=True)
+    reach = constants.CAPTURE_REACH**2 * _least_distances(points, _rounded(common))[..., None]
     is_rare = (_squared_distances(points, targets) < reach).sum(1) <= constants.MOST_CAPTURED
-    is_there = _squared_distances(_rounded(_candidates(source)), targets).amin(1) <= constants.NEAR**2
+    is_there = _least_distances(targets, _rounded(_candidates(source))) <= constants.NEAR**2
     return torch.cat([common, torch.where((is_rare & is_there)[..., None], rare, constants.FAR_AWAY)], 1)
 
 
@@ -79,6 +80,13 @@ def _rounded(colors: Tensor) -> Tensor:
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.baddbmm(b.square().sum(2)[:, None], a, b.mT, alpha=-2).add_(a.square().sum(2, keepdim=True))
+
+
+def _least_distances(a: Tensor, b: Tensor) -> Tensor:
+    """The squared distance from each of ``a`` to the nearest of ``b``, a cache's worth at a time."""
+    rows, offsets = max(1, chunks.budget(a.device) // b[..., 0].numel()), b.square().sum(2)[:, None]
+    least = [torch.baddbmm(offsets, part, b.mT, alpha=-2).amin(2) for part in a.split(rows, 1)]
+    return (least[0] if len(least) == 1 else torch.cat(least, 1)) + a.square().sum(2)
 
 
 def _largest(values: Tensor, count: int) -> Tensor:
