@@ -123,9 +123,9 @@ def _as_on_cuda(found: Count) -> Iterator[None]:
     settings: list[tuple[Any, str, Any]] = [
         (backends, "runs_on", lambda *_: True),
         (backends, "_try_fused", lambda *_: backends.Choice(triton_cuda.TritonBackend(), "it is being counted")),
-        (chunks, "budget", lambda _: budget),
-        (color, "convolution_dtype", lambda _: torch.float64),
-        (neighbors, "choose_search", lambda _: neighbors.Search("faiss", "it is being counted", faiss)),
+        (chunks, "budget", lambda *_: budget),
+        (color, "convolution_dtype", lambda *_: torch.float64),
+        (neighbors, "choose_search", lambda *_: neighbors.Search("faiss", "it is being counted", faiss)),
     ]
     for module in ("em_kernels", "pixel_kernels", "search_kernels"):
         kernels = vars(importlib.import_module(f"{triton_cuda.__name__}.{module}")).values()

@@ -76,7 +76,7 @@ def _same_scene() -> Row:
     from .samples import photograph
 
     truth = photograph("astronaut")[:342]
-    source = np.rint(255 * (0.08 + [0.75, 0.9, 0.85] * (truth / 255) ** [1.35, 0.9, 1.1])).astype(np.uint8)
+    source = np.rint(255 * ((truth / 255) ** [1.35, 0.9, 1.1] * [0.75, 0.9, 0.85] + 0.08)).astype(np.uint8)
     example = truth[25:311, 20:448]
     result = api.transfer(source, example, match="grade")
     shown = {"source, with a cast": source, "example: part of the same scene": example}

@@ -66,7 +66,7 @@ def _em_result(rgb: Array, mass: Array, example: tuple[Array, Array], config: Co
     if config.match == "nearest":
         return centers
     covered = 1 - (1 - config.alpha) ** config.iterations
-    return np.asarray(lab + covered * (start - lab) + difference * distribution.limit_pull(centers - start))
+    return np.asarray(lab + covered * (start - lab) + difference * distribution.limit_shift(centers - start))
 
 
 def _split(image: Array, name: str, mask: Any) -> tuple[Array, Array, Array]:

@@ -41,7 +41,8 @@ def _announce_compiling() -> None:
 
 def part(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. Its wrappers for Python would take as long as itself."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
