@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
 from .config import Config, resolve
@@ -60,6 +59,7 @@ def transfer_frames(
     if isinstance(frames, str | os.PathLike) or not isinstance(frames, Iterable) or (is_image and not is_gray_stack):
         raise TypeError("frames must be several images; use transfer for one, and 'gmmct video' for a video file")
     example = _loaded(example, "example")
+    source_mask, example_mask = (_loaded(each, "mask", is_mask=True) for each in (source_mask, example_mask))
     if len(as_picture(example, "example", example_mask)) != 1:
         raise ValueError("example is a batch, but a clip has one example; pass one image of it")
     clip = _Clip(example, example_mask, source_mask, config, device, backend)
@@ -100,7 +100,7 @@ class _Clip:
             example = as_picture(self.example, "example", self.example_mask).to(place)
             follower = Follower(choose_match(self.config, self.backend, place), example, first)
         del samples, example
-        for frame in map(_loaded, rest):
+        for frame in rest:
             picture = as_picture(frame, "frame", self.mask, "source_mask")
             if len(picture) != 1:
                 raise ValueError(f"a frame is a batch of {len(picture)}; pass the frames one by one")
@@ -130,5 +130,6 @@ def _opening(frames: Iterable[ImageLike]) -> tuple[list[Any], Iterator[Any]]:
     return held[-1:], itertools.chain((held.pop(0) for _ in range(len(held))), rest)
 
 
-def _loaded(image: Any, name: str = "frame") -> Tensor | np.ndarray | Image.Image:
-    return as_array(image, name) if isinstance(image, str | os.PathLike) else image  # type: ignore[no-any-return]
+def _loaded(image: Any, name: str = "frame", is_mask: bool = False) -> Any:
+    """A path is read here, once."""
+    return as_array(image, name, is_mask) if isinstance(image, str | os.PathLike) else image

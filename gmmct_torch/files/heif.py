@@ -12,7 +12,7 @@ from ..runtime import limits
 from . import boxes
 from .exif import Exif
 from .photo import Decoded, Opened, rescale, split_alpha, straighten
-from .pil import decode_pil, header_of
+from .pil import decode_pil, describe, header_of
 from .profiles import HDR_CURVES
 
 
@@ -46,16 +46,19 @@ def open_heic(file: BinaryIO) -> Opened:
 
 
 def open_avif(file: BinaryIO) -> Opened:
+    """Pillow reports the container's turn as EXIF."""
     data = file.read()
     header = header_of(io.BytesIO(data), "AVIF")
 
     def decode() -> Decoded:
         own = boxes.primary_properties(data)
-        decoded = decode_pil(header)  # Pillow reports the container's turn as EXIF.
         # A grid leaves this to its tiles, and a bare sequence to its track.
         flags = (own.get(b"av1C") or data[data.index(b"av1C") + 4 :])[2]
         if flags & 0x40:  # a high bit depth, which Pillow cuts to 8
-            decoded.colors, decoded.alpha = split_alpha(_deep_avif(data, header, bool(own), 12 if flags & 0x20 else 10))
+            values = _deep_avif(data, header, bool(own), 12 if flags & 0x20 else 10)
+            decoded = describe(Decoded(*split_alpha(values)), header)
+        else:
+            decoded = decode_pil(header)
         if not own and (start := data.find(b"colrnclx", 0, data.find(b"stts"))) >= 0:
             own = {b"nclx": data[start + 4 : start + 12]}
         if b"clap" in own:

@@ -72,6 +72,11 @@ def decode_pil(image: Image.Image, by_index: bool = False) -> Decoded:
         decoded.palette = np.array(entries.convert("RGBA"))[0]
     else:
         decoded = Decoded(*_pixels(image))
+    return describe(decoded, image)
+
+
+def describe(decoded: Decoded, image: Image.Image) -> Decoded:
+    """``decoded``, with what ``image``'s header says about it."""
     info = image.info
     if image.mode != "LAB":  # Pillow has converted that to sRGB.
         tagged = None if "srgb" in info else profiles.from_png_tags(info.get("chromaticity"), info.get("gamma"))

@@ -54,8 +54,9 @@ def open_tiff(file: BinaryIO) -> Opened:
         ends = (start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=False))
         is_cut = max(ends, default=0) > tiff.filehandle.size  # Some writers only overstate the last length.
         is_subsampled = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG
+        needs_pillow = is_subsampled or page.compression == COMPRESSION.OJPEG
         try:
-            if is_subsampled or page.compression == COMPRESSION.OJPEG:
+            if needs_pillow:
                 image = header_of(file, "TIFF")
                 image.seek(pages.index(page))
                 decoded = decode_pil(image)  # Pillow turns it upright.
@@ -64,9 +65,7 @@ def open_tiff(file: BinaryIO) -> Opened:
         except Exception as error:
             raise ValueError("it is truncated") if is_cut else error from None
         decoded.exif = Exif.parse(file, decoded.notes, page.offset if page in pages else first.offset)
-        decoded.orientation = (
-            None if is_subsampled or page.compression == COMPRESSION.OJPEG else decoded.exif.orientation
-        )
+        decoded.orientation = None if needs_pillow else decoded.exif.orientation
         if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
             decoded.profile = None
         decoded.dpi, decoded.frames = decoded.exif.dpi, sum(not each.is_mask for each in full)

@@ -86,7 +86,7 @@ class Recoloring:
                     self._examples += prepare(self._match, each.to(device), labels)
             self._examples *= images // given
             singles = (each.select([index]) for each in sources for index in range(len(each)))
-            self._plans = list(map(pairing.plan, singles, source_labels or (), self._examples))
+            self._plans = list(map(pairing.plan, singles, source_labels, self._examples)) if source_labels else []
 
     def results(self, progress: bool = False) -> list[Any]:
         """The last picture of each source. They run one after the other, to save memory."""

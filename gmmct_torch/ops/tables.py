@@ -34,6 +34,11 @@ def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
     return functional.grid_sample(volumes, places, padding_mode="border", align_corners=True)[:, :, 0]
 
 
+def look_up_rows(tables: Tensor, rgb: Tensor) -> Tensor:
+    """``look_up`` for colors ``(B, N, 3)``."""
+    return look_up(tables, rgb.mT[:, :, None])[:, :, 0].mT
+
+
 def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
     """Interpolate ``curves`` ``(N, 3)``, one for each channel, at the float pixels ``(B, 3, H, W)``."""
     places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(len(rgb), -1, -1)
@@ -92,7 +97,7 @@ def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
     """
     table = values.new_zeros(2, 2, 2, 3)
     for size in sizes:
-        left = values - look_up(table[None], rgb.T[None, :, None])[0, :, 0].T
+        left = values - look_up_rows(table[None], rgb[None])[0]
         sums = splat(rgb, functional.pad(left, (0, 1), value=1), size)
         sums = sums + soften(sums)
         table = enlarge(table, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)

@@ -1,5 +1,6 @@
-"""Means and maxima in sliding windows over planes ``(C, h, w)``."""
+"""Sliding windows and bounding boxes over planes ``(C, h, w)``."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -21,3 +22,9 @@ def box_mean(planes: Tensor, radius: int) -> Tensor:
     sums = functional.pad(planes, (radius + 1, radius, radius + 1, radius), "replicate").cumsum(1)
     sums = (sums[:, window:] - sums[:, :-window]).cumsum(2)
     return (sums[:, :, window:] - sums[:, :, :-window]).div_(window**2)
+
+
+def margins(planes: Tensor) -> Tensor:
+    """``(C, 4)``: how many lines of the bool ``planes`` are empty at the top, bottom, left and right."""
+    lines = (planes.view(torch.uint8).amax(dim) for dim in (2, 1))
+    return torch.stack([each.argmax(1) for line in lines for each in (line, line.flip(1))], 1)

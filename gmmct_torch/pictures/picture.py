@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops import color
+from ..ops.windows import margins
 
 _LEAST_MASS = 1e-6
 
@@ -50,10 +51,8 @@ class Picture:
         selected, (height, width) = self.is_selected(), self.pixels.shape[2:]
         if selected is None:
             return [Selection(height * width, (slice(0, height), slice(0, width)))] * len(self)
-        selected = selected[:, 0].view(torch.uint8)
-        lines = selected.amax(2), selected.amax(1)
-        margins = [each.argmax(1) for line in lines for each in (line, line.flip(1))]
-        found = torch.stack([selected.sum(2, dtype=torch.int32).sum(1), *margins], 1).tolist()
+        sizes = selected.view(torch.uint8).sum(3, dtype=torch.int32).sum(2)
+        found = torch.cat([sizes, margins(selected[:, 0])], 1).tolist()
         return [
             Selection(size, (slice(top, height - bottom), slice(left, width - right)))
             for size, top, bottom, left, right in found

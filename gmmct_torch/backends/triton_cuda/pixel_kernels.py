@@ -25,8 +25,13 @@ def _place(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.con
 
 
 @triton.jit
+def _offset(at: tl.tuple, strides: tl.tuple) -> tl.tensor:
+    return at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
+
+
+@triton.jit
 def _read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -> tl.tuple:
-    offset = at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
+    offset = _offset(at, strides)
     return (
         tl.load(image + offset, mask=at[3], other=0).to(tl.float32) / white,
         tl.load(image + (offset + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
@@ -36,7 +41,7 @@ def _read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -
 
 @triton.jit
 def _write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> None:
-    offset = at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
+    offset = _offset(at, strides)
     for channel in tl.static_range(3):
         value = _clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
         tl.store(image + offset, value.to(image.dtype.element_ty), mask=at[3])
@@ -96,7 +101,7 @@ def to_lab(
     x, y, z = _times(_TO_XYZ, _linear(red), _linear(green), _linear(blue))
     x, y, z = _compressed(x), _compressed(y), _compressed(z)
     lab = (116 * y - 16) * _LIGHTNESS, 500 * (x - y), 200 * (y - z)
-    offset = at[0] * out_strides[0] + at[1] * out_strides[2] + at[2] * out_strides[3]
+    offset = _offset(at, out_strides)
     for channel in tl.static_range(3):
         tl.store(out + offset, lab[channel], mask=at[3])
         offset += out_strides[1]

@@ -1,4 +1,4 @@
-"""Video through PyAV, which only the modules of this folder import."""
+"""Video through PyAV. Importing this folder names the extra if PyAV is missing."""
 
 import importlib.util
 

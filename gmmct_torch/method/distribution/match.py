@@ -54,9 +54,10 @@ class Distribution(EMMatch):
             fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule)
             colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype, backend)))
             differences.append(fit.difference)
-        colors = [chunks.join(colors)]
-        run_ = _Run(self, source, colors[0], [each.palette for each in examples], strengths)
-        run_.transported, run_.difference = colors[0], torch.cat(differences)
+        transported = chunks.join(colors)
+        del colors  # before the EM takes its memory
+        run_ = _Run(self, source, transported, [each.palette for each in examples], strengths)
+        run_.transported, run_.difference = transported, torch.cat(differences)
         return run_
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:

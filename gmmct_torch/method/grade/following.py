@@ -44,11 +44,11 @@ class _Anchor:
     def pairs(self, frame: View) -> Tensor | None:
         found = align(frame.scene, self.view.scene, self.warp, _LEAST_DETAIL)
         self.warp, self.share = (None, 0.0) if found is None else (found.warp, found.share)
-        count = max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS
         if found is None:
             return None
+        count = max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS
         ours, theirs = color_pairs(frame, self.view, found, count).split(1)
-        return torch.cat([ours, theirs if self.table is None else _through(self.table, theirs)])
+        return torch.cat([ours, theirs if self.table is None else tables.look_up_rows(self.table, theirs)])
 
 
 class Follower:
@@ -104,24 +104,20 @@ class Follower:
             return
         self._before_fade = None
 
-        now = _through(self._table, ours)
+        now = tables.look_up_rows(self._table, ours)
         fit = SameScene(ours, theirs, self._backend, _CELLS)
         for _ in range(constants.ROUNDS):
             fit.step()
         nodes, goal = tables.identity(TABLE_SIZE, now), fit.table(TABLE_SIZE)
-        farthest = _UNSEEN * (_through(goal, ours) - ours).norm(dim=2).quantile(0.98)
+        farthest = _UNSEEN * (tables.look_up_rows(goal, ours) - ours).norm(dim=2).quantile(0.98)
         goal = nodes.lerp(goal, (farthest / (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)).clamp(max=1))
         # How much nearer the new table comes, outliers aside. Where it is no better, nothing moves.
-        before, after = (_delta_e(each, theirs) for each in (now, _through(goal, ours)))
+        before, after = (_delta_e(each, theirs) for each in (now, tables.look_up_rows(goal, ours)))
         cap = before.median() + 3 * after.median() + 1
         distance = float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())
         share = min(max(0.0, 1 - (_NOISE / max(distance, _NOISE)) ** 2), _FASTEST / max(distance, _FASTEST))
         self._table, self._is_settled = self._table.lerp(goal, share), self._updates > 2 and distance <= 3 * _NOISE
         self._history.append((contrast, self._table.half()))
-
-
-def _through(table: Tensor, colors: Tensor) -> Tensor:
-    return tables.look_up(table, colors.mT[:, :, None])[:, :, 0].mT
 
 
 def _delta_e(a: Tensor, b: Tensor) -> Tensor:

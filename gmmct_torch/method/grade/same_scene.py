@@ -34,8 +34,8 @@ class SameScene:
         self._round += 1
 
         # Measured against the table itself, a wide cell's bend does not bias its center.
-        colors = torch.cat([self._centers, self._source], 1).mT[:, :, None]
-        moved = tables.look_up(self._field.table(constants.ROUND_TABLE_SIZE), colors)[:, :, 0].mT
+        colors = torch.cat([self._centers, self._source], 1)
+        moved = tables.look_up_rows(self._field.table(constants.ROUND_TABLE_SIZE), colors)
         self._moves = moved[:, : self._cells] - self._centers
         self._errors = self._example - moved[:, self._cells :].clamp(0, 1)
 

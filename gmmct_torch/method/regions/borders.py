@@ -12,6 +12,7 @@ from torch import Tensor
 from ...backends.interface import Backend
 from ...ops import color
 from ...ops.local_affine import LocalAffine
+from ...ops.windows import margins
 from ...pictures.labels import grid_step, on_grid
 from ...pictures.picture import Picture
 from .votes import vote
@@ -35,10 +36,7 @@ class Borders:
         side = math.sqrt(height * width)
         reach = max(1, round(min(max(_REACH * side, _LEAST_REACH), side / 5) / self._step))
         self._weights = vote(backend.to_lab(self._rgb)[0], grid.to(self._rgb.device), count, reach)
-        present = self._weights > _LEAST_WEIGHT
-        lines = present.any(2).byte(), present.any(1).byte()
-        margins = torch.stack([each.argmax(1) for line in lines for each in (line, line.flip(1))], 1)
-        self._margins = (margins - _MARGIN).clamp(min=0).tolist()
+        self._margins = (margins(self._weights > _LEAST_WEIGHT) - _MARGIN).clamp(min=0).tolist()
 
     def box(self, region: int) -> Box:
         """The pixels outside which the region has no weight."""

@@ -36,9 +36,8 @@ def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -
     """``whole``, which was prepared from ``image``, with each region that is large enough."""
     if len(labels.names) == 1:
         return dataclasses.replace(whole, regions={labels.names[0]: whole})
-    height, width = image.pixels.shape[2:]
-    small = image.map(lambda tensor: on_grid(tensor, height, width))
-    places = [place for place, size in enumerate(_sizes(image, labels)) if size >= LEAST_SQUARES]
+    small = _on_grid(image)
+    places = [place for place, size in enumerate(_sizes(small, labels)) if size >= LEAST_SQUARES]
     regions: dict[int, Example] = {}
     grid, at_once = labels.grid.to(small.pixels.device), match.backend.images_at_once
     for start in range(0, len(places), at_once):
@@ -59,7 +58,7 @@ def plan(image: Picture, labels: Labels, example: Example) -> Plan:
             "give a region the same number or color in both"
         )
     examples, places = list[Example](), list[int]()
-    for place, size in enumerate(_sizes(image, labels)):
+    for place, size in enumerate(_sizes(_on_grid(image), labels)):
         partner = theirs[paired[place]] if place in paired else None
         if partner is not None and (size >= LEAST_SQUARES or len(labels.names) == 1):
             places.append(len(examples))
@@ -76,9 +75,13 @@ def plan(image: Picture, labels: Labels, example: Example) -> Plan:
     )
 
 
-def _sizes(image: Picture, labels: Labels) -> list[int]:
-    """How many selected squares each region has."""
+def _on_grid(image: Picture) -> Picture:
     height, width = image.pixels.shape[2:]
-    mass = image.map(lambda tensor: on_grid(tensor, height, width)).mass()
+    return image.map(lambda tensor: on_grid(tensor, height, width))
+
+
+def _sizes(small: Picture, labels: Labels) -> list[int]:
+    """How many selected squares each region has."""
+    mass = small.mass()
     selected = labels.grid.flatten() if mass is None else labels.grid[mass[0, 0].cpu() > 0]
     return selected.bincount(minlength=len(labels.names)).tolist()
