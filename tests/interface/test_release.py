@@ -1,4 +1,4 @@
-"""What was written against release 0.1, or stored with it, keeps working."""
+"""What was written against an earlier release, or stored with one, keeps working."""
 
 import functools
 import inspect
@@ -14,7 +14,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import cli
 
 STORED = DATA / "release-0.1"
-INTERFACE = json.loads((STORED / "interface.json").read_text())
+INTERFACES = [json.loads(path.read_text()) for path in sorted(DATA.glob("release-*/interface.json"))]
 RESULTS = dict(np.load(STORED / "results.npz"))
 SOURCE, EXAMPLE = RESULTS["source"], RESULTS["example"]
 each_match = pytest.mark.parametrize("match", ["nearest", "distribution"])
@@ -32,30 +32,30 @@ def assert_as_stored(result, name):
         assert np.abs(np.asarray(result).astype(int) - RESULTS[name]).max() <= 1
 
 
-def test_every_name_exists():
-    assert all(getattr(gmmct, name) for name in INTERFACE["names"])
-    assert set(INTERFACE["names"]) <= set(gmmct.__all__)
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_every_name_exists(interface):
+    assert all(getattr(gmmct, name) for name in interface["names"])
+    assert set(interface["names"]) <= set(gmmct.__all__)
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
-def test_arguments_keep_their_places_and_defaults(name):
+@pytest.mark.parametrize(("name", "then"), [each for release in INTERFACES for each in release["signatures"].items()])
+def test_arguments_keep_their_places_and_defaults(name, then):
     function = functools.reduce(getattr, name.split("."), gmmct)
     now = [
         [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
         for each in inspect.signature(function).parameters.values()
     ]
-    then = INTERFACE["signatures"][name]
     positional = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(each in now for each in then)
     assert all(default is not None for *_, default in (each for each in now if each not in then))
 
 
-@pytest.mark.parametrize("words", INTERFACE["commands"])
-def test_every_flag_exists(words):
+@pytest.mark.parametrize(("words", "then"), [each for release in INTERFACES for each in release["commands"].items()])
+def test_every_flag_exists(words, then):
     command = functools.reduce(lambda group, word: group.commands[word], words.split(), cli.gmmct)
     flags = {flag for each in command.params for flag in each.opts + each.secondary_opts}
-    assert set(INTERFACE["commands"][words]) <= flags
+    assert set(then) <= flags
 
 
 def test_configs():
