@@ -44,6 +44,7 @@ def transfer(
     example_labels: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
+    search: str = "auto",
     progress: bool = False,
     **options: Any,
 ) -> Any:
@@ -62,6 +63,7 @@ def transfer(
             the colors of the example's region with the same label. See docs/regions.md.
         device: Where to compute. By default a tensor's own device, and for the rest CUDA if present.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
+        search: What finds the EM's neighbors: ``"faiss"``, ``"builtin"``, or with ``"auto"`` the faster one.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -73,7 +75,7 @@ def transfer(
     torch.Size([2, 3, 32, 48])
     """
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    results = _begin(source, example, config, masks, labels, device, backend, options).results(progress)
+    results = _begin(source, example, config, masks, labels, device, backend, search, options).results(progress)
     return results if is_list(source) else results[0]
 
 
@@ -89,6 +91,7 @@ def transfer_steps(
     example_labels: Masks = None,
     device: devices.Device = None,
     backend: str = "auto",
+    search: str = "auto",
     progress: bool = False,
     **options: Any,
 ) -> Iterator[Step]:
@@ -102,7 +105,7 @@ def transfer_steps(
     """
     every = check_integer("every", every, 1, math.inf)
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    recoloring = _begin(source, example, config, masks, labels, device, backend, options)
+    recoloring = _begin(source, example, config, masks, labels, device, backend, search, options)
     is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
     return (
         Step(number, images if is_list(source) else images[0], nll[0] if is_single else nll)
@@ -118,6 +121,7 @@ def _begin(
     labels: tuple[Masks, Masks],
     device: devices.Device,
     backend: str,
+    search: str,
     options: dict[str, Any],
 ) -> Recoloring:
     strength = options.pop("strength", None)
@@ -125,4 +129,5 @@ def _begin(
     sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
     strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
     maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
-    return Recoloring(sources, examples, strengths, config, backend, devices.choose_device(device, source), *maps)
+    place = devices.choose_device(device, source, backend=backend)
+    return Recoloring(sources, examples, strengths, config, backend, place, *maps, search)

@@ -7,12 +7,17 @@ import math
 import numbers
 import os
 import re
-import tomllib
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from . import text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 
 @dataclass(frozen=True)
@@ -27,15 +32,22 @@ class MatchOptions:
 
 
 _EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")
+_GRADE_OPTIONS = ("scene", "local")
 MATCHES = {
-    "nearest": MatchOptions(("scene",)),
-    "distribution": MatchOptions(("scene",), neighbors=4, smooths_fully=True),
+    "nearest": MatchOptions(_GRADE_OPTIONS),
+    "distribution": MatchOptions(_GRADE_OPTIONS, neighbors=4, smooths_fully=True),
     "grade": MatchOptions(_EM_OPTIONS),
 }
 SCENES = ("auto", "same", "different")
 BACKENDS = ("auto", "torch", "triton", "numba")
+SEARCHES = ("auto", "faiss", "builtin")
 MOST_PALETTE_COLORS = 1 << 22
-MOST_CONFIG_BYTES, _MOST_NESTING = 1_000_000, 200
+MOST_CONFIG_BYTES = 1_000_000
+_MOST_NESTING = 200
+"""The TOML parser recurses into brackets, and takes quadratic time over dotted keys. No option has either."""
+_PLAIN_WORDS_IN_QUOTES = re.compile(r"""(["'])[\w ]+\1""")
+_STABILITY_MARGIN = 0.9
+"""A default ``mu`` stays at this share of the value at which the EM's explicit step would blow up."""
 _INTEGER_RANGES = {
     "iterations": (0, 10_000),
     "kernel_size": (3, 63),
@@ -44,16 +56,25 @@ _INTEGER_RANGES = {
 }
 
 
-class _DefaultFloat(float):
-    """Marks a value that nobody chose, so that it follows ``match`` through ``dataclasses.replace``."""
+class _Default:
+    """Marks a value that nobody chose, so that it can follow the other options through ``dataclasses.replace``."""
 
 
-class _DefaultInt(int):
-    """As ``_DefaultFloat``."""
+class _DefaultFloat(_Default, float):
+    pass
+
+
+class _DefaultInt(_Default, int):
+    pass
+
+
+class _DefaultStr(_Default, str):
+    pass
 
 
 _PAPER_MU = _DefaultFloat(0.005)
 _PAPER_NEIGHBORS = _DefaultInt(16)
+_PAPER_MATCH: Any = _DefaultStr("nearest")
 
 
 @dataclass(frozen=True)
@@ -75,6 +96,8 @@ class Config:
         strength: A blend in Lab from the source (0) to the full result (1).
         scene: For ``"grade"``: whether the pictures show the ``"same"`` scene or ``"different"`` ones.
             ``"auto"`` finds out.
+        semantic: Whether to find regions that show like things in both pictures, and match each to its like.
+        local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
 
     >>> Config(match="distribution").mu
     0.04
@@ -87,46 +110,59 @@ class Config:
     kernel_size: int = 5
     neighbors: int = _PAPER_NEIGHBORS
     palette_size: int | None = 1024
-    match: Literal["nearest", "distribution", "grade"] = "nearest"
+    match: Literal["nearest", "distribution", "grade"] = _PAPER_MATCH
     strength: float = 1.0
     scene: Literal["auto", "same", "different"] = "auto"
+    semantic: bool = False
+    local: bool = False
 
     def __post_init__(self) -> None:
-        def keep(name: str, value: object) -> None:
-            object.__setattr__(self, name, value)
-
         check_choice("match", self.match, MATCHES)
         check_choice("scene", self.scene, SCENES)
-        match = MATCHES[self.match]
-        for name in match.ignores:
-            value = getattr(self, name)
-            if not isinstance(value, _DefaultFloat | _DefaultInt) and value != getattr(Config, name):
-                users = " or ".join(repr(other) for other, each in MATCHES.items() if name not in each.ignores)
-                raise ValueError(f"{name}={value!r} has no effect with match={self.match!r}; it is for {users}")
-        has_default_mu = isinstance(self.mu, _DefaultFloat)
-        has_default_neighbors = isinstance(self.neighbors, _DefaultInt)
-        for name, (least, most) in _INTEGER_RANGES.items():
-            if name != "palette_size" or self.palette_size is not None:
-                keep(name, check_integer(name, getattr(self, name), least, most))
-        if self.kernel_size % 2 == 0:
-            raise ValueError(f"kernel_size must be odd, got {self.kernel_size}; use {self.kernel_size + 1}")
-        keep("alpha", check_number("alpha", self.alpha, 1e-6, 2))
-        keep("mu", check_number("mu", self.mu, 0, math.inf))
-        keep("initial_variance", check_number("initial_variance", self.initial_variance, 1e-3, 1e9))
-        keep("strength", check_number("strength", self.strength, 0, 1))
+        self._set("semantic", check_switch("semantic", self.semantic))
+        self._set("local", check_switch("local", self.local))
+        self._refuse_options_without_effect()
+        has_default_mu, has_default_neighbors = isinstance(self.mu, _Default), isinstance(self.neighbors, _Default)
+        self._check_numbers()
 
-        gain = _laplacian_gain(self.kernel_size)
+        match, gain = MATCHES[self.match], _laplacian_gain(self.kernel_size)
         mu_limit = (2 - self.alpha) / gain
         if has_default_mu:
-            smooth = _DefaultFloat(min(1 / self.kernel_size**2, 0.9 * mu_limit))
-            keep("mu", smooth if match.smooths_fully else _PAPER_MU)
+            smooth = _DefaultFloat(min(1 / self.kernel_size**2, _STABILITY_MARGIN * mu_limit))
+            self._set("mu", smooth if match.smooths_fully else _PAPER_MU)
         if has_default_neighbors:
-            keep("neighbors", _DefaultInt(match.neighbors))
+            self._set("neighbors", _DefaultInt(match.neighbors))
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
                 f"alpha + {gain:g} * mu < 2; use mu below {mu_limit:.4g}, or lower alpha or kernel_size"
             )
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _is_chosen(self, name: str) -> bool:
+        value = getattr(self, name)
+        return not isinstance(value, _Default) and value != getattr(Config, name)
+
+    def _refuse_options_without_effect(self) -> None:
+        for name in filter(self._is_chosen, MATCHES[self.match].ignores):
+            users = " or ".join(repr(other) for other, options in MATCHES.items() if name not in options.ignores)
+            reason = ", the only match that pairs the points of a shared scene" if name in _GRADE_OPTIONS else ""
+            raise ValueError(
+                f"{name}={getattr(self, name)!r} has no effect with match={self.match!r}; it is for {users}{reason}"
+            )
+
+    def _check_numbers(self) -> None:
+        for name, (least, most) in _INTEGER_RANGES.items():
+            if name != "palette_size" or self.palette_size is not None:
+                self._set(name, check_integer(name, getattr(self, name), least, most))
+        if self.kernel_size % 2 == 0:
+            raise ValueError(f"kernel_size must be odd, got {self.kernel_size}; use {self.kernel_size + 1}")
+        self._set("alpha", check_number("alpha", self.alpha, 1e-6, 2))
+        self._set("mu", check_number("mu", self.mu, 0, math.inf))
+        self._set("initial_variance", check_number("initial_variance", self.initial_variance, 1e-3, 1e9))
+        self._set("strength", check_number("strength", self.strength, 0, 1))
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Config":
@@ -137,8 +173,7 @@ class Config:
 def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The checked options of a TOML file, laid over ``defaults``."""
     content = text.read(path, MOST_CONFIG_BYTES, "a config file")
-    # The parser recurses into brackets, and takes quadratic time over dotted keys. No option has either.
-    code = re.sub(r"(?m)^((?:[^\n#\"']|\"[\w ]*+\"(?!\")|'[\w ]*+'(?!'))*+)#.*", r"\1", content)  # less plain comments
+    code = "".join(map(_without_comment, content.split("\n")))
     if code.count("[") + code.count("{") + code.count(".") > _MOST_NESTING:
         raise ValueError(
             f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat"
@@ -156,15 +191,40 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     return options
 
 
-def resolve(config: Config | None, options: Mapping[str, Any]) -> Config:
-    """``config``, or the defaults, with keyword ``options`` laid over it."""
+def _without_comment(line: str) -> str:
+    """A line of TOML less its comment. Where the ``#`` might lie inside a string, the whole line."""
+    code = line.partition("#")[0]
+    unquoted = _PLAIN_WORDS_IN_QUOTES.sub("", code)
+    return line if '"' in unquoted or "'" in unquoted else code
+
+
+def resolve(config: Config | None, options: Mapping[str, Any], default_match: str | None = None) -> Config:
+    """``config``, or the defaults, with keyword ``options`` laid over it.
+
+    ``default_match`` serves if neither names a match, unless ``config`` sets an option that it has no use for.
+    """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
     known = [field.name for field in dataclasses.fields(Config)]
     for name in options:
         if name not in known:
             raise TypeError(f"unknown option {name!r}; {_suggest(name, known)}")
+    if default_match is not None and _leaves_match_open(config, default_match):
+        options = {"match": default_match, **options}
     return Config(**options) if config is None else dataclasses.replace(config, **options)
+
+
+def _leaves_match_open(config: Config | None, match: str) -> bool:
+    if config is None:
+        return True
+    return isinstance(config.match, _Default) and not any(map(config._is_chosen, MATCHES[match].ignores))
+
+
+def check_switch(name: str, value: object) -> bool:
+    is_numpy_bool = getattr(value, "dtype", None) == "bool" and getattr(value, "shape", None) == ()
+    if not (isinstance(value, bool) or is_numpy_bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

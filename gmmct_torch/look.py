@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .backends import choose_backend
 from .backends.interface import Backend
-from .config import MATCHES, Config, resolve
+from .config import Config, resolve
 from .files import cube
 from .files import looks as look_files
 from .method.blending import blend_in
@@ -34,6 +34,8 @@ class Look(FullPrecisionModule):
     """
 
     table: Tensor
+    _kind: str
+    """A key of ``files.looks.KINDS``, which says what the other buffers are."""
 
     def __init__(self, table: Tensor, *, blur: bool = True, **parts: Tensor) -> None:
         super().__init__()
@@ -57,7 +59,7 @@ class Look(FullPrecisionModule):
         lie, and other images on the look's device.
         """
         pictures = as_pictures(image, "image", mask, "mask")
-        place = devices.choose_device(device, image, self.table.device)
+        place = devices.choose_device(device, image, self.table.device, backend)
         results = [self._apply_to(each, self.blur if blur is None else blur, place, backend) for each in pictures]
         return results if is_list(image) else results[0]
 
@@ -91,22 +93,22 @@ class Look(FullPrecisionModule):
 
     def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
         look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}
-        names = look.keys() - {"table"}
-        if "curves" in look:
+        if self._kind == "curves":
             return _through_curves(picture.pixels, look["curves"], look["table"], backend)
-        if not (blur and names):
+        if self._kind == "table" or not blur:
             return Match.apply_look(picture, look, backend)
-        match = next(each for each in map(match_named, MATCHES) if each.look_parts == names)
+        match = match_named(self._kind)
         if not (images := picture.selected()):
             return picture.pixels
         return picture.replace_images(images, match.apply_look(picture.select(images), look, backend))
 
     def _set_parts(self, parts: Mapping[str, Tensor]) -> None:
-        """Stored looks also hold the other matches' parts, empty. Those are dropped."""
+        """``parts`` may be as they are stored, with those of the other kinds of look as placeholders."""
+        self._kind = look_files.kind_of({name: tuple(part.shape) for name, part in parts.items()})
         for name in look_files.PARTS:
             self._buffers.pop(name, None)
-            if name in parts and parts[name].numel():
-                self.register_buffer(name, parts[name].to(self.table.device))
+        for name in look_files.KINDS[self._kind]:
+            self.register_buffer(name, parts[name].to(self.table.device))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if prefix + "table" in state_dict:
@@ -141,35 +143,47 @@ def fit_look(
     blur: bool = True,
     device: devices.Device = None,
     backend: str = "auto",
+    search: str = "auto",
     progress: bool = False,
     **options: Any,
 ) -> Look:
     """Fit one look that recolors ``source`` about as ``transfer`` would.
 
     ``source`` is an image, or several frames as a batch or a list. ``source_mask`` picks the colors to
-    fit on. ``blur`` sets ``Look.blur``. The other arguments are those of ``transfer``. The look lies on
-    the device that fitted it.
+    fit on. ``blur`` sets ``Look.blur``. The other arguments are those of ``transfer``. The look lies where
+    a tensor ``source`` does, or on ``device`` if that is given, and else on the CPU.
 
     >>> frames = torch.rand(4, 3, 24, 32)
     >>> fit_look(frames, torch.rand(3, 16, 16))(frames).shape
     torch.Size([4, 3, 24, 32])
     """
-    if any(options.pop(name, None) is not None for name in ("source_labels", "example_labels")):
-        raise ValueError(
-            "a look cannot hold regions: its one table gives a color the same result wherever it lies, so a blue "
-            "sky and a blue shirt cannot part; pass the labels to transfer, or fit a look for each region with masks"
-        )
+    has_labels = [options.pop(name, None) is not None for name in ("source_labels", "example_labels")]
     config = resolve(config, options)
+    _check_is_one_table(config, any(has_labels))
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    place = devices.choose_device(device, source)
+    place = devices.choose_device(device, source, backend=backend)
+    # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
+    home = devices.choose_device(device, source, torch.device("cpu"))
     needs_grad = any(each.requires_grad for each in (*pictures, colors))
     pixels = sum(each.pixels[:, 0].numel() for each in pictures)
     with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
-        match = choose_match(config, backend, place, needs_grad)
+        match = choose_match(config, backend, place, needs_grad, search=search)
         (prepared,) = prepare(match, colors.to(place))
         frames = [each.select(images).to(place) for each in pictures if (images := each.selected())]
         if not frames or match.steps == 0 or config.strength == 0:
-            return Look(tables.identity(TABLE_SIZE, prepared.palette.float()), blur=blur)
-        return Look(**match.fit_look(frames, prepared, progress), blur=blur)
+            return Look(tables.identity(TABLE_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
+        return Look(**match.fit_look(frames, prepared, progress), blur=blur).to(home)
+
+
+def _check_is_one_table(config: Config, has_labels: bool) -> None:
+    why = "its one table gives a color the same result wherever it lies"
+    if has_labels:
+        raise ValueError(
+            f"a look cannot hold regions: {why}, so a blue sky and a blue shirt cannot part; pass the labels to "
+            "transfer, or fit a look for each region with masks"
+        )
+    for name in ("semantic", "local"):
+        if getattr(config, name):
+            raise ValueError(f"a look cannot hold {name}=True: {why}; use transfer, or leave the option out")

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .backends import runs_on
-from .config import BACKENDS, Config, check_choice, check_number, resolve
+from .config import BACKENDS, SEARCHES, Config, check_choice, check_number, resolve
 from .method import shelf
-from .method.match import Example
+from .method.example import Example
 from .method.recoloring import Recoloring, choose_match, prepare
 from .method.strengths import Strengths
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
@@ -17,8 +17,6 @@ from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
 from .runtime import devices
 from .runtime.full_precision import FullPrecisionModule
-
-_LATER_BUFFERS = shelf.pack([]).keys() - {"palettes", "palette_sizes"}  # Release 0.1 stored only those two.
 
 
 class ColorTransfer(FullPrecisionModule):
@@ -32,7 +30,7 @@ class ColorTransfer(FullPrecisionModule):
         example_labels: A label map of each example. Every call then needs ``source_labels``.
         p: The probability that an image is recolored.
         strength: A number, a tensor with one for each image, or a range ``(low, high)`` from which each draws.
-        config, backend, options: As for ``transfer``.
+        config, backend, search, options: As for ``transfer``.
 
     Draws come from torch's default CPU generator, in training and evaluation mode alike. Tensors are
     worked on where they lie, and other images on the module's device.
@@ -45,7 +43,10 @@ class ColorTransfer(FullPrecisionModule):
     palettes: Tensor  # and the other buffers of ``shelf.pack``
     example: Tensor | None
     example_mask: Tensor | None
+    # These defaults also serve pickles from before the attributes existed.
+    search = "auto"
     _learned_labels: list[Labels] | None = None
+    _unpacked: tuple[Any, list[Example]] | None = None
 
     def __init__(
         self,
@@ -57,11 +58,14 @@ class ColorTransfer(FullPrecisionModule):
         strength: float | tuple[float, float] | Tensor | None = None,
         config: Config | None = None,
         backend: str = "auto",
+        search: str = "auto",
         **options: Any,
     ) -> None:
         super().__init__()
         check_choice("backend", backend, BACKENDS)
-        self.config, self.backend, self.p = resolve(config, options), backend, check_number("p", p, 0, 1)
+        check_choice("search", search, SEARCHES)
+        self.config, self.p = resolve(config, options), check_number("p", p, 0, 1)
+        self.backend, self.search = backend, search
         strength = self.config.strength if strength is None else strength
         if isinstance(strength, Tensor):
             Strengths.of(strength, strength.numel())
@@ -106,9 +110,14 @@ class ColorTransfer(FullPrecisionModule):
         labels = as_labels(source_labels, "source_labels", sources), as_labels(example_labels, "example_labels", given)
         examples = given or self._draw_examples(count)
         strengths = self._draw_strengths(count, self.strength if strength is None else strength)
-        device = devices.choose_device(None, source, self.palettes.device)
-        results = Recoloring(sources, examples, strengths, self.config, self.backend, device, *labels).results()
+        device = devices.choose_device(None, source, self.palettes.device, self.backend)
+        recoloring = Recoloring(sources, examples, strengths, self.config, self.backend, device, *labels, self.search)
+        results = recoloring.results()
         return results if is_list(source) else results[0]
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        self._unpacked = None
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         options = dataclasses.asdict(self.config) | {"strength": self.strength, "p": self.p}
@@ -126,12 +135,21 @@ class ColorTransfer(FullPrecisionModule):
         if self.example is not None:
             examples = self._prepare(as_picture(self.example, "example", self.example_mask), self._learned_labels)
         elif len(self.palettes):
-            examples = shelf.unpack(dict(self.named_buffers()))
+            examples = self._stored_examples()
         else:
             raise ValueError("this ColorTransfer has no example; call it as layer(source, example)")
         if len(examples) == 1:
             return examples
         return [examples[index] for index in torch.randint(len(examples), (count,), device="cpu").tolist()]
+
+    def _stored_examples(self) -> list[Example]:
+        """Unpacked once for as long as the buffers stay, so that what a match derives from them is kept too."""
+        buffers = [getattr(self, name) for name in shelf.NAMES]
+        versions = [(id(buffer), 0 if buffer.is_inference() else buffer._version) for buffer in buffers]
+        if self._unpacked is None or self._unpacked[0] != versions:
+            with torch.inference_mode(False):
+                self._unpacked = versions, shelf.unpack(dict(zip(shelf.NAMES, buffers, strict=True)))
+        return self._unpacked[1]
 
     def _draw_strengths(self, count: int, strength: Any) -> Strengths:
         if isinstance(strength, tuple | list):
@@ -145,15 +163,17 @@ class ColorTransfer(FullPrecisionModule):
         return Strengths([value * keep for value, keep in zip(strengths.values, kept.tolist(), strict=True)], learned)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._unpacked = None
         if prefix + "palettes" in state_dict:
-            for name in _LATER_BUFFERS:
-                state_dict.setdefault(prefix + name, shelf.pack([])[name])
+            shelf.upgrade(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_unpacked"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in _LATER_BUFFERS:
-            self._buffers.setdefault(name, shelf.pack([])[name].to(self.palettes.device))
+        shelf.upgrade(self._buffers)
 
 
 def _check_has_example(example: object, mask: object, labels: object) -> None:

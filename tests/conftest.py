@@ -51,6 +51,7 @@ def fresh_choices():
     def forget():
         backends._try_fused.cache_clear()
         neighbors.choose_search.cache_clear()
+        neighbors.demand_faiss.cache_clear()
         fallback._warned.clear()
 
     forget()

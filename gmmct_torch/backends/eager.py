@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from kornia.filters import laplacian
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..ops import color, local_affine, neighbors, palette
+from ..ops import color, local_affine, neighbors, palette, shadows, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LEAST_VARIANCE
 from ..ops.tables import look_up
@@ -23,9 +22,11 @@ _LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
 class TorchBackend:
     name = "torch"
 
-    def __init__(self, device: torch.device = _CPU, tries_faiss: bool = True) -> None:
-        self._tries_faiss = tries_faiss
-        self.pixels_at_once, self.images_at_once = chunks.budget(device) // 4, 4 if device.type == "cpu" else 64
+    def __init__(self, device: torch.device = _CPU, search: str = "auto") -> None:
+        self.search = search
+        self.pixels_at_once = chunks.budget(device) // 4
+        self.images_at_once = 4 if device.type == "cpu" else 64
+        self.tables_at_once = 8 if device.type == "cpu" else 1024
 
     def to_lab(self, pixels: Tensor) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
@@ -39,11 +40,23 @@ class TorchBackend:
 
         return chunks.map_pieces(convert, lab, like.dtype, self.pixels_at_once)
 
+    def rows_to_lab(self, rgb: Tensor) -> Tensor:
+        return color.rows_to_lab(rgb)
+
+    def rows_to_rgb(self, lab: Tensor) -> Tensor:
+        return color.rows_to_rgb(lab)
+
+    def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
+        return sinkhorn.moves(colors, targets, blur, rho)
+
+    def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
+        return shadows.spare_shadows(targets, source, weight)
+
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         return palette.median_cut(levels, size)
 
     def start(self, problem: Problem) -> Mixture:
-        return TorchMixture(problem, self._tries_faiss)
+        return TorchMixture(problem, self.search)
 
     def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
@@ -57,11 +70,13 @@ class TorchBackend:
 
         return chunks.map_pieces(convert, pixels, pixels.dtype, self.pixels_at_once)
 
-    def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
+    def apply_affine(self, pixels: Tensor, field: Tensor, dtype: torch.dtype, tables: Tensor | None = None) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
-            local = local_affine.enlarge(coefficients[images], 2, pixels.shape[2], rows)
+            local = local_affine.enlarge(field[images], 2, pixels.shape[2], rows)
             local = local_affine.enlarge(local, 3, pixels.shape[3], slice(None))
-            return color.from_unit(local_affine.apply_affine(color.to_unit(pixels[images, :, rows]), local), dtype)
+            rgb = color.to_unit(pixels[images, :, rows])
+            graded = rgb if tables is None else look_up(tables if len(tables) == 1 else tables[images], rgb)
+            return color.from_unit(graded + local_affine.affine_change(rgb, local), dtype)
 
         return chunks.map_pieces(convert, pixels, dtype, self.pixels_at_once)
 
@@ -69,12 +84,12 @@ class TorchBackend:
 class TorchMixture:
     """The EM with sparse posteriors ``(batch, rows, columns, neighbors)``, a piece of the batch at a time."""
 
-    def __init__(self, problem: Problem, tries_faiss: bool) -> None:
+    def __init__(self, problem: Problem, search: str) -> None:
         self._problem = problem
         batch, _, height, width = problem.colors.shape
         most_pixels = chunks.budget(problem.colors.device) // problem.neighbors
         self._pieces = chunks.pieces(batch, height, width, most_pixels)
-        self._neighbors = _find_neighbors(problem, tries_faiss)
+        self._neighbors = _find_neighbors(problem, search)
         self._palette = problem.palette.to(problem.colors.dtype).mT.contiguous()
         self._displacement = torch.zeros_like(problem.colors)
         self._variance = torch.full_like(problem.colors[:, 0], problem.variance)
@@ -156,11 +171,13 @@ class TorchMixture:
         return displacement[images, :, rows] + move, spread.clamp(min=LEAST_VARIANCE)
 
     def _laplacian(self, values: Tensor) -> Tensor:
+        from kornia.filters import laplacian
+
         precise = values.to(color.convolution_dtype(values))
         return laplacian(precise, self._problem.kernel_size, "replicate", normalized=False).to(values.dtype)
 
 
-def _find_neighbors(problem: Problem, tries_faiss: bool) -> Tensor:
+def _find_neighbors(problem: Problem, search: str) -> Tensor:
     """``(B, H, W, neighbors)``, in the narrowest integers that hold a palette index."""
     batch, _, height, width = problem.colors.shape
     dtype = torch.int16 if problem.palette.shape[1] <= 1 << 15 else torch.int32
@@ -169,7 +186,7 @@ def _find_neighbors(problem: Problem, tries_faiss: bool) -> Tensor:
         for image in range(batch)[images]:
             for rows in bands:
                 colors = problem.colors[image, :, rows].flatten(1).T
-                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors, tries_faiss)
+                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors, search)
                 found[image, rows] = indices.unflatten(0, (-1, width))
     return found
 

@@ -39,22 +39,38 @@ class Mixture(Protocol):
 
 
 class Backend(Protocol):
-    """Every operation whose cost grows with the pixels. ``eager.TorchBackend`` defines their results.
+    """Every operation whose cost grows with the pixels, and those that a fit repeats. ``eager.TorchBackend`` defines them.
 
-    *Pixels* are RGB ``(B, 3, H, W)`` in any image dtype and with any strides.
+    *Pixels* are RGB ``(B, 3, H, W)`` in any image dtype and with any strides. *Rows* are a few colors ``(..., 3)``.
     """
 
     name: str
+    search: str
+    """One of ``config.SEARCHES``: how ``start`` finds the neighbors."""
     pixels_at_once: int
     """How many pixels a chain of tensor operations should cover, to bound its memory."""
     images_at_once: int
     """How many images the small tensors of a palette or a table fit should cover: a cache's worth, or a GPU's."""
+    tables_at_once: int
+    """The same for the fit of a grade, whose tensors are smaller still."""
 
     def to_lab(self, pixels: Tensor) -> Tensor:
         """Pixels as floats in scaled Lab."""
 
     def to_rgb(self, lab: Tensor, like: Tensor) -> Tensor:
         """Scaled Lab as pixels of ``like``'s dtype."""
+
+    def rows_to_lab(self, rgb: Tensor) -> Tensor:
+        """See ``color.rows_to_lab``."""
+
+    def rows_to_rgb(self, lab: Tensor) -> Tensor:
+        """See ``color.rows_to_rgb``."""
+
+    def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
+        """See ``sinkhorn.moves``."""
+
+    def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
+        """See ``shadows.spare_shadows``."""
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         """See ``palette.median_cut``."""
@@ -65,5 +81,5 @@ class Backend(Protocol):
     def apply_table(self, pixels: Tensor, tables: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
         """Pixels through ``tables``, one for all or one each, with the change blurred among the ``selected`` ones."""
 
-    def apply_affine(self, pixels: Tensor, coefficients: Tensor, dtype: torch.dtype) -> Tensor:
-        """Pixels changed by ``LocalAffine.fit``'s coefficients, enlarged to their size."""
+    def apply_affine(self, pixels: Tensor, field: Tensor, dtype: torch.dtype, tables: Tensor | None = None) -> Tensor:
+        """Pixels, through ``tables`` if there are any, plus the change that ``field`` makes (see ``ops.fields``)."""

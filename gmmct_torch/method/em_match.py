@@ -1,6 +1,6 @@
 """What the matches that run the EM on every pixel have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -8,8 +8,11 @@ from torch import Tensor
 from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import limits
+from .correspondence import Correspondence
 from .em import EM
-from .match import Match
+from .example import Example
+from .match import Match, Run
+from .regions.run import RegionsRun
 
 
 class EMMatch(Match):
@@ -22,6 +25,16 @@ class EMMatch(Match):
     def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
         recorded = self.steps if with_gradients else 0
         return limits.transfer_bytes(pixels, self.backend.name, self.config.neighbors, recorded)
+
+    def start_regions(
+        self,
+        source: Picture,
+        examples: Sequence[Example],
+        find_regions: Callable[[int], Correspondence],
+        strengths: Tensor | None,
+        only_last: bool,
+    ) -> Run:
+        return RegionsRun(self, source, list(map(find_regions, range(len(source)))), strengths, only_last)
 
 
 class EMRun:

@@ -2,48 +2,17 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
-import torch
 from torch import Tensor
 
 from ..backends.interface import Backend
 from ..config import Config
-from ..ops import color
-from ..pictures.labels import Label
 from ..pictures.picture import Picture
-
-
-@dataclass(frozen=True)
-class Example:
-    """What a match keeps of one example image. Colors are in scaled Lab."""
-
-    palette: Tensor
-    """``(K, 3)``: colors of equal mass."""
-    rare: Tensor | None = None
-    """``(R, 3)``: colors that the palette misses."""
-    cells: Tensor | None = None
-    """``(M, 3)``: the colors cut into cells as a source's are."""
-    view: Tensor | None = None
-    """``(4, h, w)``: a small copy in RGB, and its mass."""
-    pairs: Tensor | None = None
-    """``(2, N, 3)``: the RGB of points that one source shows too, there and here."""
-    regions: Mapping[Label, "Example | None"] = field(default_factory=dict)
-    """What is kept of each region, unless it is too small."""
-
-    @property
-    def requires_grad(self) -> bool:
-        return self.palette.requires_grad
-
-    def to(self, device: torch.device) -> "Example":
-        if self.palette.device == device and self.palette.dtype == color.precise_dtype(device):
-            return self
-        parts = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
-        dtypes = dict.fromkeys(parts, color.precise_dtype(device)) | {"view": torch.float32}
-        regions = {label: each and each.to(device) for label, each in self.regions.items()}
-        return Example(**{name: part.to(device, dtypes[name]) for name, part in parts.items()}, regions=regions)
+from .correspondence import Correspondence
+from .example import Example
 
 
 class Run(Protocol):
@@ -67,8 +36,6 @@ class Match(ABC):
 
     runs_em: ClassVar[bool] = False
     """Whether it needs the backend's mixture."""
-    look_parts: ClassVar[frozenset[str]] = frozenset()
-    """The tensors beside the table with which its looks keep detail."""
 
     @property
     @abstractmethod
@@ -88,16 +55,26 @@ class Match(ABC):
         """Begin with one example for each image, and ``strengths`` ``(B,)`` unless all are 1."""
 
     @abstractmethod
+    def start_regions(
+        self,
+        source: Picture,
+        examples: Sequence[Example],
+        find_regions: Callable[[int], Correspondence],
+        strengths: Tensor | None,
+        only_last: bool,
+    ) -> Run:
+        """``start``, region to region. ``find_regions`` gives those of one image, which may take a while.
+
+        If ``only_last`` picture is wanted, a region may run to its end before the next one takes memory.
+        """
+
+    @abstractmethod
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        """``"table"`` and the ``look_parts``, for all the images of ``frames`` together."""
+        """The tensors of a look (see ``files.looks.KINDS``), for all the images of ``frames`` together."""
 
     def for_regions(self) -> "Match":
         """The match that prepares and runs single regions."""
         return self
-
-    def pair_regions(self, image: Picture, whole: Example, regions: list[Example], grid: Tensor) -> list[Example]:
-        """The examples of the regions ``grid`` of one source ``image``, with what only the whole pictures tell."""
-        return regions
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:

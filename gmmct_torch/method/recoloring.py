@@ -1,5 +1,6 @@
 """One transfer from checked pictures to the caller's images, whatever the match."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -15,29 +16,36 @@ from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from ..runtime import devices, limits
 from ..runtime.progress import counted
-from .match import Example, Match, Run, match_named
-from .regions import pairing
-from .regions.run import RegionsRun
+from . import regions
+from .blank import warn_if_blank
+from .correspondence import Correspondence
+from .example import Example
+from .match import Match, Run, match_named
 from .strengths import Strengths
 
 
 def choose_match(
-    config: Config, backend: str, device: torch.device, needs_grad: bool = False, runs: bool = True
+    config: Config,
+    backend: str,
+    device: torch.device,
+    needs_grad: bool = False,
+    runs: bool = True,
+    search: str = "auto",
 ) -> Match:
     """The match on its backend. Unless it ``runs``, it will only prepare examples."""
     match = match_named(config.match)
     with devices.guarded(device, False, 0):
-        return match(config, choose_backend(backend, device, needs_grad, runs and match.runs_em).backend)
+        return match(config, choose_backend(backend, device, needs_grad, runs and match.runs_em, search).backend)
 
 
 def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = None) -> list[Example]:
     if len(example.selected()) < len(example):
         cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
-    examples = match.prepare(example)
-    if labels is None:
-        return examples
-    return [pairing.with_regions(match, each, example.select([i]), labels[i]) for i, each in enumerate(examples)]
+    return [
+        regions.prepare(match, whole, example.select([index]), labels[index] if labels else None)
+        for index, whole in enumerate(match.prepare(example))
+    ]
 
 
 class Recoloring:
@@ -57,36 +65,33 @@ class Recoloring:
         device: torch.device,
         source_labels: Sequence[Labels] | None = None,
         example_labels: Sequence[Labels] | None = None,
+        search: str = "auto",
     ) -> None:
-        has_regions = example_labels is not None or any(isinstance(each, Example) and each.regions for each in examples)
-        if has_regions == (source_labels is None):
-            one, other = ("example", "source") if has_regions else ("source", "example")
-            raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
-        given, images = sum(len(each) if isinstance(each, Picture) else 1 for each in examples), len(strengths.values)
-        if given not in (1, images):
-            raise ValueError(f"example is a batch of {given} but source of {images}; give one example, or one each")
+        _check_counts(examples, len(strengths.values), source_labels, example_labels)
         self._sources, self._strengths, self._device = sources, strengths, device
         self._needs_grad = torch.is_grad_enabled() and (
             strengths.learned is not None or any(each.requires_grad for each in itertools.chain(sources, examples))
         )
-        for source in sources if self._needs_grad else ():
-            source.check_carries_gradients("source")
-        self._match = choose_match(config, backend, device, self._needs_grad)
-        self.steps, pixels = self._match.steps, max(each.pixels[:, 0].numel() for each in sources)
+        if self._needs_grad:
+            for source in sources:
+                source.check_carries_gradients("source")
+
+        self._match = choose_match(config, backend, device, self._needs_grad, search=search)
+        self.steps = self._match.steps
+        pixels = max(source.pixels[:, 0].numel() for source in sources)
         self._bytes = self._match.bytes_needed(pixels, self._needs_grad)
         if device.type == "cpu":
             limits.check_memory("source", self._bytes, pixels)
+
         with self._guard():
-            self._examples: list[Example] = []
-            for each in examples:
-                if isinstance(each, Example):
-                    self._examples.append(each.to(device))
-                else:
-                    labels = example_labels and example_labels[len(self._examples) :]
-                    self._examples += prepare(self._match, each.to(device), labels)
-            self._examples *= images // given
-            singles = (each.select([index]) for each in sources for index in range(len(each)))
-            self._plans = list(map(pairing.plan, singles, source_labels, self._examples)) if source_labels else []
+            self._examples = self._prepare_all(examples, example_labels)
+            if len(self._examples) == 1:
+                self._examples *= len(strengths.values)
+            self._label_plans: list[regions.LabelPlan | None] = [None] * len(self._examples)
+            if source_labels is not None:
+                images = (source.select([index]) for source in sources for index in range(len(source)))
+                plan = functools.partial(regions.pair_labels, has_fallback=config.semantic)
+                self._label_plans = list(map(plan, images, source_labels, self._examples))
 
     def results(self, progress: bool = False) -> list[Any]:
         """The last picture of each source. They run one after the other, to save memory."""
@@ -115,23 +120,52 @@ class Recoloring:
     def _guard(self) -> AbstractContextManager[None]:
         return devices.guarded(self._device, self._needs_grad, self._bytes)
 
+    def _prepare_all(self, examples: Sequence[Picture | Example], labels: Sequence[Labels] | None) -> list[Example]:
+        prepared: list[Example] = []
+        for example in examples:
+            if isinstance(example, Example):
+                prepared.append(example.to(self._device))
+            else:
+                prepared += prepare(self._match, example.to(self._device), labels and labels[len(prepared) :])
+        return prepared
+
     def _batches(self, only_last: bool) -> Iterator["_Batch"]:
         first = 0
-        for source in self._sources:
-            places = list(range(first, first := first + len(source)))
-            source, strengths = source.to(self._device), self._strengths.select(places)
-            active, run = [i for i in source.selected() if self.steps and strengths.moves(i)], None
-            if active:
-                amounts = strengths.select(active).on(self._device)
-                run = self._start(source.select(active), [places[i] for i in active], amounts, only_last)
+        for given in self._sources:
+            source, places = given.to(self._device), list(range(first, first + len(given)))
+            first += len(given)
+            active = [image for image in source.selected() if self.steps and self._strengths.moves(places[image])]
+            run = self._start(source.select(active), [places[image] for image in active], only_last) if active else None
             yield _Batch(source, active, run)
-            del run
+            del run  # before the next source takes memory
 
-    def _start(self, source: Picture, places: list[int], strengths: Tensor | None, only_last: bool) -> Run:
-        plans = [self._plans[place] for place in places] if self._plans else []
-        if not all(each.is_whole for each in plans):
-            return RegionsRun(self._match, source, plans, strengths, only_last)
-        return self._match.start(source, [self._examples[place] for place in places], strengths)
+    def _start(self, source: Picture, places: list[int], only_last: bool) -> Run:
+        """``places`` count the images of ``source`` among those of all sources."""
+        examples, plans = [self._examples[place] for place in places], [self._label_plans[place] for place in places]
+        strengths = self._strengths.select(places).on(self._device)
+        warn_if_blank(source, examples)
+        if not self._match.config.semantic and all(plan is None or plan.is_whole for plan in plans):
+            return self._match.start(source, examples, strengths)
+
+        def find_regions(image: int) -> Correspondence:
+            return regions.find(self._match, source.select([image]), examples[image], plans[image])
+
+        return self._match.start_regions(source, examples, find_regions, strengths, only_last)
+
+
+def _check_counts(
+    examples: Sequence[Picture | Example],
+    images: int,
+    source_labels: Sequence[Labels] | None,
+    example_labels: Sequence[Labels] | None,
+) -> None:
+    has_regions = example_labels is not None or any(isinstance(each, Example) and each.regions for each in examples)
+    if has_regions != (source_labels is not None):
+        one, other = ("example", "source") if has_regions else ("source", "example")
+        raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
+    given = sum(len(each) if isinstance(each, Picture) else 1 for each in examples)
+    if given not in (1, images):
+        raise ValueError(f"example is a batch of {given} but source of {images}; give one example, or one each")
 
 
 class _Batch:

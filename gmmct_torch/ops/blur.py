@@ -9,14 +9,14 @@ A *blur* is a vector: the spike's weight, then the tail's odd number of taps.
 
 import numpy as np
 import torch
-from kornia.filters import filter2d_separable
 from torch import Tensor
 
 from ..config import Config
 from . import color
 
 MOST_RADIUS = 128
-_LEFT_OUT = 0.01  # of the tail's weight
+_LEFT_OUT = 0.01
+"""The share of the tail's weight that is cut off, to keep the blur short."""
 
 
 def equivalent_blur(config: Config) -> Tensor:
@@ -44,6 +44,8 @@ def radius_of(blur: Tensor) -> int:
 
 def apply_blur(change: Tensor, selected: Tensor | None, blur: Tensor) -> Tensor:
     """Blur ``change`` ``(B, 3, H, W)`` among its ``selected`` pixels, with edges replicated."""
+    from kornia.filters import filter2d_separable
+
     precise = color.convolution_dtype(change)
     taps = blur[None, 1:].to(precise)
 

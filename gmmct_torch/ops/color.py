@@ -1,14 +1,25 @@
-"""Pixel values: integer and float encodings, and sRGB to scaled Lab and back through kornia."""
+"""Pixel values: integer and float encodings, and sRGB to scaled Lab and back.
+
+Pictures go through kornia. It uploads its constants at every call, which makes a GPU wait. The few colors of a
+palette or a table are converted dozens of times in one fit, so they go through the twins ``rows_to_lab`` and
+``rows_to_rgb``, whose constants stay on the device.
+"""
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
-from kornia.color import lab_to_rgb, rgb_to_lab
 from torch import Tensor
 
-from .constants import LIGHTNESS_SCALE
+from ..files.curves import SRGB
+from ..runtime.resident import resident
+from .constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
+
+# CIE 15:2004 with kornia's rounding. Lab is a linear mix of the cube roots of X, Y and Z, which are straight near 0.
+_STRAIGHT_BELOW, _STRAIGHT_ROOT_BELOW, _STRAIGHT_SLOPE, _ROOT_OF_BLACK = 0.008856, 0.2068966, 7.787, 4 / 29
+_ROOTS_TO_LAB = np.array([[0, 500, 0], [116 * LIGHTNESS_SCALE, -500, 200], [0, 0, -200]])
 
 
 def working_dtype(pixels: Tensor) -> torch.dtype:
@@ -53,32 +64,65 @@ def pick(pixels: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 def to_lab(rgb: Tensor) -> Tensor:
     """sRGB ``(..., 3, H, W)`` in [0, 1] to CIELAB (D65) with L times 2.55."""
+    from kornia.color import rgb_to_lab
+
     lab = rgb_to_lab(rgb.to(convolution_dtype(rgb))).to(rgb.dtype)
     return _scale_lightness(lab, LIGHTNESS_SCALE)
 
 
 def to_rgb(lab: Tensor) -> Tensor:
     """The inverse of ``to_lab``, clipped to [0, 1]."""
+    from kornia.color import lab_to_rgb
+
     return lab_to_rgb(_scale_lightness(lab, 1 / LIGHTNESS_SCALE).to(convolution_dtype(lab))).to(lab.dtype)
 
 
 def rows_to_lab(rgb: Tensor) -> Tensor:
     """``to_lab`` for colors ``(..., 3)``."""
-    return _on_rows(to_lab, rgb)
+    to_xyz, _, to_lab, _ = _matrices(precise_dtype(rgb.device), rgb.device)
+    encoded = rgb.to(to_xyz.dtype)
+    curved = _power((encoded.clamp(min=SRGB.knee) + SRGB.offset) / (1 + SRGB.offset), SRGB.gamma)
+    xyz = torch.where(encoded > SRGB.knee, curved, encoded / SRGB.slope) @ to_xyz
+    roots = _power(xyz.clamp(min=_STRAIGHT_BELOW), 1 / 3) - _ROOT_OF_BLACK
+    return (torch.where(xyz > _STRAIGHT_BELOW, roots, _STRAIGHT_SLOPE * xyz) @ to_lab).to(rgb.dtype)
 
 
 def rows_to_rgb(lab: Tensor) -> Tensor:
     """``to_rgb`` for colors ``(..., 3)``."""
-    return _on_rows(to_rgb, lab)
+    _, from_xyz, _, from_lab = _matrices(precise_dtype(lab.device), lab.device)
+    roots = lab.to(from_lab.dtype) @ from_lab + _ROOT_OF_BLACK
+    roots = torch.cat([roots[..., :2], roots[..., 2:].clamp(min=0)], -1)
+    xyz = torch.where(roots > _STRAIGHT_ROOT_BELOW, roots**3, (roots - _ROOT_OF_BLACK) / _STRAIGHT_SLOPE)
+    linear = xyz @ from_xyz
+    curved = (1 + SRGB.offset) * _power(linear.clamp(min=SRGB.linear_knee), 1 / SRGB.gamma) - SRGB.offset
+    return torch.where(linear > SRGB.linear_knee, curved, SRGB.slope * linear).clamp(0, 1).to(lab.dtype)
 
 
 def unscaled(lab: Tensor) -> Tensor:
     """Colors ``(..., 3)`` in plain CIELAB, where distance is Delta E."""
-    return torch.cat([lab[..., :1] / LIGHTNESS_SCALE, lab[..., 1:]], dim=-1)
+    return lab * _unscaling(lab.dtype, lab.device)
 
 
-def _on_rows(convert: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    return convert(rows.movedim(-1, 0).reshape(3, 1, -1).contiguous()).view(3, *rows.shape[:-1]).movedim(0, -1)
+def delta_e(a: Tensor, b: Tensor) -> Tensor:
+    """The distance in CIELAB between RGB colors ``(..., 3)``."""
+    return torch.linalg.vector_norm(unscaled(rows_to_lab(a) - rows_to_lab(b)), dim=-1)
+
+
+@resident
+def _unscaling() -> np.ndarray:
+    return np.array([1 / LIGHTNESS_SCALE, 1, 1])
+
+
+@resident
+def _matrices() -> np.ndarray:
+    """For rows: from linear RGB to XYZ and back, and from the roots to Lab and back."""
+    to_xyz = np.transpose(RGB_TO_XYZ)
+    return np.stack([to_xyz, np.linalg.inv(to_xyz), _ROOTS_TO_LAB, np.linalg.inv(_ROOTS_TO_LAB)])
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """On a CPU this is several times as fast as ``pow``."""
+    return (base.log() * exponent).exp()
 
 
 def _scale_lightness(lab: Tensor, factor: float) -> Tensor:

@@ -1,8 +1,10 @@
 """Whether two pictures have the same colors."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.resident import resident
 from . import color, constants
 
 
@@ -14,10 +16,24 @@ def difference_of(colors: Tensor, targets: Tensor) -> Tensor:
     """
 
     def quantiles(lab: Tensor) -> Tensor:
-        axes = color.unscaled(lab)
-        along = torch.cat([axes, (axes + axes.roll(1, 2)) / 2**0.5, (axes - axes.roll(1, 2)) / 2**0.5], 2)
-        ranks = torch.arange(constants.QUANTILES, device=lab.device) * lab.shape[1] // constants.QUANTILES
-        return along.sort(1).values[:, ranks]
+        along_axes = (_axes(lab.dtype, lab.device) @ color.unscaled(lab).mT).sort(2).values
+        if lab.shape[1] == constants.QUANTILES:
+            return along_axes
+        return along_axes[..., _ranks(torch.int64, lab.device, lab.shape[1])]
 
+    # Along one axis, a distance in three dimensions shows about half of its length.
     distance = (quantiles(colors) - quantiles(targets)).abs().mean((1, 2), keepdim=True) * 2
     return ((distance - constants.SAME_COLORS) / (constants.OTHER_COLORS - constants.SAME_COLORS)).clamp(0, 1)
+
+
+@resident
+def _axes() -> np.ndarray:
+    """``(9, 3)``: L, a and b, and the diagonals between each two of them."""
+    plain = np.eye(3)
+    turned = np.roll(plain, 1, 1)
+    return np.concatenate([plain, (plain + turned) / 2**0.5, (plain - turned) / 2**0.5])
+
+
+@resident
+def _ranks(count: int) -> np.ndarray:
+    return np.arange(constants.QUANTILES) * count // constants.QUANTILES

@@ -32,16 +32,12 @@ class LocalAffine:
         and the other four are added to the coefficients.
         """
         last_map = last_map.to(self.rgb)[..., None, None]
-        change = _mix(tables.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
+        change = mix(tables.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
         return torch.addcmul(last_map[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
-
-    def regress(self, values: Tensor) -> Tensor:
-        """``values`` ``(B, C, h, w)`` as ``(B, 4, C, h, w)``: per unit of R, of G and of B, then at black."""
-        return self._summed(values) * self._solver[1][:, None]
 
     def _summed(self, values: Tensor) -> Tensor:
         sums = _box(self._guide[:, :, None] * values[:, None])
-        return _box(_mix(sums[:, :, None], self._solver[0][:, :, :, None]))
+        return _box(mix(sums[:, :, None], self._solver[0][:, :, :, None]))
 
     @cached_property
     def _guide(self) -> Tensor:
@@ -61,19 +57,25 @@ class LocalAffine:
         moments = sums / count.clamp(min=_LEAST_WEIGHT)[:, None]
         mean = moments[:, 3]
         ridge = self._contrast**2 * torch.eye(3, dtype=mean.dtype, device=mean.device)[:, :, None, None]
-        rows = moments[:, :3] - mean[:, :, None] * mean[:, None] + ridge
-        adjugate = torch.linalg.cross(rows.roll(-1, 1), rows.roll(-2, 1), dim=2)
-        inverse = adjugate / (adjugate[:, :1] * rows[:, :1]).sum(2, keepdim=True)
-        shift = -_mix(mean, inverse)
-        last = torch.cat([shift, 1 - (shift * mean).sum(1, keepdim=True)], 1)
-        return torch.cat([torch.cat([inverse, shift[:, :, None]], 2), last[:, None]], 1), 1 / _box(count).clamp(
-            min=_LEAST_WEIGHT
-        )
+        inverse = invert(moments[:, :3] - mean[:, :, None] * mean[:, None] + ridge)
+
+        # The inverse of the 4x4 normal matrix, by blocks: [[inverse, shift], [shift, 1 - shift . mean]]
+        shift = -mix(mean, inverse)
+        upper_rows = torch.cat([inverse, shift[:, :, None]], 2)
+        last_row = torch.cat([shift, 1 - (shift * mean).sum(1, keepdim=True)], 1)
+        return torch.cat([upper_rows, last_row[:, None]], 1), 1 / _box(count).clamp(min=_LEAST_WEIGHT)
 
 
-def apply_affine(rgb: Tensor, coefficients: Tensor) -> Tensor:
-    """Float pixels ``(B, 3, H, W)`` changed by ``coefficients`` of the same height and width."""
-    return _mix(rgb, coefficients[:, :9].unflatten(1, (3, 3))).add_(coefficients[:, 9:]).add_(rgb)
+def invert(matrices: Tensor) -> Tensor:
+    """The inverses of symmetric ``matrices`` ``(B, 3, 3, h, w)``, by Cramer's rule."""
+    rolled = [matrices.roll((-rows, -columns), (1, 2)) for rows, columns in ((1, 1), (2, 2), (1, 2), (2, 1))]
+    adjugate = rolled[0] * rolled[1] - rolled[2] * rolled[3]
+    return adjugate / (adjugate[:, :1] * matrices[:, :1]).sum(2, keepdim=True)
+
+
+def affine_change(rgb: Tensor, coefficients: Tensor) -> Tensor:
+    """What ``coefficients`` add to float pixels ``(B, 3, H, W)`` of the same height and width."""
+    return mix(rgb, coefficients[:, :9].unflatten(1, (3, 3))).add_(coefficients[:, 9:])
 
 
 def enlarge(values: Tensor, dim: int, length: int, part: slice) -> Tensor:
@@ -87,7 +89,7 @@ def enlarge(values: Tensor, dim: int, length: int, part: slice) -> Tensor:
     return torch.lerp(values.index_select(dim, before), values.index_select(dim, after), fraction)
 
 
-def _mix(values: Tensor, rows: Tensor) -> Tensor:
+def mix(values: Tensor, rows: Tensor) -> Tensor:
     """The sum over ``i`` of ``values[:, i] * rows[:, i]``, with no product that TF32 could round."""
     first, *others = zip(
         values.split(1, 1) if values.ndim < rows.ndim else values.unbind(1), rows.unbind(1), strict=True

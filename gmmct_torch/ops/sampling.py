@@ -1,10 +1,15 @@
 """Evenly spread samples of the pixels of a batch."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..runtime.resident import resident
 from . import color
 from .constants import MASS_LEVELS
+
+_STRETCH, _GOLDEN_STEP = 65536, 40503
+"""A stretch is counted in this many parts, and the golden ratio of that is the step. Integers agree on every device."""
 
 
 def sample_indices(length: int, mass: Tensor | None, count: int, device: torch.device) -> Tensor:
@@ -13,13 +18,22 @@ def sample_indices(length: int, mass: Tensor | None, count: int, device: torch.d
     The place within a stretch advances by the golden ratio, so that no pattern in the image is in
     step with the sample.
     """
-    stretch = torch.arange(count, device=device)[None]
+    places = _places(torch.int64, device, count)
+    stretch, within = places[:1], places[1:]  # They stay apart, so that the products below cannot overflow.
     if mass is None:
-        return (stretch * length + (stretch * 40503 & 65535) * length // 65536) // count
+        return (stretch * length + within * length // _STRETCH) // count
     mass = mass.detach().flatten(1)
-    ends = (mass * MASS_LEVELS).round_().maximum(mass.sign()).long().cumsum_(1)
-    total = ends[:, -1:]
-    return torch.searchsorted(ends, (stretch * total + (stretch * 40503 & 65535) * total // 65536) // count, right=True)
+    levels = (mass * MASS_LEVELS).round_().maximum(mass.sign())  # The faintest selected pixel still counts as one.
+    running_total = levels.long().cumsum_(1)
+    total = running_total[:, -1:]
+    return torch.searchsorted(running_total, (stretch * total + within * total // _STRETCH) // count, right=True)
+
+
+@resident
+def _places(count: int) -> np.ndarray:
+    """``(2, count)``: each sample's stretch, and where in it the sample lies."""
+    stretch = np.arange(count, dtype=np.int64)
+    return np.stack([stretch, stretch * _GOLDEN_STEP % _STRETCH])
 
 
 def sample_pixels(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
@@ -28,6 +42,9 @@ def sample_pixels(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
     if mass is None and count == height * width:
         return color.rearrange(lambda image: image.permute(0, 2, 3, 1).flatten(1, 2), pixels)
     chosen = sample_indices(height * width, mass, count, pixels.device)
+    if pixels.stride(2) == width * pixels.stride(3):  # The rows can be joined without a copy.
+        wanted = chosen[:, None].expand(batch, 3, -1)
+        return color.rearrange(lambda image: image.flatten(2).gather(2, wanted).mT, pixels)
     images = torch.arange(batch, device=pixels.device)[:, None]
     return color.rearrange(lambda image: image[images, :, chosen // width, chosen % width], pixels)
 

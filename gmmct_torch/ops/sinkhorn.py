@@ -1,10 +1,17 @@
-"""Entropic optimal transport between sets of colors of equal mass, for a batch of problems."""
+"""Entropic optimal transport between sets of colors of equal mass, for a batch of problems.
+
+The plan ``P = diag(rows) K diag(columns)``, with ``K = exp(-distance ** 2 / blur)``, is scaled in turn until each
+color sends its mass and each target receives its own (Cuturi, "Sinkhorn distances").
+"""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from .constants import SINKHORN_ITERATIONS, SINKHORN_OVERSHOOT, SINKHORN_PLAIN_ITERATIONS
+
+LEAST_EXPONENT = {torch.float64: -150, torch.float32: -25}
+"""It keeps every sum, and its inverse, finite."""
 
 
 def moves(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
@@ -20,12 +27,16 @@ def moves(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = Non
 
 def _barycenters(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None, iterations: int) -> Tensor:
     """Sinkhorn's iteration, overrelaxed after its first steps; the mean target of each color."""
-    floor = -150 if colors.dtype == torch.float64 else -25  # keeps every sum and its inverse finite
+    floor = LEAST_EXPONENT[colors.dtype]
     offsets = targets.square().sum(2)[:, None] / -blur  # A row's own |color|^2 cancels.
-    exponents = torch.baddbmm(offsets, colors, targets.mT, alpha=2 / blur).log_softmax(2)
+    exponents = torch.baddbmm(offsets, colors, targets.mT, alpha=2 / blur).log_softmax(2)  # (B, N, M)
+    # Each column is scaled to a peak of 1, so that a far target does not vanish. ``columns`` starts by undoing that.
     peaks = exponents.amax(1, keepdim=True)
-    kernel, peaks = (exponents - peaks).clamp_(min=floor).exp_(), peaks.clamp(min=floor)
-    transposed, power = kernel.mT, 1 if rho is None else 1 / (1 + blur / rho)
+    kernel = (exponents - peaks).clamp_(min=floor).exp_()
+    peaks = peaks.clamp(min=floor)
+    transposed = kernel.mT
+    # A power below 1 meets the targets' masses only in part (Chizat, Peyré, Schmitzer and Vialard).
+    power = 1 if rho is None else 1 / (1 + blur / rho)
     wanted = (colors.shape[1] / targets.shape[1]) ** power * ((1 - power) * peaks).exp()
 
     rows, columns = torch.ones_like(colors[:, None, :, 0]), peaks.exp()

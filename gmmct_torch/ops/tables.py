@@ -2,20 +2,27 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..runtime.resident import resident
 from . import color
 from .sampling import take
 
-_DAMPING = 0.5  # in samples
+_DAMPING = 0.5
+"""In samples. A node that fewer colors reach keeps mostly what the coarser table gave it."""
 
 
 def identity(size: int, like: Tensor) -> Tensor:
-    """The table that holds each node's own RGB color."""
-    axis = torch.linspace(0, 1, size, dtype=like.dtype, device=like.device)
-    return torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij")[::-1], dim=-1)
+    """The table that holds each node's own RGB color. It is shared, so it must not be written to."""
+    return _identity(like.dtype, like.device, size)
+
+
+@resident
+def _identity(size: int) -> np.ndarray:
+    return np.moveaxis(np.indices((size,) * 3)[::-1], 0, -1) / (size - 1)
 
 
 def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
@@ -75,25 +82,34 @@ def soften(table: Tensor) -> Tensor:
     for dim, size in enumerate(table.shape[:3]):
         padded = torch.cat([table.narrow(dim, 0, 1), table, table.narrow(dim, size - 1, 1)], dim)
         table = (padded.narrow(dim, 0, size) + padded.narrow(dim, 2, size)).add_(table, alpha=2)
-    return table / 64
+    return table / 4**3
 
 
 def enlarge(table: Tensor, size: int) -> Tensor:
     """A table, or a batch of them, interpolated to ``size`` nodes a side."""
     nodes = table.shape[-2]
-    places = torch.linspace(0, nodes - 1, size, dtype=table.dtype, device=table.device)
-    below = places.long().clamp(max=nodes - 2)
-    for dim in (-2, -3, -4):  # interpolate has no deterministic backward pass on CUDA.
-        fraction = (places - below).view(-1, *[1] * (-1 - dim))
-        table = table.index_select(dim, below).lerp(table.index_select(dim, below + 1), fraction)
-    return table
+    if nodes == size:
+        return table
+    # Products with a small matrix, since ``interpolate`` has no deterministic backward pass on CUDA.
+    stretch = _stretching(color.precise_dtype(table.device), table.device, nodes, size)
+    values = table.to(stretch.dtype).reshape(-1, nodes * nodes, nodes, 3)
+    values = (values.mT @ stretch.T).mT.reshape(-1, nodes, 3 * size)  # along red
+    values = (stretch @ values).view(-1, nodes, 3 * size * size)  # along green
+    return (stretch @ values).view(*table.shape[:-4], size, size, size, 3).to(table.dtype)  # along blue
+
+
+@resident
+def _stretching(nodes: int, size: int) -> np.ndarray:
+    """``(size, nodes)``: the weights of linear interpolation."""
+    return np.maximum(0, 1 - abs(np.linspace(0, nodes - 1, size)[:, None] - np.arange(nodes)))
 
 
 def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
     """A smooth table that comes near ``values`` at the colors ``rgb``, both ``(N, 3)``.
 
     Each of the growing ``sizes`` adds local means of what is left, so far from any of the colors the
-    table follows the coarse trend.
+    table follows the coarse trend. It takes thousands of colors as they are, where the Gaussian process of a
+    grade takes some hundred and weighs how sure each is.
     """
     table = values.new_zeros(2, 2, 2, 3)
     for size in sizes:
@@ -109,11 +125,17 @@ def as_image(table: Tensor) -> Tensor:
     return table.flatten(1, 2).permute(2, 0, 1)[None]
 
 
+def from_image(image: Tensor) -> Tensor:
+    """The reverse of ``as_image``."""
+    size = image.shape[2]
+    return image[0].permute(1, 2, 0).reshape(size, size, size, -1)
+
+
 def weaken(tables: Tensor, strengths: Tensor | None) -> Tensor:
     """``tables`` ``(B, N, N, N, 3)`` that go only ``strengths`` ``(B,)`` of their way, measured in Lab."""
     if strengths is None:
         return tables
     shares = strengths.to(tables.dtype).view(-1, 1, 1, 1, 1)
     before = color.rows_to_lab(identity(tables.shape[1], tables))
-    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(tables), shares))
+    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(tables.clamp(0, 1)), shares))
     return weaker if shares.requires_grad else torch.where(shares < 1, weaker, tables)

@@ -1,4 +1,8 @@
-"""Small copies of the selected parts of images."""
+"""Small copies of images, in two ways.
+
+``shrink`` samples. Its colors are colors of the picture, so it serves wherever their distribution matters.
+``block_means`` averages. It shows the picture without aliasing, so it serves wherever two pictures are compared.
+"""
 
 import math
 
@@ -7,7 +11,31 @@ from torch import Tensor
 from torch.nn import functional
 
 from . import color
-from .constants import THUMBNAIL_AVERAGING, THUMBNAIL_SIDE, THUMBNAIL_TAPS
+from .constants import BLOCK_TAPS, THUMBNAIL_AVERAGING, THUMBNAIL_SIDE, THUMBNAIL_TAPS
+
+
+def block_means(pixels: Tensor, mass: Tensor | None, side: int) -> Tensor:
+    """``(B, 4, h, w)`` of at most ``side`` a side: the mean RGB of each block's selected pixels, and its mass."""
+    height, width = pixels.shape[2:]
+    factor = -(-max(height, width) // side)
+
+    def taps(length: int) -> list[slice]:
+        step = min(factor, length)
+        count = min(step, BLOCK_TAPS)
+        return [slice((2 * tap + 1) * step // (2 * count), length - length % step, step) for tap in range(count)]
+
+    parts = [(slice(None), slice(None), rows, columns) for rows in taps(height) for columns in taps(width)]
+    dtype = color.working_dtype(pixels)
+    total = torch.zeros_like(pixels[parts[0]], dtype=dtype)
+    weight = torch.full_like(total[:, :1], len(parts) if mass is None else 0)
+    for part in parts:
+        if mass is None:
+            total += pixels[part].to(dtype)
+        else:
+            total += pixels[part].to(dtype) * mass[part].detach()
+            weight += mass[part].detach()
+    white = color.WHITE.get(pixels.dtype, 1)
+    return torch.cat([total / (white * weight.clamp(min=1e-9)), weight / len(parts)], 1)
 
 
 def thumbnail_size(height: int, width: int, side: float = THUMBNAIL_SIDE) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from ..ops import color
 from ..ops.windows import margins
 
 _LEAST_MASS = 1e-6
+"""A selected pixel counts at least this much, so that its logarithm and its products stay in range."""
 
 
 class Selection(NamedTuple):
@@ -70,26 +71,36 @@ class Picture:
         selections = self.selections[images] if isinstance(images, slice) else [self.selections[i] for i in images]
         if len(selections) == len(self):
             return self
+        if isinstance(images, list) and len(images) == 1:
+            images = slice(images[0], images[0] + 1)  # a view, where a list would upload its index and copy
         part = self.map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
-        vars(part)["selections"] = selections
+        vars(part)["selections"] = selections  # This fills the cache, and spares a read of the device.
         return part
+
+    def copies(self, masks: Tensor) -> "Picture":
+        """This one image as a batch, with each copy's mask narrowed by one of ``masks`` ``(B, 1, H, W)``."""
+        batch = self.map(lambda tensor: tensor.expand(len(masks), -1, -1, -1))
+        return replace(batch, mask=masks if batch.mask is None else masks * batch.mask)
 
     def window(self, images: slice, rows: slice, columns: slice = slice(None)) -> "Picture":
         return self.map(lambda tensor: tensor[images, :, rows, columns])
 
     def is_selected(self) -> Tensor | None:
         """Where ``mass`` is above zero."""
-        visible = (
-            None if self.alpha is None else self.alpha > 0 if self.alpha.is_floating_point() else self.alpha.bool()
-        )
-        return visible if self.mask is None else self.mask > 0 if visible is None else visible & (self.mask > 0)
+        if self.alpha is None:
+            return None if self.mask is None else self.mask > 0
+        # uint16 has no comparisons.
+        is_visible = self.alpha > 0 if self.alpha.is_floating_point() else self.alpha.bool()
+        return is_visible if self.mask is None else is_visible & (self.mask > 0)
 
     def mass(self) -> Tensor | None:
         """How much each pixel counts: its mask times its alpha."""
-        if self.alpha is None and self.mask is None:
+        mass = self.mask
+        if self.alpha is not None:
+            opacity = color.to_unit(self.alpha)
+            mass = opacity if mass is None else opacity * mass
+        if mass is None:
             return None
-        mass = (1 if self.alpha is None else color.to_unit(self.alpha)) * (1 if self.mask is None else self.mask)
-        assert isinstance(mass, Tensor)
         return torch.where(mass > 0, mass.clamp(_LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
 
     def blend(self) -> Tensor | None:

@@ -28,6 +28,8 @@ def transfer(
 ) -> Array:
     """As ``gmmct_torch.transfer``, for arrays ``(H, W, C)`` or ``(H, W)`` and masks ``(H, W)``."""
     config, source = resolve(config, options), np.atleast_3d(source)
+    if config.semantic or config.local:
+        raise ValueError("the reference has neither semantic=True nor local=True; compare with backend='torch'")
     rgb, mass, blend = _split(source, "source", source_mask)
     example_rgb, example_mass, _ = _split(np.atleast_3d(example), "example", example_mask)
     if not example_mass.any():
@@ -38,10 +40,8 @@ def transfer(
 
     lab, colors = to_lab(rgb), (example_rgb, example_mass)
     if config.match == "grade":  # Its table holds the strength.
-        centers, blend = (
-            to_lab(look_up(grade.fit_table((rgb, mass), colors, config), rgb)),
-            blend * (config.strength > 0),
-        )
+        centers = to_lab(look_up(grade.fit_table((rgb, mass), colors, config), rgb).clip(0, 1))
+        blend = blend * (config.strength > 0)
     else:
         centers, blend = _em_result(rgb, mass, colors, config), blend * config.strength
     rgb = to_rgb(lab + blend[..., None] * (centers - lab))

@@ -15,14 +15,19 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def choose_device(device: Device, image: object = None, home: torch.device | None = None) -> torch.device:
-    """``device`` if given; else where the tensor ``image`` lies; else ``home``; else CUDA if present."""
+def choose_device(
+    device: Device, image: object = None, home: torch.device | None = None, backend: str = "auto"
+) -> torch.device:
+    """``device`` if given; else where the tensor ``image`` lies; else ``home``; else CUDA if it can be used."""
     if device is None:
         image = image[0] if isinstance(image, list | tuple) else image
         if isinstance(image, Tensor):
             return image.device
         in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.
-        device = home or ("cuda" if not in_worker and torch.cuda.is_available() else "cpu")
+        if in_worker or backend == "numba":
+            device = "cpu"
+        else:
+            device = home or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
         return torch.empty(0, device=device).device  # This gives a bare "cuda" its index.
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:

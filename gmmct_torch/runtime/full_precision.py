@@ -1,7 +1,7 @@
 """A module whose buffers are data, not weights."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 class FullPrecisionModule(nn.Module):
     """Its buffers follow ``.to(device)`` but not ``.half()``, and take the size of a state that is loaded."""
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FullPrecisionModule":  # type: ignore[override]
         before = dict(self.named_buffers(recurse=False))
         for name, buffer in before.items():
             if buffer.dtype == torch.float64 and not _holds_doubles(fn, buffer):

@@ -42,6 +42,26 @@ def _expanded(value: Vector) -> Vector:
     return if_above(value, 0.2068966, value * value * value, (value - 4 / 29) * (1 / 7.787))
 
 
+@inline
+def _lab_of_xyz(xyz: Color) -> Color:
+    fx, fy, fz = _compressed(xyz[0]), _compressed(xyz[1]), _compressed(xyz[2])
+    return (116 * fy - 16) * LIGHTNESS_SCALE, 500 * (fx - fy), 200 * (fy - fz)
+
+
+@inline
+def lab_of(red: Vector, green: Vector, blue: Vector) -> Color:
+    return _lab_of_xyz(_transform(_RGB_TO_XYZ, _linear(red), _linear(green), _linear(blue)))
+
+
+@inline
+def rgb_of(lightness: Vector, a: Vector, b: Vector) -> Color:
+    """Not clipped."""
+    fy = (lightness * (1 / LIGHTNESS_SCALE) + 16) * (1 / 116)
+    fx, fz = fy + a * (1 / 500), maximum(fy - b * (1 / 200), 0.0)
+    red, green, blue = _transform(_XYZ_TO_RGB, _expanded(fx), _expanded(fy), _expanded(fz))
+    return _encoded(red), _encoded(green), _encoded(blue)
+
+
 @kernel
 def to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> None:
     row = scratch_row(pixels.width)
@@ -52,9 +72,7 @@ def to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> N
             red, green, blue = load_color(row, x, plane)
             store_color(row, x, plane, _transform(_RGB_TO_XYZ, _linear(red), _linear(green), _linear(blue)))
         for x in range(0, pixels.width, LANES):
-            xyz = load_color(row, x, plane)
-            fx, fy, fz = _compressed(xyz[0]), _compressed(xyz[1]), _compressed(xyz[2])
-            store_color(row, x, plane, ((116 * fy - 16) * LIGHTNESS_SCALE, 500 * (fx - fy), 200 * (fy - fz)))
+            store_color(row, x, plane, _lab_of_xyz(load_color(row, x, plane)))
         for channel in range(3):
             for x in range(pixels.width):
                 lab[index, channel, y, x] = row[channel, x]
@@ -68,8 +86,5 @@ def to_rgb(index: int, top: int, bottom: int, lab: Strided, pixels: Strided) -> 
         read_row(lab, index, y, row)
         for x in range(0, pixels.width, LANES):
             lightness, a, b = load_color(row, x, plane)
-            fy = (lightness * (1 / LIGHTNESS_SCALE) + 16) * (1 / 116)
-            fx, fz = fy + a * (1 / 500), maximum(fy - b * (1 / 200), 0.0)
-            red, green, blue = _transform(_XYZ_TO_RGB, _expanded(fx), _expanded(fy), _expanded(fz))
-            store_color(row, x, plane, (_encoded(red), _encoded(green), _encoded(blue)))
+            store_color(row, x, plane, rgb_of(lightness, a, b))
         write_row(pixels, index, y, row)

@@ -118,9 +118,13 @@ def _affine_channel(cells: Floats, cell: int, channel: int, fraction: Vector, rg
 
 
 @kernel
-def apply_affine(index: int, top: int, bottom: int, pixels: Strided, batch: Floats, out: Strided) -> None:
-    """``batch`` holds each image's coefficients ``(h + 2, w + 2, 12)``, with their border repeated."""
-    coefficients = batch[index]
+def apply_affine(
+    index: int, top: int, bottom: int, pixels: Strided, fields: Floats, tables: Floats, out: Strided
+) -> None:
+    """``fields`` is ``(B, h + 2, w + 2, 12)``, with the border repeated. ``tables`` are as above, or there are none."""
+    coefficients = fields[index]
+    places = np.empty((4, pixels.width + LANES), np.float32)
+    change = np.empty(4 * pixels.width + LANES, np.float32)
     row, result = scratch_row(pixels.width), scratch_row(pixels.width)
     plane, across = row.shape[1], coefficients.shape[1] - 2
     cells = np.empty(coefficients[0].size, np.float32)
@@ -143,4 +147,9 @@ def apply_affine(index: int, top: int, bottom: int, pixels: Strided, batch: Floa
                     _affine_channel(cells, cell, 2, along, rgb),
                 )
                 store_color(result, x, plane, changed)
+        if len(tables):
+            _look_up(row, pixels.width, tables[index % len(tables)], places, change, 0)
+            for x in range(pixels.width):
+                for channel in range(3):
+                    result[channel, x] += at(change, 4 * x + channel)
         write_row(out, index, y, result)

@@ -160,8 +160,8 @@ def _same(a: Color, b: Color) -> bool:
     return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == ALL_LANES
 
 
-@part
-def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
+@kernel
+def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
     """Exact nearest neighbors as entries ``palette index << LANES | lanes``. Ties go to the lower index."""
     palette = tree[0]
     entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, _ENTRY)
@@ -201,23 +201,16 @@ def _search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indice
 
 
 @kernel
-def group_tile(
+def sort_tile(
     lab: Floats,
     mass: Floats,
     bounds: tuple[int, int, int, int],
-    tree: Tree,
-    neighbors: int,
     state: Floats,
     positions: Indices,
     colors: Floats,
     masses: Floats,
-    ends: Indices,
-) -> tuple[int, Indices, Indices]:
-    """Fill a tile's share of the per-group arrays (see ``sweep.Groups``) and mark its pixels in ``state``.
-
-    Returns the number of groups, their entries, and the palette colors that the tile reaches. The
-    entries' indices count within that shorter list.
-    """
+) -> int:
+    """Fill a tile's share of the per-group arrays (see ``sweep.Groups``), mark its pixels in ``state``, and count."""
     top, bottom, left, right = bounds
     order = _sort_by_color(lab, mass, top, bottom, left, right)
     groups = -(-len(order) // LANES)
@@ -233,17 +226,23 @@ def group_tile(
     for y in range(top, bottom):
         for x in range(left, right):
             state[y, x, 3] = mass.size == 0 or mass[y, x] > 0
+    return groups
 
-    entries = _search(colors[:groups], tree, neighbors, ends)
-    local = np.empty(len(tree[0]), np.int64)
-    for i in range(len(local)):
-        local[i] = -1
-    reached = np.empty(len(tree[0]), np.uint32)
-    count = 0
-    for i in range(len(entries)):
-        index = entries[i] >> LANES
-        if local[index] < 0:
-            local[index], reached[count] = count, index
-            count += 1
-        entries[i] = np.int64(local[index]) << LANES | entries[i] & ALL_LANES
-    return groups, entries, reached[:count]
+
+def unite(found: Indices, ends: Indices) -> Indices:
+    """What ``search`` gives, from each pixel's neighbors ``(groups, LANES, neighbors)`` as FAISS has found them."""
+    group, lane, _ = np.indices(found.shape, sparse=True)
+    keys, key_of = np.unique(group << 32 | found, return_inverse=True)
+    # A lane names a color once, so adding the lanes' bits is the same as joining them.
+    lanes = np.bincount(key_of.ravel(), np.broadcast_to(1 << lane, found.shape).ravel()).astype(np.int64)
+    ends[: len(found)] = np.bincount(keys >> 32).cumsum()
+    return ((keys & 0xFFFFFFFF) << LANES | lanes).astype(_ENTRY)
+
+
+def renumber(entries: Indices, palette_size: int) -> tuple[Indices, Indices]:
+    """The entries with indices into the list of palette colors that they reach, and that list."""
+    indices = entries >> LANES
+    is_reached = np.zeros(palette_size, bool)
+    is_reached[indices] = True
+    places = (is_reached.cumsum() - 1).astype(_ENTRY)
+    return places[indices] << LANES | entries & ALL_LANES, np.flatnonzero(is_reached).astype(np.uint32)

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...ops import neighbors
 from ..interface import Problem
-from . import sweep
-from .grouping import group_tile, palette_boxes
+from . import grouping, sweep
+from .grouping import palette_boxes
 from .memory import aligned
 from .posteriors import NEVER
 from .rows import floats
@@ -49,14 +50,14 @@ def _zeros(*shape: int) -> Floats:
 
 
 class NumbaMixture:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, search: str) -> None:
         batch, _, height, self._width = problem.colors.shape
         self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
         self._tiles = _cut_tiles(batch, height, self._width)
         self._shape = batch, height, self._width + -self._width % PIXELS, 4
         self._state = _zeros(*self._shape)
-        self._groups = self._group(problem)
+        self._groups = self._group(problem, search)
         self._spare = _zeros(*self._shape)  # Its pages are not touched before the first step.
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
@@ -76,7 +77,7 @@ class NumbaMixture:
     def log_density(self) -> Tensor:
         return torch.from_numpy(self._sweep(sweep.DENSITY)) * math.log(2)
 
-    def _group(self, problem: Problem) -> sweep.Groups:
+    def _group(self, problem: Problem, search: str) -> sweep.Groups:
         tiles, lab = self._tiles, floats(problem.colors)
         trees = list(
             zip(self._palette, palette_boxes(self._palette, 1), palette_boxes(self._palette, LANES), strict=True)
@@ -87,14 +88,23 @@ class NumbaMixture:
         colors = _zeros(count, 3, LANES)
         masses, variances = _zeros(2, count, LANES)
 
-        def group(tile: tuple[int, ...]) -> tuple[int, Indices, Indices]:
-            b, share = tile[0], slice(tile[5], tile[5] + tile[6])
+        def group(tile: np.void) -> tuple[int, Indices, Indices]:
+            image, bounds = tile["image"], (tile["top"], tile["bottom"], tile["left"], tile["right"])
+            share = slice(tile["first_group"], tile["first_group"] + tile["groups"])
             variances[share] = problem.variance
-            outputs = positions[share], colors[share], masses[share], ends[share]
-            found = group_tile(lab[b], mass[b], tile[1:5], trees[b], problem.neighbors, self._state[b], *outputs)
-            return found[0], found[1].copy(), found[2].copy()  # They are views of far larger arrays.
+            outputs = positions[share], colors[share], masses[share]
+            groups = grouping.sort_tile(lab[image], mass[image], bounds, self._state[image], *outputs)
+            if search == "faiss" and groups:
+                rows = torch.from_numpy(colors[share][:groups]).mT.reshape(-1, 3)
+                found = neighbors.nearest(rows, problem.palette[image], problem.neighbors, search)
+                entries = grouping.unite(found.view(groups, LANES, -1).numpy(), ends[share])
+            else:
+                entries = grouping.search(colors[share][:groups], trees[image], problem.neighbors, ends[share])
+            return groups, *grouping.renumber(entries, self._palette.shape[1])
 
-        tiles["groups"], entries, reached = zip(*parallel_map(group, tiles.tolist()), strict=True)
+        # FAISS brings its own threads.
+        grouped = list(map(group, tiles)) if search == "faiss" else parallel_map(group, list(tiles))
+        tiles["groups"], entries, reached = zip(*grouped, strict=True)
         tiles["colors"] = [len(each) for each in reached]
         tiles["first_color"] = _starts(tiles["colors"])
         tiles["first_entry"] = _starts([len(each) for each in entries])

@@ -192,13 +192,23 @@ def exp2(x: Vector) -> Vector:
 
 
 @inline
-def power(x: Vector, exponent: float) -> Vector:
-    """``x ** exponent`` for positive ``x``, to float32 precision, from the series of log and exp."""
+def log2(x: Vector) -> Vector:
+    """For positive ``x``, to float32 precision: the octave, and the series of ``atanh`` for the rest."""
     octave = _exponent(x * 2**0.5)
     mantissa = _scale(x, _ROUNDER - octave)
     t = (mantissa - 1.0) / (mantissa + 1.0)
     t2 = t * t
-    log2 = exponent * (octave + t * (2.88539008 + t2 * (0.96179669 + t2 * (0.57707802 + t2 * 0.41219858))))
-    whole = log2 + _ROUNDER
-    f = (log2 - (whole - _ROUNDER)) * 0.69314718
+    return octave + t * (2.88539008 + t2 * (0.96179669 + t2 * (0.57707802 + t2 * 0.41219858)))
+
+
+@inline
+def exact_exp2(x: Vector) -> Vector:
+    """``2 ** x`` to float32 precision, for ``x`` within 126 of zero: the octave, and the series of ``exp``."""
+    whole = x + _ROUNDER
+    f = (x - (whole - _ROUNDER)) * 0.69314718
     return _scale(1.0 + f * (1.0 + f * (1 / 2 + f * (1 / 6 + f * (1 / 24 + f * (1 / 120 + f * (1 / 720)))))), whole)
+
+
+@inline
+def power(x: Vector, exponent: float) -> Vector:
+    return exact_exp2(exponent * log2(x))

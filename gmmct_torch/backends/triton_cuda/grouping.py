@@ -18,6 +18,7 @@ from .launch import on_device_of, tile
 
 LANES = 32
 MOST_COLORS, MOST_NEIGHBORS = 4096, 32
+"""The kernels' own search walks the whole palette in every warp, and keeps the neighbors in registers."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class Groups:
     entries: Tensor
 
 
-def group_pixels(problem: Problem) -> Groups:
+def group_pixels(problem: Problem, search: str) -> Groups:
     is_small = problem.palette.shape[1] <= MOST_COLORS and problem.neighbors <= MOST_NEIGHBORS
-    return group_in_kernels(problem) if is_small else group_by_search(problem)
+    return group_in_kernels(problem) if is_small and search != "faiss" else group_by_search(problem, search)
 
 
 def group_in_kernels(problem: Problem) -> Groups:
@@ -67,8 +68,8 @@ def group_in_kernels(problem: Problem) -> Groups:
     return Groups(positions, colors, log_masses, starts, entries)
 
 
-def group_by_search(problem: Problem) -> Groups:
-    """Image by image, with FAISS or the torch search. It serves palettes that are too long to walk for every warp."""
+def group_by_search(problem: Problem, search: str = "auto") -> Groups:
+    """Image by image, with FAISS or the torch search. It also serves what is too large for the kernels."""
     positions, colors, log_masses, counts, entries = [], [], [], [], []
     run = max(1, neighbors.most_colors(problem.neighbors, problem.colors.device) // LANES) * LANES
     for image, (lab, palette) in enumerate(zip(problem.colors.flatten(2), problem.palette, strict=True)):
@@ -79,7 +80,7 @@ def group_by_search(problem: Problem) -> Groups:
         for pixels in order.split(run) if len(order) else ():
             padding = 0, -len(pixels) % LANES
             sorted_colors = lab[:, pixels].float()
-            found = neighbors.nearest(sorted_colors.T, palette, problem.neighbors)
+            found = neighbors.nearest(sorted_colors.T, palette, problem.neighbors, search)
             count, entry = _unite(functional.pad(found + image * len(palette), (0, 0, *padding), value=-1))
             log_mass = torch.zeros_like(sorted_colors[0]) if mass is None else mass[pixels].float().log2()
             positions.append(functional.pad(pixels + image * lab.shape[1], padding, value=-1))

@@ -13,8 +13,8 @@ from .launch import WARPS, on_device_of, tile
 
 
 class TritonMixture:
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._groups = problem, group_pixels(problem)
+    def __init__(self, problem: Problem, search: str) -> None:
+        self._problem, self._groups = problem, group_pixels(problem, search)
         batch, _, height, width = problem.colors.shape
         self._palette = problem.palette.float().contiguous()
         self._centers = self._groups.colors.clone()

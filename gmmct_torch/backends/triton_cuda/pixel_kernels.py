@@ -3,15 +3,11 @@
 Images have any dtype and strides, and ``white`` is the value of their white. Every offset is 64-bit.
 """
 
-import numpy as np
 import triton
 import triton.language as tl
 
-from ...ops import constants
+from .color import clip, lab_of, rgb_of
 
-_LIGHTNESS = tl.constexpr(constants.LIGHTNESS_SCALE)
-_TO_XYZ = tl.constexpr(tuple(np.ravel(constants.RGB_TO_XYZ).tolist()))
-_TO_RGB = tl.constexpr(tuple(np.linalg.inv(constants.RGB_TO_XYZ).ravel().tolist()))
 _SIZES = ["pixels", "height", "width"]
 
 
@@ -43,44 +39,9 @@ def _read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -
 def _write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> None:
     offset = _offset(at, strides)
     for channel in tl.static_range(3):
-        value = _clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
+        value = clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
         tl.store(image + offset, value.to(image.dtype.element_ty), mask=at[3])
         offset += strides[1]
-
-
-@triton.jit
-def _clip(value: tl.tensor, most: tl.tensor) -> tl.tensor:
-    return tl.minimum(tl.maximum(value, 0.0), most)
-
-
-@triton.jit
-def _power(base: tl.tensor, exponent: tl.constexpr) -> tl.tensor:
-    return tl.exp2(exponent * tl.log2(tl.maximum(base, 1e-6)))
-
-
-@triton.jit
-def _times(M: tl.constexpr, a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tuple:
-    return M[0] * a + M[1] * b + M[2] * c, M[3] * a + M[4] * b + M[5] * c, M[6] * a + M[7] * b + M[8] * c
-
-
-@triton.jit
-def _linear(value: tl.tensor) -> tl.tensor:
-    return tl.where(value > 0.04045, _power((value + 0.055) / 1.055, 2.4), value / 12.92)
-
-
-@triton.jit
-def _encoded(value: tl.tensor) -> tl.tensor:
-    return tl.where(value > 0.0031308, 1.055 * _power(value, 1 / 2.4) - 0.055, 12.92 * value)
-
-
-@triton.jit
-def _compressed(value: tl.tensor) -> tl.tensor:
-    return tl.where(value > 0.008856, _power(value, 1 / 3), 7.787 * value + 4 / 29)
-
-
-@triton.jit
-def _expanded(value: tl.tensor) -> tl.tensor:
-    return tl.where(value > 0.2068966, value * value * value, (value - 4 / 29) / 7.787)
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -98,9 +59,7 @@ def to_lab(
 ) -> None:
     at = _place(pixels, height, width, BLOCK)
     red, green, blue = _read(source, strides, white, at)
-    x, y, z = _times(_TO_XYZ, _linear(red), _linear(green), _linear(blue))
-    x, y, z = _compressed(x), _compressed(y), _compressed(z)
-    lab = (116 * y - 16) * _LIGHTNESS, 500 * (x - y), 200 * (y - z)
+    lab = lab_of(red, green, blue)
     offset = _offset(at, out_strides)
     for channel in tl.static_range(3):
         tl.store(out + offset, lab[channel], mask=at[3])
@@ -122,15 +81,13 @@ def to_rgb(
 ) -> None:
     at = _place(pixels, height, width, BLOCK)
     lightness, a, b = _read(source, strides, white, at)
-    y = (lightness / _LIGHTNESS + 16) / 116
-    red, green, blue = _times(_TO_RGB, _expanded(y + a / 500), _expanded(y), _expanded(tl.maximum(y - b / 200, 0.0)))
-    _write(out, out_strides, out_white, at, (_encoded(red), _encoded(green), _encoded(blue)))
+    _write(out, out_strides, out_white, at, rgb_of(lightness, a, b))
 
 
 @triton.jit
 def _locate(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
     """The nodes below and above a place on an axis, and how far past the lower it lies."""
-    place = _clip(place, (nodes - 1).to(tl.float32))
+    place = clip(place, (nodes - 1).to(tl.float32))
     below = place.to(tl.int64)
     return below, tl.minimum(below + 1, nodes - 1), place - below.to(tl.float32)
 
@@ -153,6 +110,17 @@ def _looked_up(tables: tl.tensor, first: tl.tensor, size: tl.tensor, axes: tl.tu
     return total
 
 
+@triton.jit
+def _through_table(
+    tables: tl.tensor, size: tl.tensor, between_tables: tl.tensor, at: tl.tuple, rgb: tl.tuple
+) -> tl.tuple:
+    last = (size - 1).to(tl.float32)
+    axes = _locate(rgb[0] * last, size), _locate(rgb[1] * last, size), _locate(rgb[2] * last, size)
+    first = tl.where(at[3], at[0], 0) * between_tables
+    red, green = _looked_up(tables, first, size, axes), _looked_up(tables, first + 1, size, axes)
+    return red, green, _looked_up(tables, first + 2, size, axes)
+
+
 @triton.jit(do_not_specialize=[*_SIZES, "size", "between_tables"])
 def apply_table(
     source: tl.tensor,
@@ -170,16 +138,13 @@ def apply_table(
     BLOCK: tl.constexpr,
 ) -> None:
     at = _place(pixels, height, width, BLOCK)
-    rgb, last = _read(source, strides, white, at), (size - 1).to(tl.float32)
-    axes = _locate(rgb[0] * last, size), _locate(rgb[1] * last, size), _locate(rgb[2] * last, size)
-    first = tl.where(at[3], at[0], 0) * between_tables
-    red, green = _looked_up(tables, first, size, axes), _looked_up(tables, first + 1, size, axes)
-    _write(out, out_strides, out_white, at, (red, green, _looked_up(tables, first + 2, size, axes)))
+    rgb = _read(source, strides, white, at)
+    _write(out, out_strides, out_white, at, _through_table(tables, size, between_tables, at, rgb))
 
 
 @triton.jit
-def _changed(coefficients: tl.tensor, lines: tl.tuple, across: tl.tuple, rgb: tl.tuple, C: tl.constexpr) -> tl.tensor:
-    value = rgb[C]
+def _change(coefficients: tl.tensor, lines: tl.tuple, across: tl.tuple, rgb: tl.tuple, C: tl.constexpr) -> tl.tensor:
+    value = tl.full(rgb[C].shape, 0.0, tl.float32)
     for term in tl.static_range(4):
         above = _between(coefficients, lines[0] + (3 * term + C), across, 12)
         local = above + (_between(coefficients, lines[1] + (3 * term + C), across, 12) - above) * lines[2]
@@ -187,7 +152,7 @@ def _changed(coefficients: tl.tensor, lines: tl.tuple, across: tl.tuple, rgb: tl
     return value
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "rows", "columns"])
+@triton.jit(do_not_specialize=[*_SIZES, "rows", "columns", "size", "between_tables"])
 def apply_affine(
     source: tl.tensor,
     strides: tl.tuple,
@@ -201,14 +166,20 @@ def apply_affine(
     coefficients: tl.tensor,
     rows: tl.int64,
     columns: tl.int64,
+    tables: tl.tensor,
+    size: tl.int64,
+    between_tables: tl.int64,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``coefficients`` is ``(B, rows, columns, 12)``."""
+    """``coefficients`` is ``(B, rows, columns, 12)``. ``tables`` may be ``None``."""
     at = _place(pixels, height, width, BLOCK)
     rgb = _read(source, strides, white, at)
     down = _locate(((2 * at[1] + 1) * rows - height).to(tl.float32) / (2 * height).to(tl.float32), rows)
     across = _locate(((2 * at[2] + 1) * columns - width).to(tl.float32) / (2 * width).to(tl.float32), columns)
     top = tl.where(at[3], at[0], 0) * rows
     lines = 12 * columns * (top + down[0]), 12 * columns * (top + down[1]), down[2]
-    red, green = _changed(coefficients, lines, across, rgb, 0), _changed(coefficients, lines, across, rgb, 1)
-    _write(out, out_strides, out_white, at, (red, green, _changed(coefficients, lines, across, rgb, 2)))
+    graded = rgb if tables is None else _through_table(tables, size, between_tables, at, rgb)
+    red = graded[0] + _change(coefficients, lines, across, rgb, 0)
+    green = graded[1] + _change(coefficients, lines, across, rgb, 1)
+    blue = graded[2] + _change(coefficients, lines, across, rgb, 2)
+    _write(out, out_strides, out_white, at, (red, green, blue))

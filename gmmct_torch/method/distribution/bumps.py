@@ -45,6 +45,7 @@ class Bumps:
         The heavy tails carry unseen colors along smoothly. One product gives all that is raised to the -4.
         """
         lab, centers, widths = color.rows_to_lab(rgb.to(self._centers.dtype)), self._centers, self._widths
+        # |node|^2 - 2 node . center + |center|^2 + 3 width, times a factor whose -4th power gives the rest
         of_nodes = torch.cat([lab.square().sum(2, keepdim=True), lab, torch.ones_like(lab[..., :1])], 2)
         of_cells = torch.cat([torch.ones_like(widths), -2 * centers, centers.square().sum(2, True) + 3 * widths], 2)
         return (of_nodes @ (of_cells * widths**-0.625 / 3).mT).square_().pow_(-2)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ...ops import color, palette
 from ...ops.constants import EDGE_CONTRAST, LEAST_SAMPLES, THUMBNAIL_SIDE
-from ...ops.local_affine import LocalAffine, apply_affine
+from ...ops.local_affine import LocalAffine, affine_change
 from ...ops.sampling import sample_indices, take
 from ...ops.thumbnails import shrink, thumbnail_size
 from ...pictures.picture import Picture
@@ -18,6 +18,7 @@ from ...runtime import chunks
 from .constants import TRANSPORT_CELLS
 
 _PURITY = 4
+"""A region's weights are raised to this power for the filter, so that mixed pixels at its border hardly count."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Thumbnails:
         results = []
         for part in self.parts:
             rows = slice(None) if self._joined else part.images
-            results.append(apply_affine(part.filter.rgb, part.filter.fit(tables[rows], last_map[rows])))
+            coefficients = part.filter.fit(tables[rows], last_map[rows])
+            results.append(part.filter.rgb + affine_change(part.filter.rgb, coefficients))
         return self._rows(results).clamp(0, 1)
 
     def _rows(self, batches: Sequence[Tensor]) -> Tensor:

@@ -11,13 +11,14 @@ from ...ops.constants import TABLE_SIZE
 from ...ops.sampling import take
 from ...pictures.picture import Picture
 from .. import em
-from ..match import Example
+from ..example import Example
 from . import transport
 from .bumps import used_nodes
 from .cells import Cells, Thumbnails
 from .constants import WHOLE
 
 _REGRESSION_SAMPLES = 1 << 13
+"""Half of a thumbnail's pixels."""
 _LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
 
 
@@ -28,7 +29,7 @@ def fit_parts(
     thumbnails, cut = Thumbnails(frames, joined=True), backend.median_cut
     nodes = used_nodes(thumbnails).nonzero()[None, :, 1]
     targets = transport.targets_of([example], cut)
-    fit = transport.fit_tables(thumbnails, Cells(thumbnails, cut), targets, nodes, WHOLE, whole=True)
+    fit = transport.fit_tables(thumbnails, Cells(thumbnails, cut), targets, nodes, WHOLE, backend, whole=True)
     chosen = thumbnails.sample(_REGRESSION_SAMPLES)
     source, moved = (take(rows, chosen)[0] for rows in (thumbnails.rgb, thumbnails.filtered(fit.tables, fit.last_map)))
 

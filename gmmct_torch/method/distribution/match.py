@@ -14,7 +14,8 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from .. import em
 from ..em_match import EMMatch, EMRun
-from ..match import Example, Match, Run
+from ..example import Example
+from ..match import Match, Run
 from ..palettes import palette_samples
 from . import look, transport
 from .bumps import used_nodes
@@ -24,9 +25,9 @@ from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
 
 @dataclass(frozen=True)
 class Distribution(EMMatch):
-    schedule: Schedule = WHOLE
+    """It keeps of an example the ``"cells"`` ``(M, 3)``: its colors, cut as a source's are."""
 
-    look_parts = frozenset({"aimed", "finish", "window"})
+    schedule: Schedule = WHOLE
 
     def prepare(self, example: Picture) -> list[Example]:
         size, cut, examples = self.config.palette_size, self.backend.median_cut, list[Example]()
@@ -36,14 +37,13 @@ class Distribution(EMMatch):
                 examples += map(Example, palettes)
             else:
                 cells = Cells(Thumbnails([part]), cut).lab
-                examples += (Example(palette, cells=each) for palette, each in zip(palettes, cells, strict=True))
+                examples += (Example(palette, {"cells": each}) for palette, each in zip(palettes, cells, strict=True))
         return examples
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
         backend, dtype = self.backend, color.working_dtype(source.pixels)
-        sizes = [len(each.palette) if each.cells is None else -len(each.cells) for each in examples]
-        runs = chunks.runs(sizes, backend.images_at_once)
-        thumbnails = [Thumbnails([source.select(run)], purest=self.schedule is REGION) for run in runs]
+        runs = chunks.runs(list(map(_shape_of_targets, examples)), backend.images_at_once)
+        thumbnails = [Thumbnails([source.select(run)], purest=self.schedule.is_for_regions) for run in runs]
         used = torch.cat([used_nodes(each) for each in thumbnails])
         counts, nodes = used.sum(1).tolist(), used.byte().argsort(dim=1, descending=True, stable=True)
 
@@ -51,14 +51,12 @@ class Distribution(EMMatch):
         for run in runs:
             small, targets = thumbnails.pop(0), transport.targets_of(examples[run], backend.median_cut)
             cells = Cells(small, backend.median_cut)
-            fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule)
+            fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule, backend)
             colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype, backend)))
             differences.append(fit.difference)
         transported = chunks.join(colors)
         del colors  # before the EM takes its memory
-        run_ = _Run(self, source, transported, [each.palette for each in examples], strengths)
-        run_.transported, run_.difference = transported, torch.cat(differences)
-        return run_
+        return _Run(self, source, transported, [each.palette for each in examples], strengths, torch.cat(differences))
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
         parts = look.fit_parts(frames, example, self.config, self.backend, progress)
@@ -74,14 +72,30 @@ class Distribution(EMMatch):
         return _apply(picture.pixels, thumbnails, tables, last_map, picture.pixels.dtype, backend)
 
 
+def _shape_of_targets(example: Example) -> tuple[bool, int]:
+    """Examples that agree in this can be stacked: whether they have cells, and how many colors stand for them."""
+    return "cells" in example.kept, len(example.kept.get("cells", example.palette))
+
+
 class _Run(EMRun):
-    transported: Tensor
-    difference: Tensor
+    """The EM from the ``transported`` Lab picture. ``difference`` is that of ``transport.Fit``."""
+
+    def __init__(
+        self,
+        match: Match,
+        source: Picture,
+        transported: Tensor,
+        palettes: Sequence[Tensor],
+        strengths: Tensor | None,
+        difference: Tensor,
+    ) -> None:
+        super().__init__(match, source, transported, palettes, strengths)
+        self._transported, self._difference = transported, difference
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         lab, share = self._match.backend.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
-        shift = transport.limit_shift(displacement, self.difference)
-        return lab, (self.transported - lab).mul_(share).add_(shift)
+        shift = transport.limit_shift(displacement, self._difference)
+        return lab, (self._transported - lab).mul_(share).add_(shift)
 
 
 def _apply(

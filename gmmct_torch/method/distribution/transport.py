@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...ops import color, palette, sinkhorn
+from ...backends.interface import Backend
+from ...ops import color, palette
 from ...ops.difference import difference_of
-from ...ops.shadows import spare_shadows
-from ..match import Example
+from ..example import Example
 from . import constants
 from .bumps import Bumps
 from .cells import Cells, Thumbnails
@@ -29,7 +29,7 @@ class Fit:
 
 def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
     """The examples' cells ``(B, M, 3)``. Where there are none, as in a stored layer, the palette stands in."""
-    cells = [each.cells for each in examples if each.cells is not None]
+    cells = [each.kept["cells"] for each in examples if "cells" in each.kept]
     if len(cells) == len(examples):
         return torch.stack(cells)
     return palette.reduce_colors(torch.stack([each.palette for each in examples]), constants.TRANSPORT_CELLS, cut)
@@ -41,21 +41,22 @@ def fit_tables(
     targets: Tensor,
     nodes: Tensor,
     schedule: constants.Schedule,
+    backend: Backend,
     whole: bool = False,
 ) -> Fit:
     """The tables from ``thumbnails`` to the Lab ``targets``. ``nodes`` and ``whole`` are as for ``Bumps``."""
     first_blur, *later_blurs = schedule.blurs
-    way, difference = sinkhorn.moves(cells.lab, targets, first_blur), difference_of(cells.lab, targets)
+    way, difference = backend.transport(cells.lab, targets, first_blur), difference_of(cells.lab, targets)
     travel = color.unscaled(way).square().sum(2, keepdim=True).mean(1, keepdim=True)
     widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
     bumps, last_map = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
     shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
-    moves = spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
+    moves = backend.spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
     for blur in later_blurs:
         landed = cells.means(thumbnails.filtered(bumps.table(moves), last_map))
-        lab = color.rows_to_lab(landed)
-        goal = spare_shadows(lab + sinkhorn.moves(lab, targets, blur), cells.rgb, shadow_weight)
+        lab = backend.rows_to_lab(landed)
+        goal = backend.spare_shadows(lab + backend.transport(lab, targets, blur), cells.rgb, shadow_weight)
         moves = moves + constants.OVERRELAXATION * (goal - landed)
     return Fit(bumps.table(difference * moves, whole), last_map, difference)
 

@@ -5,44 +5,47 @@ import math
 import torch
 from torch import Tensor
 
-from ...ops import color, sinkhorn, tables
+from ...backends.interface import Backend
+from ...ops import color, tables
 from ...ops.difference import difference_of
-from ...ops.shadows import spare_shadows
 from . import constants, guards
-from .field import Field
+from .process import ColorProcess
 
 
 class DifferentScenes:
     """Fits tables that carry the Lab ``cells`` ``(B, N, 3)`` toward the Lab ``targets`` ``(B, M, 3)``."""
 
-    def __init__(self, cells: Tensor, targets: Tensor) -> None:
-        self._cells, self._targets, self._round = cells, targets, 0
-        self._rgb, self._moved = color.rows_to_rgb(cells), cells
-        self._field = Field(self._rgb, constants.DIFFERENT_PRIOR)
-        travel = sinkhorn.moves(cells, targets, constants.BLURS[0]).square().sum(2, True).mean(1, True)
+    def __init__(self, cells: Tensor, targets: Tensor, backend: Backend) -> None:
+        self._cells, self._targets, self._backend, self._round = cells, targets, backend, 0
+        self._rgb, self._moved = backend.rows_to_rgb(cells), cells
+        self._process = ColorProcess(self._rgb, constants.DIFFERENT_PRIOR)
+        self._process.expect_noise(torch.ones_like(cells[..., 0]))
+        travel = _mean_square(backend.transport(cells, targets, constants.BLURS[0]))
         self._rho = constants.LEAST_RHO + constants.RHO_PER_TRAVEL * travel
-        self._goals, self._lightness = cells, cells[..., :1]
-        self._ranks = self._lightness.argsort(dim=1, stable=True).argsort(dim=1)
+        lightness = cells[..., :1]
+        self._ranks = lightness.argsort(dim=1, stable=True).argsort(dim=1)
+        self._shading = lightness - lightness.mean(1, keepdim=True)
 
     def step(self) -> None:
-        goals = self._moved + sinkhorn.moves(self._moved, self._targets, constants.BLURS[self._round], self._rho)
+        backend = self._backend
+        goals = self._moved + backend.transport(self._moved, self._targets, constants.BLURS[self._round], self._rho)
         # The goals' lightnesses are dealt out in the order of the source's, so that shading keeps its direction.
-        ordered = goals[..., :1].sort(1).values.gather(1, self._ranks)
-        own = self._lightness + (ordered - self._lightness).mean(1, True)
-        self._goals = torch.cat([ordered.lerp(own, constants.KEPT_CONTRAST), goals[..., 1:]], 2)
-        travel = color.unscaled(self._goals - self._cells).square().sum(2, True).mean(1, True)
-        rgb = spare_shadows(self._goals, self._rgb, constants.SHADOW_WEIGHT * travel)
-        self._field.fit(rgb - self._rgb, torch.ones_like(rgb[..., 0]))
-        self._moved = color.rows_to_lab((self._rgb + self._field.moves()).clamp(0, 1))
+        lightness = goals[..., :1].sort(1).values.gather(1, self._ranks)
+        lightness = lightness.lerp(self._shading + lightness.mean(1, keepdim=True), constants.KEPT_CONTRAST)
+        goals = torch.cat([lightness, goals[..., 1:]], 2)
+
+        shadow_weight = constants.SHADOW_WEIGHT * _mean_square(color.unscaled(goals - self._cells))
+        self._process.fit(backend.spare_shadows(goals, self._rgb, shadow_weight) - self._rgb)
+        self._moved = backend.rows_to_lab((self._rgb + self._process.moves()).clamp(0, 1))
         self._round += 1
 
     def table(self, size: int) -> Tensor:
-        nodes = tables.identity(constants.ROUND_TABLE_SIZE, self._rgb)
-        before = color.rows_to_lab(nodes).view(1, -1, 3)
-        after = color.rows_to_lab(self._field.table(len(nodes)).clamp(0, 1)).flatten(1, 3)
+        backend, nodes = self._backend, tables.identity(constants.ROUND_TABLE_SIZE, self._rgb)
+        before = backend.rows_to_lab(nodes).view(1, -1, 3)
+        after = backend.rows_to_lab(self._process.table(len(nodes)).clamp(0, 1)).flatten(1, 3)
         lightness = guards.tone_curve(before[..., 0], self._cells[..., 0], self._moved[..., 0])
         chroma = guards.known_hues(before[..., 1:], after[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
-        rgb = color.rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
+        rgb = backend.rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
         share = difference_of(self._cells, self._targets)
         return tables.enlarge(nodes.view(1, -1, 3).lerp(rgb, share).unflatten(1, nodes.shape[:3]), size)
 
@@ -51,3 +54,8 @@ class DifferentScenes:
         blur = constants.BLURS[-1]
         exponents = (self._targets[:, :, None] - self._moved[:, None]).square().sum(3) / -blur
         return (math.log(exponents.shape[2]) + 1.5 * math.log(math.pi * blur) - exponents.logsumexp(2)).sum(1)
+
+
+def _mean_square(moves: Tensor) -> Tensor:
+    """``(B, 1, 1)``: the mean squared length of each image's ``moves``."""
+    return moves.square().sum(2, keepdim=True).mean(1, keepdim=True)

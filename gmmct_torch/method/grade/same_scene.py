@@ -6,51 +6,73 @@ import torch
 from torch import Tensor
 
 from ...backends.interface import Backend
-from ...ops import color, palette, tables
+from ...ops import palette, tables
 from ...ops.sampling import take
+from ..correspondence import Pairs
 from . import constants
-from .field import Field
+from .held_out import choose_stiffness
+from .process import ColorProcess
 
 
 class SameScene:
-    """Fits tables to pairs of RGB colors ``(B, N, 3)``. Their errors follow Student's t, so outliers lose weight."""
+    """Fits a table to each image's ``pairs``. Their errors follow Student's t, so outliers lose weight."""
 
-    def __init__(self, source: Tensor, example: Tensor, backend: Backend, cells: int = constants.PAIR_CELLS) -> None:
-        order = palette.cell_order(color.rows_to_lab(source.detach()), cells, backend.median_cut)
-        self._source, self._example = take(source, order), take(example, order)
+    def __init__(self, pairs: Pairs, backend: Backend, cells: int = constants.PAIR_CELLS) -> None:
+        order = palette.cell_order(backend.rows_to_lab(pairs.source.detach()), cells, backend.median_cut)
+        self.pairs = Pairs(
+            *(take(rows, order) for rows in (pairs.places, pairs.source, pairs.example)), pairs.is_partial
+        )
         self._cells, self._round = cells, 0
-        self._centers = palette.cell_means(self._source, cells)
-        self._field = Field(self._centers, constants.SAME_PRIOR)
-        self._errors, self._moves = self._example - self._source, torch.zeros_like(self._centers)
-        self._change = self._errors.square().mean((1, 2))[:, None] + constants.LEAST_ERROR**2
+        self._centers = palette.cell_means(self.pairs.source, cells)
+        self._process = ColorProcess(self._centers, constants.SAME_PRIOR)
+        self._moves, self._moved = torch.zeros_like(self._centers), self.pairs.source
+        self._change = (self.pairs.example - self.pairs.source).square().mean((1, 2))[
+            :, None
+        ] + constants.LEAST_ERROR**2
 
-    def step(self) -> None:
-        squares, scale = self._squares_and_scale()
-        weights = (1 + squares / (4 * scale)).pow(-2).unflatten(1, (self._cells, -1))
-        total = weights.sum(2)
-        left = (weights[..., None] * self._errors.unflatten(1, (self._cells, -1))).sum(2) / total[..., None]
-        noise = constants.STIFFNESS[self._round] * scale / self._change * (1 / total + constants.SHARED_NOISE)
-        self._field.fit(self._moves + left, noise)
+    def step(self, explained: Tensor | None = None) -> None:
+        """One round. ``explained`` is the part of each pair's change that something else than the table makes."""
+        errors = self._errors(explained)
+        weights, scale = _outlier_weights(errors)
+        by_cell = weights.unflatten(1, (self._cells, -1))
+        totals = by_cell.sum(2)
+        left = (by_cell[..., None] * errors.unflatten(1, (self._cells, -1))).sum(2) / totals[..., None]
+
+        noise = scale / self._change
+        stiffness: Tensor | float = constants.STIFFNESS[self._round]
         self._round += 1
+        if self._round == constants.ROUNDS and explained is None and any(self.pairs.is_partial):
+            stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach())
+        self._process.expect_noise(stiffness * noise * (1 / totals + constants.SHARED_NOISE))
+        self._process.fit(self._moves + left)
 
         # Measured against the table itself, a wide cell's bend does not bias its center.
-        colors = torch.cat([self._centers, self._source], 1)
-        moved = tables.look_up_rows(self._field.table(constants.ROUND_TABLE_SIZE), colors)
-        self._moves = moved[:, : self._cells] - self._centers
-        self._errors = self._example - moved[:, self._cells :].clamp(0, 1)
+        colors = torch.cat([self._centers, self.pairs.source], 1)
+        moved = tables.look_up_rows(self._process.table(constants.ROUND_TABLE_SIZE), colors)
+        self._moves, self._moved = moved[:, : self._cells] - self._centers, moved[:, self._cells :]
 
     def table(self, size: int) -> Tensor:
-        """Where a source in color became black and white, so does every color that the pairs lack."""
-        ours, theirs = ((each.amax(2) - each.amin(2)).amax(1) for each in (self._source, self._example))
-        is_gray = (theirs < constants.LEAST_ERROR) & (ours > 4 * constants.LEAST_ERROR)
-        table = self._field.table(size)
-        return torch.where(is_gray.view(-1, 1, 1, 1, 1), table.mean(4, keepdim=True), table).clamp(0, 1)
+        """It may reach beyond [0, 1], so that a color between two nodes can still become white or black."""
+        ours, theirs = ((rgb.amax(2) - rgb.amin(2)).amax(1) for rgb in (self.pairs.source, self.pairs.example))
+        # Where a source in color became black and white, so does every color that the pairs lack.
+        turned_gray = (theirs < constants.LEAST_ERROR) & (ours > constants.OUTLIER_SCALE * constants.LEAST_ERROR)
+        table = self._process.table(size)
+        return torch.where(turned_gray.view(-1, 1, 1, 1, 1), table.mean(4, keepdim=True), table)
 
-    def nll(self) -> Tensor:
-        squares, scale = self._squares_and_scale()
-        return (2 * (squares / (4 * scale)).log1p() + 1.5 * (4 * scale).log() + 2 * math.log(math.pi)).sum(1)
+    def nll(self, explained: Tensor | None = None) -> Tensor:
+        """Under Student's t in three dimensions with one degree of freedom, whose density is the weight."""
+        weights, scale = _outlier_weights(self._errors(explained))
+        return (1.5 * (constants.OUTLIER_SCALE * scale).log() + 2 * math.log(math.pi) - weights.log()).sum(1)
 
-    def _squares_and_scale(self) -> tuple[Tensor, Tensor]:
-        squares = self._errors.square().sum(2)
-        median = squares.topk(squares.shape[1] // 2, largest=False, sorted=False).values.amax(1, keepdim=True)
-        return squares, median + constants.LEAST_ERROR**2
+    def _errors(self, explained: Tensor | None) -> Tensor:
+        moved = self._moved if explained is None else self._moved + explained
+        return self.pairs.example - moved.clamp(0, 1)
+
+
+def _outlier_weights(errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pair's weight ``(B, N)``, and the typical squared error ``(B, 1)``."""
+    squares = errors.square().sum(2)
+    # ``median`` has no deterministic version on CUDA.
+    median = squares.topk(squares.shape[1] // 2, largest=False, sorted=False).values.amax(1, keepdim=True)
+    scale = median + constants.LEAST_ERROR**2
+    return (1 + squares / (constants.OUTLIER_SCALE * scale)).pow(-2), scale

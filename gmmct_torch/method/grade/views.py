@@ -1,43 +1,30 @@
-"""Reduced copies of pictures, and the colors of the points that two of them share.
+"""Reduced copies of pictures, and the points that two of them share.
 
-The points are found on the host and held fixed. Gradients flow through the colors.
+The points are found on the host and held fixed. Gradients flow through their colors.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...ops import color
+from ...ops.thumbnails import block_means
 from ...pictures.picture import Picture
-from .constants import LEAST_SHARED, VIEW_SIDE, VIEW_TAPS
+from ..correspondence import Pairs
+from ..example import Example
+from .constants import LEAST_SHARED, VIEW_SIDE
 
 if TYPE_CHECKING:  # OpenCV is imported only when a scene is looked for.
     from .alignment import Alignment, Scene
 
 
 def views_of(picture: Picture, side: int = VIEW_SIDE) -> Tensor:
-    """``(B, 4, h, w)``: the mean RGB of each block of pixels, and its mass. Unselected pixels have no part in it."""
-    factor = -(-max(picture.pixels.shape[2:]) // side)
-
-    def taps(length: int) -> list[slice]:
-        step = min(factor, length)
-        count = min(step, VIEW_TAPS)
-        return [slice((2 * tap + 1) * step // (2 * count), length - length % step, step) for tap in range(count)]
-
-    parts = [
-        picture.window(slice(None), y, x) for y in taps(picture.pixels.shape[2]) for x in taps(picture.pixels.shape[3])
-    ]
-    total = torch.zeros_like(parts[0].pixels, dtype=color.working_dtype(picture.pixels))
-    weight = torch.zeros_like(total[:, :1])
-    for part in parts:
-        values, mass = part.pixels.to(total.dtype), part.mass()
-        total += values if mass is None else values * mass.detach()
-        weight += 1 if mass is None else mass.detach()
-    white = color.WHITE.get(picture.pixels.dtype, 1)
-    return torch.cat([total / (white * weight.clamp(min=1e-9)), weight / len(parts)], 1)
+    """``(B, 4, h, w)``: RGB and mass."""
+    return block_means(picture.pixels, picture.mass(), side)
 
 
 @dataclass(frozen=True)
@@ -48,62 +35,100 @@ class View:
     scene: "Scene"
 
     @classmethod
-    def on_host(cls, views: Sequence[Tensor] | Tensor) -> list["View"]:
-        """With one read of the device."""
+    def of(cls, picture: Picture, side: int = VIEW_SIDE) -> list["View"]:
+        """One for each image, with one read of the device."""
+        views = views_of(picture, side)
+        return list(map(cls, views, _scenes_of(views)))
+
+    @classmethod
+    def of_example(cls, example: Example) -> "View | None":
+        """Its scene is kept, with the features once they are found."""
+        planes = example.kept.get("view")
+        if planes is None:
+            return None
+        if "scene" not in example.memo:
+            (example.memo["scene"],) = _scenes_of(planes[None])
+        return cls(planes, example.memo["scene"])
+
+
+@dataclass(frozen=True)
+class SharedScene:
+    """Two views, and how the one lies in the other."""
+
+    source: View
+    example: View
+    alignment: "Alignment"
+
+    @classmethod
+    def find(
+        cls, source: View, example: View, guess: np.ndarray | None = None, is_vouched: bool = False
+    ) -> "SharedScene | None":
+        from .alignment import align
+
+        alignment = align(source.scene, example.scene, guess, is_vouched)
+        return None if alignment is None else cls(source, example, alignment)
+
+    def is_partial(self, ignores_source_mask: bool = False) -> bool:
+        """Whether a table from these points will also be used far from all of them."""
+        from .alignment import leaves_gaps
+
+        return leaves_gaps(self.source.scene, self.example.scene, self.alignment, ignores_source_mask)
+
+    def within(self, region: np.ndarray) -> "SharedScene | None":
+        """The part in ``region``, which are weights of any size, unless too little of it is found."""
         import cv2
 
-        from .alignment import Scene
+        inside = cv2.resize(region, self.source.scene.shape[::-1])
+        weights = self.alignment.weights * inside
+        if weights.sum() <= LEAST_SHARED * (self.source.scene.mass * inside).sum():
+            return None
+        return replace(self, alignment=replace(self.alignment, weights=weights))
 
-        if torch.utils.data.get_worker_info() is not None:
-            cv2.setNumThreads(0)  # A forked worker has its parent's pool, but not its threads.
-        flat = torch.cat([each.detach().flatten().float() for each in views]).cpu()
-        copies = flat.split([each.numel() for each in views])
-        return [cls(each, Scene(copy.view(each.shape).numpy())) for each, copy in zip(views, copies, strict=True)]
+    def pairs(self, count: int, is_partial: bool = False) -> Pairs:
+        """The mean RGB of ``count`` small patches of the source, and of the same patches in the example."""
+        from .alignment import CENTER, choose_patches
 
+        ours, theirs = self.source.planes[:3], self.example.planes[:3]
+        pixels, there = choose_patches(self.source.scene, self.alignment, count)
+        height, width = self.source.scene.shape
+        rows, columns = np.divmod(pixels[CENTER], width)
+        places = np.column_stack([(columns + 0.5) / width, (rows + 0.5) / height])
 
-def find_pairs(source: View, example: View, count: int) -> Tensor | None:
-    from .alignment import align
-
-    alignment = align(source.scene, example.scene)
-    return None if alignment is None else color_pairs(source, example, alignment, count)
-
-
-def find_pairs_in(source: View, example: View, count: int, areas: Sequence[Tensor]) -> list[Tensor | None] | None:
-    """``find_pairs`` within each of ``areas``, which are masks of any size."""
-    import cv2
-
-    from .alignment import align
-
-    if (alignment := align(source.scene, example.scene)) is None:
-        return None
-    found: list[Tensor | None] = []
-    for area in areas:
-        inside = cv2.resize(area.byte().numpy(), source.scene.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
-        part = replace(alignment, weights=alignment.weights * inside)
-        is_shared = part.weights.sum() > LEAST_SHARED * (source.scene.mass * inside).sum()
-        found.append(color_pairs(source, example, part, count) if is_shared else None)
-    return found
+        device, dtype = ours.device, color.precise_dtype(ours.device)
+        source = _at(ours, torch.from_numpy(pixels).to(device)).mean(1).T
+        example = sample(theirs, torch.from_numpy(there).to(device)).mean(1).T
+        return Pairs(
+            *(rows.to(device, dtype)[None] for rows in (torch.from_numpy(places), source, example)), (is_partial,)
+        )
 
 
-def color_pairs(source: View, example: View, alignment: "Alignment", count: int) -> Tensor:
-    """``(2, count, 3)``: the mean RGB of small patches of the source, and of the same patches in the example."""
-    from .patches import choose_patches
+def sample(planes: Tensor, places: Tensor) -> Tensor:
+    """``planes`` ``(C, h, w)`` interpolated at ``places`` ``(..., 2)``, which are x and y in pixels: ``(C, ...)``."""
+    height, width = planes.shape[1:]
+    if not (planes.requires_grad and torch.is_grad_enabled()):
+        x, y = (places[..., 0] + 0.5) * (2 / width) - 1, (places[..., 1] + 0.5) * (2 / height) - 1
+        grid = torch.stack([x, y], -1).to(planes.dtype).view(1, 1, -1, 2)
+        sampled = torch.nn.functional.grid_sample(planes[None], grid, padding_mode="border", align_corners=False)
+        return sampled.view(len(planes), *places.shape[:-1])
 
-    device = source.planes.device
-    taps, places = (torch.from_numpy(each).to(device) for each in choose_patches(source.scene, alignment, count))
-    colors = _at(source.planes, taps), _bilinear(example.planes, places)
-    return torch.stack([each.mean(1).T.to(color.precise_dtype(device)) for each in colors])
-
-
-def _at(view: Tensor, indices: Tensor) -> Tensor:
-    return view[:3].flatten(1).gather(1, indices.view(1, -1).expand(3, -1)).view(3, *indices.shape)
-
-
-def _bilinear(view: Tensor, places: Tensor) -> Tensor:
-    height, width = view.shape[1:]
+    # On CUDA, grid_sample has no deterministic backward pass.
     x, y = places[..., 0].clamp(0, width - 1), places[..., 1].clamp(0, height - 1)
     left, top = x.long(), y.long()
-    right, across, down = (left + 1).clamp(max=width - 1), (x - left).to(view.dtype), (y - top).to(view.dtype)
-    rows = top * width, (top + 1).clamp(max=height - 1) * width
-    above, below = (_at(view, row + left).lerp(_at(view, row + right), across) for row in rows)
+    right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
+    across, down = (x - left).to(planes.dtype), (y - top).to(planes.dtype)
+    above = _at(planes, top * width + left).lerp(_at(planes, top * width + right), across)
+    below = _at(planes, bottom * width + left).lerp(_at(planes, bottom * width + right), across)
     return above.lerp(below, down)
+
+
+def _at(planes: Tensor, indices: Tensor) -> Tensor:
+    """``planes`` at flat ``indices`` of any shape."""
+    return planes.flatten(1).gather(1, indices.view(1, -1).expand(len(planes), -1)).view(-1, *indices.shape)
+
+
+def _scenes_of(views: Tensor) -> Sequence["Scene"]:
+    from ...runtime.opencv import stay_out_of_forked_pool
+    from .alignment import Scene
+
+    stay_out_of_forked_pool()
+    return [Scene(planes) for planes in views.detach().float().contiguous().cpu().numpy()]

@@ -14,9 +14,13 @@ from ...pictures.picture import Picture
 from .. import em
 
 _SAMPLES = 1 << 16
-_EMPTY_NODE_MASS = 0.001  # in pixels
+"""About two for each node, which is enough to weigh the nodes."""
+_EMPTY_NODE_MASS = 0.001
+"""In pixels. A node that no color is near must still move, without drawing palette colors from those that count."""
 _SMOOTHING_PASSES = 8
-_TRUSTED_SAMPLES = 0.2  # A node that carries fewer takes mostly after its neighbors.
+"""They carry a shift about two nodes into the empty part of the table."""
+_TRUSTED_SAMPLES = 0.2
+"""A node that carries fewer takes mostly after its neighbors."""
 
 
 def sample_frames(frames: Sequence[Picture]) -> tuple[Tensor, float]:
@@ -44,11 +48,11 @@ def fit_table(
     nodes = tables.identity(TABLE_SIZE, samples)
     lab = backend.to_lab(tables.as_image(nodes)).to(samples.dtype)
     shift = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
-    shift = shift[0].permute(1, 2, 0).reshape(nodes.shape)
+    shift = tables.from_image(shift)
 
     # Where the source has few colors, the EM had little to go by: diffuse the shift there.
     smooth, trust = shift, counts / (counts + _TRUSTED_SAMPLES)
     for _ in range(_SMOOTHING_PASSES):
         smooth = tables.soften(smooth).lerp(shift, trust)
     result = backend.to_rgb(lab + config.strength * tables.as_image(smooth), lab)
-    return result[0].permute(1, 2, 0).reshape(nodes.shape).contiguous()
+    return tables.from_image(result).contiguous()

@@ -10,13 +10,14 @@ from ...ops.blur import equivalent_blur
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..em_match import EMMatch, EMRun
-from ..match import Example, Run
+from ..example import Example
+from ..match import Run
 from ..palettes import palette_samples
 from . import look, rare_colors
 
 
 class Nearest(EMMatch):
-    look_parts = frozenset({"taps"})
+    """It keeps of an example the ``"rare"`` colors ``(R, 3)`` that the palette misses."""
 
     def prepare(self, example: Picture) -> list[Example]:
         size, examples = self.config.palette_size, list[Example]()
@@ -25,7 +26,8 @@ class Nearest(EMMatch):
                 examples += map(Example, samples)
             else:
                 common = rare_colors.common_colors(samples, size, self.backend.median_cut)
-                examples += map(Example, common, rare_colors.rare_colors(part, common))
+                rare = rare_colors.rare_colors(part, common)
+                examples += (Example(palette, {"rare": colors}) for palette, colors in zip(common, rare, strict=True))
         return examples
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
@@ -46,12 +48,13 @@ class Nearest(EMMatch):
     def palettes(self, examples: Sequence[Example], source: Picture) -> list[Tensor]:
         """Each example's palette, with the rare colors that suit its image of ``source``."""
         palettes: list[Tensor] = []
-        sizes = [(len(each.palette), 0 if each.rare is None else len(each.rare)) for each in examples]
+        sizes = [(len(each.palette), len(each.kept.get("rare", ()))) for each in examples]
         for run in chunks.runs(sizes, self.backend.images_at_once):
             common = torch.stack([each.palette for each in examples[run]])
+            has_rare = sizes[run.start][1] > 0
             # With fewer common colors than neighbors, a pixel would reach those that take no part.
-            if sizes[run.start][1] and common.shape[1] >= self.config.neighbors:
-                rare = torch.stack([each.rare for each in examples[run] if each.rare is not None])
+            if has_rare and common.shape[1] >= self.config.neighbors:
+                rare = torch.stack([each.kept["rare"] for each in examples[run]])
                 common = rare_colors.admit(common, rare, source.select(run))
             palettes += common
         return palettes

@@ -1,1 +1,63 @@
-"""Region to region: any match, run for each pair of regions, and the results blended."""
+"""Region to region. Regions come from label maps (``pairing``, ``painted``), from a model (``semantic``), or both."""
+
+import numpy as np
+import torch
+
+from ...pictures.labels import Labels
+from ...pictures.picture import Picture
+from ...runtime.opencv import stay_out_of_forked_pool
+from ..correspondence import Correspondence, Counterpart
+from ..example import Example
+from ..match import Match
+from .grid import grid_of
+from .pairing import LabelPlan, pair_labels, with_regions
+
+__all__ = ["LabelPlan", "find", "pair_labels", "prepare"]
+
+_LEAST_WEIGHT = 0.02
+"""Less becomes nothing, so that a region ends somewhere, and its transfer never sees what is foreign to it."""
+
+
+def prepare(match: Match, whole: Example, image: Picture, labels: Labels | None) -> Example:
+    """``whole``, which was prepared from the example ``image``, with what its sources of regions keep."""
+    if labels is not None:
+        whole = with_regions(match, whole, image, labels)
+    if match.config.semantic:
+        from . import semantic
+
+        whole = semantic.with_features(whole, image)
+    return whole
+
+
+def find(match: Match, image: Picture, example: Example, labels: LabelPlan | None) -> Correspondence:
+    """The regions of one source ``image``. The model fills in what the labels leave without a partner."""
+    from . import edges, painted  # They import OpenCV and SciPy, which most transfers do without.
+
+    stay_out_of_forked_pool()
+    counterparts = [Counterpart(example, is_whole=True)] if labels is None else labels.counterparts
+    asks_model = match.config.semantic and counterparts[-1].is_whole
+    if len(counterparts) == 1 and not asks_model:
+        return Correspondence(counterparts)
+
+    grid = grid_of(image)
+    lab = edges.host_lab(grid)
+    weights = np.ones((*lab.shape[:2], 1), np.float32)
+    if labels is not None and len(counterparts) > 1:
+        weights = painted.weights_of(
+            labels.places.numpy(), len(counterparts), lab, image.pixels.shape[3] / lab.shape[1]
+        )
+    if asks_model:
+        from . import semantic
+
+        found, found_weights = semantic.find(match, image, lab, example)
+        counterparts = counterparts[:-1] + found
+        weights = np.concatenate([weights[..., :-1], weights[..., -1:] * found_weights], 2)
+
+    weights = np.maximum(weights - min(_LEAST_WEIGHT, 0.5 / len(counterparts)), 0)
+    selected = weights if grid.mask is None else weights[grid.mask[0, 0].cpu().numpy() > 0]
+    present = np.flatnonzero(selected.reshape(-1, len(counterparts)).any(0))
+    if len(present) == 1:
+        return Correspondence([counterparts[present[0]]])
+    planes = np.ascontiguousarray(np.moveaxis(edges.normalized(weights[..., present]), 2, 0))
+    planes[planes < 1e-9] = 0
+    return Correspondence([counterparts[region] for region in present], torch.from_numpy(planes).to(grid.pixels))

@@ -1,56 +1,48 @@
-"""Turn a label map into soft weights that follow the picture's own edges.
-
-The squares of the grid get theirs by a vote. A guided filter carries them to every pixel, which gives a
-mixed pixel mixed weights.
-"""
-
-import math
+"""Carry the weights of regions from the grid to every pixel. A mixed pixel on an edge gets mixed weights."""
 
 import torch
 from torch import Tensor
 
 from ...backends.interface import Backend
-from ...ops import color
-from ...ops.local_affine import LocalAffine
+from ...ops import fields
 from ...ops.windows import margins
-from ...pictures.labels import grid_step, on_grid
 from ...pictures.picture import Picture
-from .votes import vote
+from .grid import grid_of
 
 Box = tuple[slice, slice]
 
-_REACH, _LEAST_REACH = 0.045, 24  # of the votes: as a share of the picture's side, and in pixels
 _EDGE_CONTRAST = 0.025
-_LEAST_WEIGHT = 0.04  # Less becomes nothing, so that a region's transfer never sees what is foreign to it.
-_MARGIN = 3  # in squares: the guided filter's reach
+"""A weight follows differences in RGB from this size on. Smaller ones are grain."""
+_MARGIN = 3
+"""In squares of the grid: how far a field reaches past the last weight."""
 
 
 class Borders:
-    """The weights of the ``count`` regions of ``grid`` in one ``image``. No gradient flows through them."""
+    """The ``weights`` ``(regions, h, w)`` of one ``image``, at its full size. No gradient flows through them."""
 
-    def __init__(self, image: Picture, grid: Tensor, count: int, backend: Backend) -> None:
-        self._pixels, self._backend = image.pixels.detach(), backend
-        height, width = self._pixels.shape[2:]
-        self._step = grid_step(height, width)
-        self._rgb = color.to_unit(on_grid(self._pixels, height, width), torch.float32)
-        side = math.sqrt(height * width)
-        reach = max(1, round(min(max(_REACH * side, _LEAST_REACH), side / 5) / self._step))
-        self._weights = vote(backend.to_lab(self._rgb)[0], grid.to(self._rgb.device), count, reach)
-        self._margins = (margins(self._weights > _LEAST_WEIGHT) - _MARGIN).clamp(min=0).tolist()
+    def __init__(self, image: Picture, weights: Tensor, backend: Backend) -> None:
+        self._pixels, self._weights, self._backend = image.pixels.detach(), weights.float(), backend
+        self._rgb = grid_of(Picture(self._pixels)).pixels.float()
+        self._margins = (margins(weights > 0) - _MARGIN).clamp(min=0).tolist()
 
     def box(self, region: int) -> Box:
         """The pixels outside which the region has no weight."""
-        rows, columns = (slice(each.start * self._step, each.stop * self._step) for each in self._squares(region))
+        sides = zip(self._squares(region), self._pixels.shape[2:], self._weights.shape[1:], strict=True)
+        rows, columns = (
+            slice(round(part.start * pixels / squares), round(part.stop * pixels / squares))
+            for part, pixels, squares in sides
+        )
         return rows, columns
 
     def weights(self, region: int) -> Tensor:
         """``(1, 1, H, W)`` over the region's box, from 0 to 255."""
-        where = slice(None), slice(None), *self._squares(region)
-        weights = (self._weights[None, region : region + 1][where] - _LEAST_WEIGHT) / (1 - 2 * _LEAST_WEIGHT)
-        affine = LocalAffine(self._rgb[where], None, _EDGE_CONTRAST).regress(weights)
-        change = affine - torch.eye(4, 3, device=affine.device)[:, :, None, None]  # The backend adds each color.
-        pixels = self._pixels[:, :, *self.box(region)]
-        return self._backend.apply_affine(pixels, change.flatten(1, 2), torch.uint8)[:, :1].contiguous()
+        rows, columns = self._squares(region)
+        rgb, weights = self._rgb[:, :, rows, columns], self._weights[None, region : region + 1, rows, columns]
+        regression = fields.Regression(rgb, torch.ones_like(weights), (rgb.shape[2], rgb.shape[3]), _EDGE_CONTRAST)
+        field = regression.fit(weights.expand_as(rgb))
+        field[:, 0] -= 1  # A backend adds each pixel's own color. This takes it out of the channel that is used.
+        rows, columns = self.box(region)
+        return self._backend.apply_affine(self._pixels[:, :, rows, columns], field, torch.uint8)[:, :1].contiguous()
 
     def _squares(self, region: int) -> Box:
         (top, bottom, left, right), (height, width) = self._margins[region], self._weights.shape[1:]

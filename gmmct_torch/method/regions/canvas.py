@@ -18,7 +18,7 @@ class Canvas:
     def add(self, image: int, box: Box, pixels: Tensor, weights: Tensor) -> None:
         if self._planes is None:
             self._planes = self._source.clone(), torch.zeros_like(self._source[:, :1], dtype=torch.uint8)
-        mean, total = (each[image, :, *box] for each in self._planes)
+        mean, total = (plane[image, :, box[0], box[1]] for plane in self._planes)
         is_recorded = torch.is_grad_enabled()
         ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], self._pixels_at_once)
         for rows in [slice(None)] if is_recorded else bands:

@@ -1,81 +1,95 @@
-"""Prepare each region of an example, and pair a source's regions with them."""
+"""Prepare each region of an example's label map, and pair a source's labels with them."""
 
 import dataclasses
 from dataclasses import dataclass
-from operator import methodcaller
 
 import torch
 from torch import Tensor
 
-from ...pictures.labels import Labels, on_grid, partners
+from ...pictures.labels import Label, Labels, on_grid, partners
 from ...pictures.picture import Picture
 from ...runtime.notes import note
-from ..match import Example, Match
+from ..correspondence import Counterpart
+from ..example import Example
+from ..match import Match
 
 LEAST_SQUARES = 24
-"""A region with fewer selected squares of the grid is too small to fit."""
+"""A region with fewer selected squares of its label map is too small to fit."""
+_MOST_NAMED = 8
+"""An error lists so many labels of a map."""
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What becomes of one source image."""
+class LabelPlan:
+    """What the labels make of one source image."""
 
-    whole: Example
-    examples: list[Example]
-    """One for each region. A last one that is ``whole`` serves all regions that have no partner."""
-    grid: Tensor
-    """``(h, w)``: places in ``examples``."""
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether the labels change nothing."""
-        return len(self.examples) == 1 and (self.examples[0] is self.whole or len(self.whole.regions) == 1)
+    counterparts: list[Counterpart]
+    """A last one that ``is_whole`` serves all regions that have no partner."""
+    places: Tensor
+    """``(h, w)``: for each square of the label map, its place in ``counterparts``."""
+    is_whole: bool
+    """Whether the labels change nothing."""
 
 
 def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -> Example:
     """``whole``, which was prepared from ``image``, with each region that is large enough."""
     if len(labels.names) == 1:
         return dataclasses.replace(whole, regions={labels.names[0]: whole})
-    small = _on_grid(image)
+    small = _at_squares(image)
     places = [place for place, size in enumerate(_sizes(small, labels)) if size >= LEAST_SQUARES]
-    regions: dict[int, Example] = {}
-    grid, at_once = labels.grid.to(small.pixels.device), match.backend.images_at_once
-    for start in range(0, len(places), at_once):
-        some = places[start : start + at_once]
-        inside = torch.stack([grid == place for place in some])[:, None].float()
-        copies = small.map(methodcaller("expand", len(some), -1, -1, -1))
-        masked = dataclasses.replace(copies, mask=inside if small.mask is None else inside * small.mask)
-        regions.update(zip(some, match.for_regions().prepare(masked), strict=True))
+    grid = labels.grid.to(small.pixels.device)
+    regions = dict(zip(places, prepare_regions(match, small, [grid == place for place in places]), strict=True))
     return dataclasses.replace(whole, regions={name: regions.get(place) for place, name in enumerate(labels.names)})
 
 
-def plan(image: Picture, labels: Labels, example: Example) -> Plan:
-    names, theirs = list(example.regions), list(example.regions.values())
-    if not (paired := partners(labels.names, names)):
-        ours, others = (", ".join(map(str, each[:8])) + ", ..." * (len(each) > 8) for each in (labels.names, names))
-        raise ValueError(
-            f"source_labels ({ours}) and example_labels ({others}) have no label in common; "
-            "give a region the same number or color in both"
+def prepare_regions(match: Match, small: Picture, masks: list[Tensor]) -> list[Example]:
+    """The parts of one ``small`` image that ``masks`` ``(h, w)`` select."""
+    regions, at_once = [], match.backend.images_at_once
+    for start in range(0, len(masks), at_once):
+        regions += match.for_regions().prepare(
+            small.copies(torch.stack(masks[start : start + at_once])[:, None].float())
         )
-    examples, places = list[Example](), list[int]()
-    for place, size in enumerate(_sizes(_on_grid(image), labels)):
-        partner = theirs[paired[place]] if place in paired else None
+    return regions
+
+
+def pair_labels(image: Picture, labels: Labels, example: Example, has_fallback: bool = False) -> LabelPlan:
+    """With ``has_fallback``, regions that the labels leave unpaired will be matched in another way."""
+    their_names, their_regions = list(example.regions), list(example.regions.values())
+    partner_of = partners(labels.names, their_names)
+    if not partner_of and not has_fallback:
+        raise ValueError(
+            f"source_labels ({_listed(labels.names)}) and example_labels ({_listed(their_names)}) have no label in "
+            "common; give a region the same number or color in both"
+        )
+
+    counterparts: list[Counterpart] = []
+    place_of_label: dict[int, int] = {}
+    has_rest = False
+    for label, size in enumerate(_sizes(_at_squares(image), labels)):
+        partner = their_regions[partner_of[label]] if label in partner_of else None
         if partner is not None and (size >= LEAST_SQUARES or len(labels.names) == 1):
-            places.append(len(examples))
-            examples.append(partner)
-            continue
-        places.append(-1 if size else -2)
-        if size:
-            cause = "is too small to fit" if place in paired else "is missing from example_labels"
-            note(f"region {labels.names[place]} {cause}, so it takes the whole picture's transfer")
-    if -1 in places or not examples:
-        examples.append(example)
-    return Plan(
-        example, examples, torch.tensor(places, device="cpu").clamp(min=-1).remainder(len(examples))[labels.grid]
-    )
+            place_of_label[label] = len(counterparts)
+            counterparts.append(Counterpart(partner))
+        elif size:
+            has_rest = True
+            if not has_fallback:
+                cause = "is too small to fit" if label in partner_of else "is missing from example_labels"
+                note(f"region {labels.names[label]} {cause}, so it takes the whole picture's transfer")
+    if has_rest or not counterparts:
+        counterparts.append(Counterpart(example, is_whole=True))
+
+    # A region without a partner goes to the rest. One that is wholly masked out may go anywhere.
+    places = [place_of_label.get(label, len(counterparts) - 1) for label in range(len(labels.names))]
+    is_whole = len(counterparts) == 1 and (counterparts[0].is_whole or len(their_names) == 1)
+    return LabelPlan(counterparts, torch.tensor(places, device="cpu")[labels.grid], is_whole)
 
 
-def _on_grid(image: Picture) -> Picture:
+def _listed(names: list[Label]) -> str:
+    return ", ".join(map(str, names[:_MOST_NAMED])) + (", ..." if len(names) > _MOST_NAMED else "")
+
+
+def _at_squares(image: Picture) -> Picture:
+    """The very pixels at which its label map is read."""
     height, width = image.pixels.shape[2:]
     return image.map(lambda tensor: on_grid(tensor, height, width))
 

@@ -1,4 +1,4 @@
-"""The run of a batch whose images are cut into regions."""
+"""The EM of a batch whose images are cut into regions: a run for each region, and their pictures blended."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -10,10 +10,11 @@ from torch import Tensor
 from ...ops import color
 from ...pictures.picture import Picture
 from ...runtime import chunks
-from ..match import Example, Match, Run
+from ..correspondence import Correspondence
+from ..example import Example
+from ..match import Match, Run
 from .borders import Borders, Box
 from .canvas import Canvas
-from .pairing import Plan
 
 _WHOLE: Box = slice(None), slice(None)
 _SMALL_PICTURE = 1 << 17  # Up to so many pixels, regions are not cut out, and so can run as one batch.
@@ -33,9 +34,10 @@ class _Region:
         """From 0 to 255, over ``box`` of the pixels ``like``."""
         if self.borders is not None and box == self.borders.box(self.number):
             return self.borders.weights(self.number)
-        weights = like.new_full((1, 1, *like.shape[2:]), 255 * (self.borders is None), dtype=torch.uint8)
+        weights = like.new_full((1, 1, *like.shape[2:]), 255 if self.borders is None else 0, dtype=torch.uint8)
         if self.borders is not None:
-            weights[:, :, *self.borders.box(self.number)] = self.borders.weights(self.number)
+            rows, columns = self.borders.box(self.number)
+            weights[:, :, rows, columns] = self.borders.weights(self.number)
         return weights
 
 
@@ -43,16 +45,14 @@ class RegionsRun:
     """A ``Run``. If ``only_last`` picture is wanted, each region runs to its end before the next takes memory."""
 
     def __init__(
-        self, match: Match, source: Picture, plans: Sequence[Plan], strengths: Tensor | None, only_last: bool
+        self, match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, only_last: bool
     ) -> None:
         self._match, self._source, self._strengths, regions = match, source, strengths, []
-        for index, plan in enumerate(plans):
-            image, count = source.select([index]), len(plan.examples)
-            borders = Borders(image, plan.grid, count, match.backend) if count > 1 else None
-            paired = [each for each in plan.examples if each is not plan.whole]
-            examples = match.pair_regions(image, plan.whole, paired, plan.grid) + plan.examples[len(paired) :]
-            for number, example in enumerate(examples):
-                regions.append(_Region(index, number, example, borders, plan.examples[number] is plan.whole))
+        for index, correspondence in enumerate(found):
+            weights = correspondence.weights
+            borders = None if weights is None else Borders(source.select([index]), weights, match.backend)
+            for number, counterpart in enumerate(correspondence.counterparts):
+                regions.append(_Region(index, number, counterpart.example, borders, counterpart.is_whole))
         is_small = source.pixels[0, 0].numel() <= _SMALL_PICTURE
         runs = chunks.runs([each.is_rest for each in regions], match.backend.images_at_once if is_small else 1)
         self._groups = [regions[run] for run in runs]

@@ -27,6 +27,8 @@ class Search:
     name: str
     reason: str
     engine: Engine
+    has_failed: bool = False
+    """Whether FAISS is installed, but did not work."""
 
 
 def torch_search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
@@ -43,6 +45,14 @@ def torch_search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
 
 @functools.cache
 def choose_search(device: torch.device) -> Search:
+    """For ``search="auto"`` outside the fused kernels: FAISS, which is the faster, if it can run."""
+    search = _try_faiss(device)
+    if search.has_failed:
+        _warn(device, search.reason)
+    return search
+
+
+def _try_faiss(device: torch.device) -> Search:
     """FAISS where it is installed for ``device`` and passes a check; else the torch search."""
     if sys.platform == "darwin":
         return Search("torch", "on macOS, FAISS and torch crash over their copies of OpenMP", torch_search)
@@ -54,8 +64,20 @@ def choose_search(device: torch.device) -> Search:
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        return Search("torch", _give_up(device, error), torch_search)
+        return Search("torch", f"FAISS failed ({describe(error)})", torch_search, has_failed=True)
     return Search("faiss", "it is installed and agrees with the torch search", engine)
+
+
+@functools.cache
+def demand_faiss(device: torch.device) -> Search:
+    """FAISS, for a user who asked for it by name."""
+    search = _try_faiss(device)
+    if search.name != "faiss":
+        extra = "gpu" if device.type == "cuda" else "cpu"
+        raise ValueError(
+            f"search='faiss' cannot run on {device}: {search.reason}. Install gmmct-torch[{extra}], or use search='auto'"
+        )
+    return search
 
 
 def most_colors(count: int, device: torch.device) -> int:
@@ -63,19 +85,18 @@ def most_colors(count: int, device: torch.device) -> int:
     return max(1 << 22, 2 * chunks.budget(device)) // count
 
 
-def nearest(colors: Tensor, palette: Tensor, count: int, tries_faiss: bool = True) -> Tensor:
+def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -> Tensor:
     """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
     if colors.is_meta:
         return torch_search(colors, palette, count)
     colors, palette = colors.detach().float(), palette.detach().float()
 
     # Photographs repeat their colors, and a flat area repeats in the palette: search each once.
-    levels = ((colors + 256) * _GRID).long()
+    levels = ((colors + 256) * _GRID).long()  # 21 bits each
     distinct, copies = (levels[:, 0] << 42 | levels[:, 1] << 21 | levels[:, 2]).unique(return_inverse=True)
     queries = colors[_first_of_each(copies, len(distinct))]
     _, kind, repeats = palette.unique(dim=0, return_inverse=True, return_counts=True)
     firsts, by_index = _first_of_each(kind, len(repeats)).sort()
-    search = choose_search(colors.device) if tries_faiss else Search("torch", "it was asked for", torch_search)
     found = _search(search, queries, palette[firsts], min(count, len(firsts)))
     if len(firsts) < len(palette):
         starts = repeats.cumsum(0) - repeats
@@ -83,17 +104,21 @@ def nearest(colors: Tensor, palette: Tensor, count: int, tries_faiss: bool = Tru
     return found.int()[copies]
 
 
-def _search(search: Search, queries: Tensor, palette: Tensor, count: int) -> Tensor:
-    device = queries.device
+def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    device, engine = queries.device, torch_search
+    if search != "builtin":
+        engine = (demand_faiss(device) if search == "faiss" else choose_search(device)).engine  # type: ignore[assignment]
     proposed = min(count + _SPARE_CANDIDATES, len(palette))
     found = []
     for part in queries.split(max(1, chunks.budget(device) // proposed)):
         try:
-            candidates = search.engine(part, palette, proposed)
+            candidates = engine(part, palette, proposed)
         except RuntimeError as error:
-            if search.name == "torch" or isinstance(error, torch.OutOfMemoryError):
+            if engine is torch_search or isinstance(error, torch.OutOfMemoryError):
                 raise
-            _give_up(device, error)
+            if search == "faiss":
+                raise ValueError(f"search='faiss' failed on {device} ({describe(error)}); use search='auto'") from error
+            _warn(device, f"FAISS failed ({describe(error)})")
             candidates = torch_search(part, palette, proposed)
         candidates = candidates.sort(1).values
         distances = (palette[candidates] - part[:, None]).square().sum(2)
@@ -123,7 +148,5 @@ def _check(engine: Engine, device: torch.device) -> None:
         raise RuntimeError("it disagrees with the torch search")
 
 
-def _give_up(device: torch.device, error: Exception) -> str:
-    reason = f"FAISS cannot run on {device} ({describe(error)})"
-    warn_once(f"FAISS on {device}", f"{reason}; using the torch search")
-    return reason
+def _warn(device: torch.device, reason: str) -> None:
+    warn_once(f"FAISS on {device}", f"on {device}, {reason}; using the torch search")

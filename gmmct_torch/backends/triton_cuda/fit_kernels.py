@@ -1,0 +1,229 @@
+"""Fused twins of the small operations that a fit repeats. Rows are contiguous float64 ``(..., 3)``.
+
+They hold little arithmetic. Their point is to be one launch where plain torch takes dozens or hundreds.
+"""
+
+import torch
+import triton
+import triton.language as tl
+
+from ...ops import constants, sinkhorn
+from .color import clip, lab_of, rgb_of
+
+_LEAST_EXPONENT = tl.constexpr(float(sinkhorn.LEAST_EXPONENT[torch.float64]))
+_ITERATIONS = tl.constexpr(constants.SINKHORN_ITERATIONS)
+_PLAIN_ITERATIONS = tl.constexpr(constants.SINKHORN_PLAIN_ITERATIONS)
+_OVERSHOOT = tl.constexpr(constants.SINKHORN_OVERSHOOT)
+_PROBE, _KNEE = tl.constexpr(constants.SHADOW_PROBE), tl.constexpr(constants.SHADOW_KNEE)
+_DAMPING, _SHADOW_STEPS = tl.constexpr(constants.SHADOW_DAMPING), tl.constexpr(constants.SHADOW_STEPS)
+_LIGHTNESS = tl.constexpr(constants.LIGHTNESS_SCALE)
+INDEX_BITS = tl.constexpr(28)
+_LEVEL_BITS = tl.constexpr(16)
+_INDEX_MASK, _ABOVE_ALL_LEVELS = tl.constexpr((1 << INDEX_BITS.value) - 1), tl.constexpr(1 << _LEVEL_BITS.value)
+
+
+@triton.jit
+def _load_rows(rows: tl.tensor, index: tl.tensor, exists: tl.tensor) -> tl.tuple:
+    return (
+        tl.load(rows + 3 * index, mask=exists, other=0),
+        tl.load(rows + (3 * index + 1), mask=exists, other=0),
+        tl.load(rows + (3 * index + 2), mask=exists, other=0),
+    )
+
+
+@triton.jit
+def _store_rows(rows: tl.tensor, index: tl.tensor, exists: tl.tensor, values: tl.tuple) -> None:
+    for channel in tl.static_range(3):
+        tl.store(rows + (3 * index + channel), values[channel], mask=exists)
+
+
+@triton.jit(do_not_specialize=["count"])
+def convert_rows(rows: tl.tensor, out: tl.tensor, count: tl.int64, TO_LAB: tl.constexpr, BLOCK: tl.constexpr) -> None:
+    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    first, second, third = _load_rows(rows, index, index < count)
+    _store_rows(out, index, index < count, lab_of(first, second, third) if TO_LAB else rgb_of(first, second, third))
+
+
+@triton.jit(do_not_specialize=["count", "target_count"])
+def transport(
+    colors: tl.tensor,
+    targets: tl.tensor,
+    rho: tl.tensor,
+    plans: tl.tensor,
+    out: tl.tensor,
+    count: tl.int64,
+    target_count: tl.int64,
+    blur: tl.float32,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    """A whole Sinkhorn solve. Program ``(image, 0)`` goes to the targets, and ``(image, 1)`` to the colors themselves.
+
+    ``plans`` ``(B, 2, count, COLUMNS + 1)`` is scratch: each row's kernel, and then the logarithm of its scaling.
+    ``out`` is ``(B, 2, count, 3)``. Tiles are ``(ROWS, COLUMNS)``, and one pass over them makes an iteration.
+    """
+    image, is_to_itself = tl.program_id(0).to(tl.int64), tl.program_id(1) == 1
+    first_row = (2 * image + tl.program_id(1)) * count
+    column, down = tl.arange(0, COLUMNS).to(tl.int64)[None, :], tl.arange(0, ROWS).to(tl.int64)[:, None]
+    width = tl.where(is_to_itself, count, target_count)
+    is_column = column < width
+    own = _load_rows(colors, image * count + column, is_column & is_to_itself)
+    other = _load_rows(targets, image * target_count + column, is_column & ~is_to_itself)
+    y = own[0] + other[0], own[1] + other[1], own[2] + other[2]
+    power = tl.full((), 1.0, tl.float64) if rho is None else 1 / (1 + blur / tl.load(rho + image))
+
+    peaks, top = tl.full((1, COLUMNS), -1e30, tl.float64), count * 0
+    while top < count:
+        row, is_row = top + down, top + down < count
+        x = _load_rows(colors, image * count + row, is_row)
+        distances = (x[0] - y[0]) * (x[0] - y[0]) + (x[1] - y[1]) * (x[1] - y[1]) + (x[2] - y[2]) * (x[2] - y[2])
+        exponents = tl.where(is_column, -distances / blur, -1e30)
+        exponents -= tl.max(exponents, 1, keep_dims=True)
+        exponents -= tl.log(tl.sum(tl.exp(exponents), 1, keep_dims=True))
+        tl.store(plans + ((first_row + row) * (COLUMNS + 1) + column), exponents, mask=is_row)
+        peaks = tl.maximum(peaks, tl.max(tl.where(is_row, exponents, -1e30), 0, keep_dims=True))
+        top += ROWS
+    tl.debug_barrier()
+    top = count * 0
+    while top < count:
+        start, is_row = plans + (first_row + top + down) * (COLUMNS + 1), top + down < count
+        exponents = tl.load(start + column, mask=is_row, other=-1e30)
+        tl.debug_barrier()
+        tl.store(start + column, tl.exp(tl.maximum(exponents - peaks, _LEAST_EXPONENT)), mask=is_row)
+        tl.store(start + (down * 0 + COLUMNS), 0.0, mask=is_row)
+        top += ROWS
+
+    log_columns = tl.maximum(peaks, _LEAST_EXPONENT)
+    log_wanted = power * tl.log(count.to(tl.float64) / width.to(tl.float64)) + (1 - power) * log_columns
+    iteration = 0
+    while iteration < tl.where(is_to_itself, _PLAIN_ITERATIONS, _ITERATIONS):
+        tl.debug_barrier()
+        step = tl.where(iteration < _PLAIN_ITERATIONS, 1.0, _OVERSHOOT).to(tl.float64)
+        columns, arriving = tl.where(is_column, tl.exp(log_columns), 0.0), tl.full((1, COLUMNS), 0.0, tl.float64)
+        top = count * 0
+        while top < count:
+            start, is_row = plans + (first_row + top + down) * (COLUMNS + 1), top + down < count
+            plan = tl.load(start + column, mask=is_row, other=1.0)
+            log_rows = tl.load(start + (down * 0 + COLUMNS), mask=is_row, other=0.0)
+            log_rows = (1 - step) * log_rows - step * tl.log(tl.sum(plan * columns, 1, keep_dims=True))
+            tl.debug_barrier()
+            tl.store(start + (down * 0 + COLUMNS), log_rows, mask=is_row)
+            arriving += tl.sum(tl.where(is_row, tl.exp(log_rows) * plan, 0.0), 0, keep_dims=True)
+            top += ROWS
+        log_columns = tl.where(
+            is_column, (1 - step) * log_columns - step * (power * tl.log(arriving) - log_wanted), 0.0
+        )
+        iteration += 1
+
+    columns, top = tl.where(is_column, tl.exp(log_columns), 0.0), count * 0
+    while top < count:
+        row, is_row = first_row + top + down, top + down < count
+        shares = tl.load(plans + (row * (COLUMNS + 1) + column), mask=is_row, other=1.0) * columns
+        mass = tl.sum(shares, 1, keep_dims=True)
+        for channel in tl.static_range(3):
+            tl.store(out + (3 * row + channel), tl.sum(shares * y[channel], 1, keep_dims=True) / mass, mask=is_row)
+        top += ROWS
+
+
+@triton.jit
+def _dot(a: tl.tuple, b: tl.tuple) -> tl.tensor:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@triton.jit
+def _gap(a: tl.tuple, b: tl.tuple, unit: tl.constexpr) -> tl.tuple:
+    """``(a - b) / unit`` in plain CIELAB."""
+    return (a[0] - b[0]) / (unit * _LIGHTNESS), (a[1] - b[1]) / unit, (a[2] - b[2]) / unit
+
+
+@triton.jit
+def _hold(weight: tl.tensor, source: tl.tensor, value: tl.tensor) -> tl.tensor:
+    size = value * value + source * source + _KNEE
+    return weight * (source * (value + source) + _KNEE) / (size * size)
+
+
+@triton.jit(do_not_specialize=["total", "count"])
+def spare_shadows(
+    targets: tl.tensor,
+    sources: tl.tensor,
+    weights: tl.tensor,
+    out: tl.tensor,
+    total: tl.int64,
+    count: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``total`` colors, ``count`` for each image."""
+    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    exists = index < total
+    goal, source = _load_rows(targets, index, exists), _load_rows(sources, index, exists)
+    weight = tl.load(weights + index // count, mask=exists, other=0.0)
+    red, green, blue = rgb_of(goal[0], goal[1], goal[2])
+    for _ in range(_SHADOW_STEPS):
+        here = lab_of(red, green, blue)
+        by_red = _gap(lab_of(red + _PROBE, green, blue), here, _PROBE)
+        by_green = _gap(lab_of(red, green + _PROBE, blue), here, _PROBE)
+        by_blue = _gap(lab_of(red, green, blue + _PROBE), here, _PROBE)
+        left = _gap(goal, here, 1.0)
+        hold = _hold(weight, source[0], red), _hold(weight, source[1], green), _hold(weight, source[2], blue)
+        descent = (
+            _dot(by_red, left) + hold[0] * (source[0] - red),
+            _dot(by_green, left) + hold[1] * (source[1] - green),
+            _dot(by_blue, left) + hold[2] * (source[2] - blue),
+        )
+        # The symmetric curvature, solved by Cramer's rule
+        rr, rg, rb = _dot(by_red, by_red) + hold[0] + _DAMPING, _dot(by_red, by_green), _dot(by_red, by_blue)
+        gg, gb = _dot(by_green, by_green) + hold[1] + _DAMPING, _dot(by_green, by_blue)
+        bb = _dot(by_blue, by_blue) + hold[2] + _DAMPING
+        for_red = gg * bb - gb * gb, rb * gb - rg * bb, rg * gb - rb * gg
+        for_green = for_red[1], rr * bb - rb * rb, rg * rb - rr * gb
+        for_blue = for_red[2], for_green[2], rr * gg - rg * rg
+        determinant = _dot(for_red, (rr, rg, rb))
+        red = clip(red + _dot(for_red, descent) / determinant, 1.0)
+        green = clip(green + _dot(for_green, descent) / determinant, 1.0)
+        blue = clip(blue + _dot(for_blue, descent) / determinant, 1.0)
+    _store_rows(out, index, exists, (red, green, blue))
+
+
+@triton.jit(do_not_specialize=["count", "cells", "longest"])
+def cut_keys(
+    levels: tl.tensor,
+    order: tl.tensor,
+    keys: tl.tensor,
+    bounds: tl.tensor,
+    count: tl.int64,
+    cells: tl.int64,
+    longest: tl.int64,
+    CELLS: tl.constexpr,
+    MEMBERS: tl.constexpr,
+) -> None:
+    """For one level of a median cut, the keys whose order splits each cell along its widest axis.
+
+    A key holds the cell, the level along that axis, and the color's index. ``order`` holds the last level's keys,
+    sorted, and the ``cells`` of image ``program_id(0)`` begin at ``bounds``.
+    """
+    first = tl.program_id(0).to(tl.int64) * count
+    cell = tl.program_id(1).to(tl.int64) * CELLS + tl.arange(0, CELLS)[:, None]
+    begin = tl.load(bounds + cell, mask=cell < cells, other=0)
+    end = tl.load(bounds + (cell + 1), mask=cell < cells, other=0)
+    member = tl.arange(0, MEMBERS).to(tl.int64)[None, :]
+
+    axis, widest = cell * 0, cell * 0 - 1
+    for channel in tl.static_range(3):
+        least, most, done = cell * 0 + _ABOVE_ALL_LEVELS, cell * 0, longest * 0
+        while done < longest:
+            place = begin + done + member
+            index = tl.load(order + (first + place), mask=place < end, other=0) & _INDEX_MASK
+            level = tl.load(levels + (3 * (first + index) + channel))
+            least = tl.minimum(least, tl.min(tl.where(place < end, level, _ABOVE_ALL_LEVELS), 1, keep_dims=True))
+            most = tl.maximum(most, tl.max(tl.where(place < end, level, 0), 1, keep_dims=True))
+            done += MEMBERS
+        axis = tl.where(most - least > widest, channel, axis)
+        widest = tl.maximum(widest, most - least)
+
+    done = longest * 0
+    while done < longest:
+        place = begin + done + member
+        index = tl.load(order + (first + place), mask=place < end, other=0) & _INDEX_MASK
+        level = tl.load(levels + (3 * (first + index) + axis))
+        tl.store(keys + (first + place), (cell << _LEVEL_BITS | level) << INDEX_BITS | index, mask=place < end)
+        done += MEMBERS

@@ -1,0 +1,94 @@
+"""Find which pixels of two pictures show the same point. This runs on the host, in OpenCV, on small copies.
+
+``align`` proposes affine warps, from the cheapest to the dearest, and takes the first that ``evidence`` bears out:
+
+1. *A known warp*: the one that held a frame ago, or the pictures laid edge to edge.
+2. *Features*: the warp that SIFT matches agree on, for a crop, a turn or a zoom.
+3. *Edge to edge without likeness*: a fixed camera under very different light, or a picture with no detail.
+"""
+
+import numpy as np
+
+from . import evidence
+from .features import match_features
+from .overlay import LEAST_AGREEMENT, Alignment, Overlay
+from .patches import CENTER, choose_patches
+from .scene import Scene
+
+__all__ = ["CENTER", "Alignment", "Scene", "align", "choose_patches", "edge_to_edge", "leaves_gaps"]
+
+_WELL_ALIGNED = 0.8
+"""With this agreement, features could not improve on the pictures laid edge to edge, and are not looked for."""
+_STILL_ALIGNED = 0.55
+"""The same for a warp that held a frame ago. It may be lower, as optical flow mends a frame's worth of motion."""
+_SAME_SHAPE = 1.1
+"""Pictures are laid edge to edge only if their aspect ratios differ by less than this factor."""
+_CLEARLY_BETTER = 0.05
+"""The share of the source by which a later warp must beat a plainer one, which resamples less."""
+
+
+def align(source: Scene, example: Scene, guess: np.ndarray | None = None, is_vouched: bool = False) -> Alignment | None:
+    """How ``source`` lies in ``example``, or ``None`` if nothing shows that they share a scene.
+
+    ``guess`` is a warp to try first. ``is_vouched`` says that the user knows the scene to be shared. Then two
+    plain gradients may pass, although a slide along a gradient cannot be told from a change of color.
+    """
+    if not (source.valid.any() and example.valid.any()):
+        return None
+    plain = edge_to_edge(source, example)
+
+    best = None
+    for warp, enough in ((guess, _STILL_ALIGNED), (plain, _WELL_ALIGNED)):
+        if warp is None or (best is not None and np.array_equal(warp, best.warp)):
+            continue
+        best = _better(best, Overlay(source, example, warp))
+        if best.agreement > enough and (found := _borne_out(best)) is not None:
+            return found
+
+    # Flow can bend anything a little toward anything else, so it gets only overlays that have some support already.
+    by_features = match_features(source, example)
+    if by_features is not None:
+        best = _better(best, Overlay(source, example, by_features).tightened())
+    has_support = best is not None and (by_features is not None or best.agreement > LEAST_AGREEMENT)
+    if best is not None and has_support and (found := _borne_out(best)) is not None:
+        return found
+
+    if plain is None:
+        return None
+    overlay = best if best is not None and best.warp is plain else Overlay(source, example, plain)
+    if evidence.edges_coincide_throughout(*overlay.grays()) or evidence.colors_agree(
+        source, example, plain, is_vouched
+    ):
+        return overlay.everywhere()
+    return None
+
+
+def edge_to_edge(source: Scene, example: Scene) -> np.ndarray | None:
+    """The warp that stretches ``source`` over the whole of ``example``, if they have about the same shape."""
+    scale = np.divide(example.shape[::-1], source.shape[::-1])
+    if scale.max() > _SAME_SHAPE * scale.min():
+        return None
+    return np.column_stack([np.diag(scale), (scale - 1) / 2])
+
+
+def leaves_gaps(source: Scene, example: Scene, alignment: Alignment, ignores_source_mask: bool = False) -> bool:
+    """Whether the part of the source without a partner matters: because a mask singles it out, or it is the larger."""
+    area = source.valid.size if ignores_source_mask else source.valid.sum()
+    has_mask = area > source.valid.sum() or not example.valid.all()
+    return bool(alignment.inside.sum() < (1 if has_mask else 0.5) * area)
+
+
+def _borne_out(overlay: Overlay) -> Alignment | None:
+    """The overlay after optical flow. The evidence is taken before it, as flow makes anything fit a little."""
+    refined = overlay.refined()
+    if refined is None:
+        return None
+    if evidence.edges_coincide_somewhere(*overlay.grays()):
+        return refined
+    return refined if evidence.colors_agree(overlay.source, overlay.example, overlay.warp) else None
+
+
+def _better(plainer: Overlay | None, other: Overlay) -> Overlay:
+    if plainer is None or other.agreement * other.area > plainer.agreement * plainer.area + _CLEARLY_BETTER:
+        return other
+    return plainer

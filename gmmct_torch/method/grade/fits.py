@@ -1,0 +1,77 @@
+"""The fits of many tables, run as few batches as their kinds allow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...backends.interface import Backend
+from ...ops.palette import reduce_colors
+from ...ops.sampling import sample_colors
+from ...pictures.picture import Picture
+from ...runtime import chunks
+from ..correspondence import Pairs
+from ..example import Example
+from . import constants
+from .different_scenes import DifferentScenes
+from .same_scene import SameScene
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What a table is fitted to where no scene is shared."""
+
+    samples: Tensor
+    """``(N, 3)``: RGB colors of the source."""
+    example: Example
+
+
+def samples_of(picture: Picture) -> Tensor:
+    return sample_colors(picture.pixels, picture.mass(), constants.CELL_SAMPLES)
+
+
+def cells_of(samples: Tensor, backend: Backend) -> Tensor:
+    """RGB ``samples`` ``(B, N, 3)`` as the Lab means of cells of equal mass."""
+    return reduce_colors(backend.rows_to_lab(samples), constants.CELLS, backend.median_cut)
+
+
+class Fits:
+    """One table for each of ``evidence``."""
+
+    def __init__(self, evidence: Sequence[Pairs | Statistics], backend: Backend) -> None:
+        kinds = list(map(_kind_of, evidence))
+        order = sorted(range(len(evidence)), key=kinds.__getitem__)
+        self._places = None if order == sorted(order) else sorted(range(len(order)), key=order.__getitem__)
+        runs = chunks.runs([kinds[index] for index in order], backend.tables_at_once)
+        self._batches = [_start([evidence[index] for index in order[run]], backend) for run in runs]
+
+    def step(self) -> None:
+        for batch in self._batches:
+            batch.step()
+
+    def tables(self, size: int) -> Tensor:
+        return self._in_order([batch.table(size) for batch in self._batches])
+
+    def nll(self) -> Tensor:
+        return self._in_order([batch.nll() for batch in self._batches])
+
+    def _in_order(self, results: Sequence[Tensor]) -> Tensor:
+        joined = chunks.join(results)
+        return joined if self._places is None else joined[self._places]
+
+
+def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
+    """Evidence that agrees in this can be stacked."""
+    if isinstance(evidence, Pairs):
+        return "pairs", evidence.source.shape[1]
+    return "statistics", len(evidence.example.palette)
+
+
+def _start(evidence: Sequence[Pairs | Statistics], backend: Backend) -> SameScene | DifferentScenes:
+    if pairs := [each for each in evidence if isinstance(each, Pairs)]:
+        return SameScene(Pairs.stack(pairs), backend)
+    statistics = [each for each in evidence if isinstance(each, Statistics)]
+    cells = cells_of(torch.stack([each.samples for each in statistics]), backend)
+    palettes = torch.stack([each.example.palette for each in statistics])  # longer, if another match prepared them
+    return DifferentScenes(cells, reduce_colors(palettes, constants.CELLS, backend.median_cut), backend)

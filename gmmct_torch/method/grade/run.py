@@ -1,0 +1,88 @@
+"""The grade of a batch, under way."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ...backends.interface import Backend
+from ...ops import color
+from ...ops.constants import TABLE_SIZE
+from ...pictures.picture import Picture
+from ...runtime import chunks
+from ..correspondence import Correspondence, Pairs
+from ..regions.grid import grid_of
+from . import constants
+from .by_region import blend_tables
+from .fits import Fits, Statistics, samples_of
+from .grading import Grading
+from .local import LocalScene
+
+
+class GradeRun:
+    """The grade of a batch. Each image is either cut into regions with a table each, or put right place by place."""
+
+    def __init__(
+        self, source: Picture, parts: Sequence[Correspondence | LocalScene], strengths: Tensor | None, backend: Backend
+    ) -> None:
+        self._source, self._parts, self._strengths, self._backend = source, parts, strengths, backend
+        self._grids: dict[int, Picture] = {}
+        self._spans: dict[int, slice] = {}  # where each image's tables lie among the fits
+        whole_samples = functools.cache(lambda: samples_of(source))
+        evidence: list[Pairs | Statistics] = []
+        for image, part in enumerate(parts):
+            if isinstance(part, LocalScene):
+                continue
+            region_samples = None
+            if part.weights is not None:
+                grid = self._grids[image] = grid_of(source.select([image]))
+                region_samples = samples_of(grid.copies(part.weights[:, None] ** constants.REGION_PURITY))
+            self._spans[image] = slice(len(evidence), len(evidence) + len(part.counterparts))
+            for region, counterpart in enumerate(part.counterparts):
+                if counterpart.pairs is not None:
+                    evidence.append(counterpart.pairs)
+                elif counterpart.is_whole or region_samples is None:
+                    evidence.append(Statistics(whole_samples()[image], counterpart.example))
+                else:
+                    evidence.append(Statistics(region_samples[region], counterpart.example))
+        self._fits = Fits(evidence, backend)
+        self._is_plain = len(self._spans) == len(parts) and not self._grids
+
+    def step(self) -> None:
+        self._fits.step()
+        for part in self._parts:
+            if isinstance(part, LocalScene):
+                part.step()
+
+    def pixels(self, is_last: bool) -> Tensor:
+        if self._is_plain:
+            return Grading(self._fits.tables(TABLE_SIZE)).apply(self._source, self._strengths, self._backend)
+        results = []
+        for image, grading in enumerate(self.gradings()):
+            strength = None if self._strengths is None else self._strengths[image : image + 1]
+            results.append(grading.apply(self._source.select([image]), strength, self._backend))
+        return color.rearrange(lambda *images: chunks.join(images), *results)
+
+    def gradings(self) -> Iterator[Grading]:
+        """One for each image."""
+        fitted = functools.cache(lambda: self._fits.tables(TABLE_SIZE))
+        for image, part in enumerate(self._parts):
+            if isinstance(part, LocalScene):
+                yield part.grading()
+            elif part.weights is None:
+                yield Grading(fitted()[self._spans[image]])
+            else:
+                yield blend_tables(self._grids[image], part.weights, fitted()[self._spans[image]], self._backend)
+
+    def nll(self) -> Tensor:
+        """The sum over each image's regions."""
+        if self._is_plain:
+            return self._fits.nll()
+        by_region = functools.cache(self._fits.nll)
+        return torch.stack(
+            [
+                (part.nll() if isinstance(part, LocalScene) else by_region()[self._spans[image]]).sum()
+                for image, part in enumerate(self._parts)
+            ]
+        )

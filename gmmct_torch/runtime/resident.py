@@ -1,0 +1,22 @@
+"""Constant tensors that are uploaded to a device once."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_MOST_KEPT = 64
+"""For each constant. Some depend on a picture's size, of which a data set has many."""
+
+
+def resident(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
+    """Turn ``make(*sizes)`` into ``get(dtype, device, *sizes)``. Its tensors are shared, and never written to."""
+
+    @functools.lru_cache(_MOST_KEPT)
+    def get(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
+        with torch.inference_mode(False):  # A later call may need gradients.
+            return torch.from_numpy(np.ascontiguousarray(make(*sizes))).to(device, dtype)
+
+    return get
