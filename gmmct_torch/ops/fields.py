@@ -19,6 +19,8 @@ Size = tuple[int, int]
 
 _WINDOW_WIDTH = 0.6
 """The deviation of a cell's Gaussian window, in cells. Neighbors then overlap enough to leave no seam."""
+_VIGNETTE_RIDGE = 1e-4
+"""It keeps a trend that was seen in a small or dark part of the picture from running away in the rest."""
 
 
 class Regression:
@@ -53,6 +55,20 @@ class Regression:
         return torch.cat([slopes.flatten(1, 2), at_black], 1)
 
 
+def fit_vignette(rgb: Tensor, change: Tensor, weights: Tensor, cells: Size) -> Tensor:
+    """The field nearest to ``change`` that scales each channel by a quadratic of the place, as a lens does.
+
+    Unlike a ``Regression``, it carries its trend on into a margin that has no weight.
+    """
+    dtype, device = color.precise_dtype(rgb.device), rgb.device
+    terms = _quadratics(dtype, device, *rgb.shape[2:]).flatten(1) * rgb.to(dtype).flatten(2)[:, :, None]  # (B, 3, 6, N)
+    weighted = terms * weights.to(dtype).flatten(2)[:, :, None] / terms.shape[3]
+    normal = weighted @ terms.mT + _VIGNETTE_RIDGE * torch.eye(6, dtype=dtype, device=device)
+    factors = torch.linalg.solve_ex(normal, weighted @ change.to(dtype).flatten(2)[..., None])[0]
+    gains = (factors.mT @ _quadratics(dtype, device, *cells).flatten(1)).view(-1, 3, *cells)
+    return functional.pad(gains[:, :, None], (0, 0, 0, 0, 0, 3)).flatten(1, 2).to(rgb.dtype)  # on the diagonal
+
+
 def change_by(field: Tensor, rgb: Tensor) -> Tensor:
     """What ``field`` adds to the small float pictures ``rgb``. Backends do the same at full size."""
     return affine_change(rgb, stretch(field, (rgb.shape[2], rgb.shape[3])))
@@ -82,6 +98,12 @@ def cells_of(shape: tuple[int, ...], along_longer_side: int) -> Size:
     height, width = shape[-2:]
     scale = min(1.0, along_longer_side / max(height, width))
     return max(1, round(height * scale)), max(1, round(width * scale))
+
+
+@resident
+def _quadratics(height: int, width: int) -> np.ndarray:
+    y, x = np.meshgrid(*((2 * np.arange(side) + 1) / side - 1 for side in (height, width)), indexing="ij")
+    return np.stack([np.ones_like(x), x, y, x * x, x * y, y * y])
 
 
 def _offsets(cells: int, pixels: int) -> np.ndarray:

@@ -1,16 +1,19 @@
 """``local=True``: a table and a field, fitted together to a shared scene.
 
-The example is modeled as ``table(color) + field(place, color)``. Each round fits the field to what the table
-leaves, and then the table to what the field leaves. The table starts stiff, so it cannot bend to absorb a drift
-that depends on place. The field is built from coarse cells to fine ones, and each level adds only what stands out
-from the noise, so where the drift is the same everywhere the table is left to do all.
+The example is modeled as ``table(color) + field(place, color)``. A supple table would bend to absorb a drift that
+depends on place, and a stiff one would leave a film look to the field, which does it worse. So two fits run side
+by side: the plain grade, and a stiff table that takes turns with a coarse field. The table of whichever explains
+the example better is kept, and the field is then fitted to all that it leaves.
+
+A field is built from coarse cells to fine ones. Each level adds only what stands out from the noise, and nothing
+where it has no pixels, so an area without a partner keeps the coarser correction of its surroundings.
 """
 
 import torch
 from torch import Tensor
 
 from ...backends.interface import Backend
-from ...ops import fields
+from ...ops import fields, tables
 from ...ops.constants import TABLE_SIZE
 from ...ops.local_affine import affine_change
 from . import constants
@@ -18,75 +21,112 @@ from .grading import Grading
 from .same_scene import SameScene
 from .views import SharedScene, sample
 
-K = dict(side=240, levels=(3, 6, 12, 24, 48, 96), contrast=0.05, noise=0.003, least=0.05, edge=0.03, inl=0.04, rounds=(0,1,2,3,4,5), early=4, first=0, stiff=0,pw=1,clash=0.3)
+_SIDE = 192
+"""The field is fitted on copies of this size, which hold the pictures' colors but not their grain or sharpness."""
+_LEAST_SHRINK = 1.5
+"""The copies are at least this much smaller than the coarser picture, so that neither is the blurrier."""
+_COARSE_LEVELS = (4, 10, 24)
+_LEVELS = (*_COARSE_LEVELS, 48, 96)
+"""Cells along the longer side: from a vignette, over the seam between two tiles, to the outline of an object."""
+_FIELD_ROUNDS = (0, 2)
+"""After these rounds the coarse field is fitted anew. More turns change nothing that the last field keeps."""
+_STIFFNESS = (1e9, 1e4, *[1e3] * (constants.ROUNDS - 2))
+"""The field goes first. After it, the table takes up only a trend that holds all over the picture."""
+_STIFF_CELLS = 64
+"""A stiff table needs no more."""
+_PLAIN_MARGIN = 1.1
+"""The plain table is kept unless its error is this many times the other fit's, since a field also fits noise."""
+_CONTRAST = 0.06
+"""Where colors deviate by less than this in RGB, a field has no slope along them, and so does not guess at new ones."""
+_LEAST_WEIGHT = 0.03
+"""A cell with less than this share of its pixels paired keeps mostly the coarser field."""
+_NOISE_AFTER_PLAIN, _NOISE_AFTER_STIFF = 1 / 255, 0.25 / 255
+"""A level's change counts half where it is this small. After the plain table, little but noise is left."""
+_MISFIT = 0.04
+"""In an area that may be new, a pixel that the model misses by this much in RGB has an eighth of its weight."""
 
 
 class LocalScene:
     """The fit for one image."""
 
     def __init__(self, scene: SharedScene, backend: Backend) -> None:
-        from .alignment.structure import shared_things
+        from .alignment import structure
 
         self._backend, self._round = backend, 0
-        self._table = SameScene(scene.pairs(constants.PAIRS), backend)
-        alignment, self._view = scene.alignment, scene.source.planes[None, :3]
-        side = min(K["side"], round(max(self._view.shape[2:]) * min(1, alignment.zoom) / 1.5))
-        self._size = fields.cells_of(self._view.shape, max(side, 1))
+        pairs = scene.pairs(constants.PAIRS)
+        self._plain = SameScene(pairs, backend)
+        self._stiff = SameScene(pairs, backend, _STIFF_CELLS, _STIFFNESS)
+        self._explained: Tensor | None = None  # what the field does to the stiff table's pairs
 
-        device = self._view.device
-        laid = sample(scene.example.planes[:3], torch.from_numpy(alignment.places).to(device))[None]
-        inside = torch.from_numpy(alignment.inside * scene.source.scene.mass).to(self._view)[None, None]
-        self._rgb, self._example, covered = (fields.pool(planes, self._size) for planes in (self._view, laid, inside))
-        host = torch.cat([self._rgb, self._example, covered], 1)[0].detach().float().permute(1, 2, 0).cpu().numpy()
-        import cv2, numpy as np
-        is_inside = cv2.resize(alignment.inside.astype("f"), self._size[::-1], interpolation=cv2.INTER_AREA)
-        is_inside = cv2.erode(is_inside, np.ones((3,3),"u1")) > 0.99
-        shared, clashes = shared_things(np.ascontiguousarray(host[..., :3]), np.ascontiguousarray(host[..., 3:6]), is_inside)
-        self.shared, self.clashes = shared, clashes
-        import numpy as np
-        sl = sum(cv2.morphologyEx(host[..., c], cv2.MORPH_GRADIENT, np.ones((3,3),"u1")) for c in range(3)) / 6
-        usable = is_inside * host[..., 6] * (1 - clashes / K["clash"]).clip(0, 1) / (1 + (sl / K["edge"]) ** 2)
-        self._shared, self._usable = (torch.from_numpy(each).to(self._rgb)[None, None] for each in (shared, usable))
+        alignment, self._view = scene.alignment, scene.source.planes[None, :3]
+        coarser_side = max(self._view.shape[2:]) * min(1, alignment.zoom)
+        size = fields.cells_of(self._view.shape, min(_SIDE, round(coarser_side / _LEAST_SHRINK) + 1))
+        laid = sample(scene.example.planes[:3], torch.from_numpy(alignment.places).to(self._view.device))[None]
+        self._rgb, self._example = fields.pool(self._view, size), fields.pool(laid, size)
+
+        ours, theirs = torch.cat([self._rgb, self._example]).detach().float().permute(0, 2, 3, 1).contiguous().cpu()
+        verdicts = structure.judge(ours.numpy(), theirs.numpy(), alignment.inside * scene.source.scene.mass)
+        self._is_shared, self._usable = torch.from_numpy(verdicts).to(self._rgb)[:, None, None]
         self._field = self._rgb.new_zeros(1, 12, 1, 1)
-        self._explained = None
-        if K["first"]:
-            for _ in range(6): self._table.step()
-            self._table._round = 0
 
     def step(self) -> None:
-        if K["stiff"] or K["first"]: self._table._round = K["stiff"] or 3
-        self._table.step(self._explained)
-        if self._round in K["rounds"]:
-            self._fit_field()
+        self._plain.step()
+        self._stiff.step(self._explained)
+        if self._round in _FIELD_ROUNDS:
+            left = self._left_by(self._stiff.unguarded_table(constants.ROUND_TABLE_SIZE))
+            weights = self._weights(left - fields.change_by(self._field, self._rgb))
+            self._field = self._fit_field(left, weights, _COARSE_LEVELS, _NOISE_AFTER_STIFF)
+            self._explained = self._change_of_pairs()
         self._round += 1
 
-    def _fit_field(self):
-        table = self._table.table(constants.ROUND_TABLE_SIZE).to(self._view.dtype)
-        graded = fields.pool(self._backend.apply_table(self._view, table, None, None), self._size)
-        left = self._example - graded
-        misses = (left - fields.change_by(self._field, self._rgb)).square().sum(1, keepdim=True)
-        fits = (1 + misses / K["inl"] ** 2) ** -3
-        weights = self._usable * fits.lerp(torch.ones_like(fits), self._shared)
-        self.weights = weights
-        field = None
-        levels = K["levels"] if self._round == 5 else K["levels"][:K["early"]]
-        for level in levels:
-            cells = fields.cells_of(self._rgb.shape, level)
-            part = fields.Regression(self._rgb, weights, cells, K["contrast"], K["least"]).fit(left)
-            change = fields.change_by(part, self._rgb)
-            e = fields.pool(weights * change.square().sum(1, keepdim=True), cells) / (fields.pool(weights, cells) + 1e-6)
-            e = (e / (K["noise"] * (level/24)**K.get("g",0)) ** 2) ** K["pw"]
-            part = part * (e / (e + 1))
-            field = part if field is None else fields.stretch(field, cells) + part
-            left = self._example - graded - fields.change_by(field, self._rgb)
-        self._field = field
-        pairs = self._table.pairs
-        size = pairs.places.new_tensor(field.shape[2:][::-1])
-        local = sample(field[0], pairs.places[0] * size - 0.5)
-        self._explained = affine_change(pairs.source.mT[..., None], local[None, ..., None].double())[..., 0].mT
-
     def grading(self) -> Grading:
-        return Grading(self._table.table(TABLE_SIZE), self._field)
+        plain = self._plain.table(TABLE_SIZE)
+        stiff = tables.enlarge(self._stiff.unguarded_table(constants.ROUND_TABLE_SIZE), TABLE_SIZE)
+        left_by_plain, left_by_stiff = self._left_by(plain), self._left_by(stiff)
+        missed_by_stiff = left_by_stiff - fields.change_by(self._field, self._rgb)
+
+        # Only pixels that either fit explains have a say, so that one recolored object does not decide.
+        counts = self._usable * torch.maximum(_fitness(left_by_plain), _fitness(missed_by_stiff))
+        plain_error, stiff_error = ((counts * each.detach().abs()).sum() for each in (left_by_plain, missed_by_stiff))
+        is_plain = plain_error <= _PLAIN_MARGIN * stiff_error
+
+        weights = self._weights(torch.where(is_plain, left_by_plain, missed_by_stiff))
+        noise = torch.where(is_plain, _NOISE_AFTER_PLAIN, _NOISE_AFTER_STIFF)
+        field = self._fit_field(torch.where(is_plain, left_by_plain, left_by_stiff), weights, _LEVELS, noise)
+        return Grading(torch.where(is_plain, plain, stiff), field)
 
     def nll(self) -> Tensor:
-        return self._table.nll(self._explained)
+        return torch.minimum(self._plain.nll(), self._stiff.nll(self._explained))
+
+    def _left_by(self, table: Tensor) -> Tensor:
+        """The change that remains to be made after ``table``, on the small copy."""
+        graded = self._backend.apply_table(self._view, table.to(self._view.dtype), None, None)
+        return self._example - fields.pool(graded, (self._rgb.shape[2], self._rgb.shape[3]))
+
+    def _weights(self, misses: Tensor) -> Tensor:
+        """A shared thing counts however far its color has gone. Anything else counts only if it fits already."""
+        return self._usable * (self._is_shared + (1 - self._is_shared) * _fitness(misses))
+
+    def _fit_field(self, change: Tensor, weights: Tensor, levels: tuple[int, ...], noise: Tensor | float) -> Tensor:
+        trend = fields.fit_vignette(self._rgb, change, weights, fields.cells_of(self._rgb.shape, levels[-1]))
+        change = change - fields.change_by(trend, self._rgb)
+        field = self._rgb.new_zeros(1, 12, 1, 1)
+        for level in levels:
+            cells = fields.cells_of(self._rgb.shape, level)
+            left = change - fields.change_by(field, self._rgb)
+            finer = fields.Regression(self._rgb, weights, cells, _CONTRAST, _LEAST_WEIGHT).fit(left)
+            squares = fields.change_by(finer, self._rgb).square().sum(1, keepdim=True)
+            energy = fields.pool(weights * squares, cells) / (fields.pool(weights, cells) + 1e-6)
+            field = fields.stretch(field, cells) + finer * (energy / (energy + noise**2))  # Wiener's gain
+        return trend + field
+
+    def _change_of_pairs(self) -> Tensor:
+        """``(1, N, 3)``: what the field adds to the colors of the stiff table's pairs."""
+        (places,), rgb = self._stiff.pairs.places, self._stiff.pairs.source
+        rows, columns = self._field.shape[2:]
+        coefficients = sample(self._field[0], torch.stack([places[:, 0] * columns, places[:, 1] * rows], 1) - 0.5)
+        return affine_change(rgb.mT[..., None], coefficients[None, ..., None].to(rgb.dtype))[..., 0].mT
+
+
+def _fitness(misses: Tensor) -> Tensor:
+    return (1 + misses.square().sum(1, keepdim=True) / _MISFIT**2) ** -3

@@ -1,6 +1,7 @@
 """The E-step for a shared scene: pairs of pixels that show the same point, weighted by how well they fit."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,12 +18,18 @@ from .process import ColorProcess
 class SameScene:
     """Fits a table to each image's ``pairs``. Their errors follow Student's t, so outliers lose weight."""
 
-    def __init__(self, pairs: Pairs, backend: Backend, cells: int = constants.PAIR_CELLS) -> None:
+    def __init__(
+        self,
+        pairs: Pairs,
+        backend: Backend,
+        cells: int = constants.PAIR_CELLS,
+        stiffness: Sequence[float] = constants.STIFFNESS,
+    ) -> None:
         order = palette.cell_order(backend.rows_to_lab(pairs.source.detach()), cells, backend.median_cut)
         self.pairs = Pairs(
             *(take(rows, order) for rows in (pairs.places, pairs.source, pairs.example)), pairs.is_partial
         )
-        self._cells, self._round = cells, 0
+        self._cells, self._stiffness, self._round = cells, stiffness, 0
         self._centers = palette.cell_means(self.pairs.source, cells)
         self._process = ColorProcess(self._centers, constants.SAME_PRIOR)
         self._moves, self._moved = torch.zeros_like(self._centers), self.pairs.source
@@ -39,9 +46,9 @@ class SameScene:
         left = (by_cell[..., None] * errors.unflatten(1, (self._cells, -1))).sum(2) / totals[..., None]
 
         noise = scale / self._change
-        stiffness: Tensor | float = constants.STIFFNESS[self._round]
+        stiffness: Tensor | float = self._stiffness[self._round]
         self._round += 1
-        if self._round == constants.ROUNDS and explained is None and any(self.pairs.is_partial):
+        if self._round == len(self._stiffness) and any(self.pairs.is_partial):
             stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach())
         self._process.expect_noise(stiffness * noise * (1 / totals + constants.SHARED_NOISE))
         self._process.fit(self._moves + left)
@@ -58,6 +65,10 @@ class SameScene:
         turned_gray = (theirs < constants.LEAST_ERROR) & (ours > constants.OUTLIER_SCALE * constants.LEAST_ERROR)
         table = self._process.table(size)
         return torch.where(turned_gray.view(-1, 1, 1, 1, 1), table.mean(4, keepdim=True), table)
+
+    def unguarded_table(self, size: int) -> Tensor:
+        """``table``, but a color that the pairs lack keeps its chroma in any case."""
+        return self._process.table(size)
 
     def nll(self, explained: Tensor | None = None) -> Tensor:
         """Under Student's t in three dimensions with one degree of freedom, whose density is the weight."""

@@ -17,12 +17,24 @@ _SPILL = 5
 """The side, in pixels, of the square over which an edge's verdict is spilled onto the areas on both sides of it."""
 _BENEFIT_OF_DOUBT = 0.002
 """An area with less edge than this around it counts as shared."""
-_DOUBTFUL, _SHARED = 0.6, 0.85
-"""Between these shares of edges that both pictures have, an area goes from new to shared."""
+_LEAST_ECHOED = 0.75
+"""An area is shared if both pictures have this share of its edges. By chance it is a third."""
+_FAR = 15.0
+"""In Delta E: more than a drift makes."""
+_MOST_CLASH = 0.3
+"""A pixel is left out if this share of the edges right around it are in one picture only."""
+_STEEP = 0.25
+"""A pixel whose neighbors' channels together span this much counts half, since a small misalignment would tint it."""
 
 
-def shared_things(source: np.ndarray, example: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From two RGB pictures ``(h, w, 3)`` in [0, 1]: how surely each pixel's area is shared, and where edges clash."""
+def judge(source: np.ndarray, example: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """``(2, h, w)``: whether each pixel's area is shared, and how far its colors can be compared at all.
+
+    The pictures are RGB ``(h, w, 3)`` in [0, 1]. ``mass`` has any size, and is zero where either lacks a pixel.
+    """
+    size, neighbors = source.shape[1::-1], np.ones((3, 3), np.uint8)
+    covered = cv2.resize((mass > 0).astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    inside = cv2.erode(covered, neighbors) > 0.999  # The copies are blurred, so a hole bleeds into its border.
     ours, theirs = (cv2.cvtColor(rgb.clip(0, 1), cv2.COLOR_RGB2Lab) for rgb in (source, example))
     is_inner = cv2.erode(inside.astype(np.uint8), np.ones((_SPILL, _SPILL), np.uint8))
     our_edges, their_edges = _edges(ours), _edges(theirs)
@@ -30,11 +42,28 @@ def shared_things(source: np.ndarray, example: np.ndarray, inside: np.ndarray) -
     verdicts = cv2.blur(verdicts * is_inner[..., None], (_SPILL, _SPILL))
 
     # Within one thing, the difference of the pictures is smooth. So its edges say how far a verdict holds.
-    spread = even_out((theirs - ours) * inside[..., None], verdicts, max(inside.shape))
-    agreeing = spread[..., 0] + _BENEFIT_OF_DOUBT
-    is_shared = (agreeing / (agreeing + spread[..., 1]) - _DOUBTFUL) / (_SHARED - _DOUBTFUL)
+    difference = (theirs - ours) * inside[..., None]
+    is_shared = _mostly_echoed(even_out(difference, verdicts, max(size))) & ~_in_new_thing(difference, verdicts)
+    is_shared = cv2.erode(is_shared.astype(np.uint8), np.ones((_SPILL, _SPILL), np.uint8))
+
     clashes = verdicts[..., 1] / (verdicts.sum(2) + 1 / _SPILL)
-    return is_shared.clip(0, 1), clashes
+    spans = cv2.morphologyEx(source, cv2.MORPH_GRADIENT, neighbors) @ np.ones(3, np.float32)
+    usable = inside * (1 - clashes / _MOST_CLASH).clip(0, 1) / (1 + (spans / _STEEP) ** 2)
+    usable *= cv2.resize(mass.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    return np.stack([is_shared, usable]).astype(np.float32)
+
+
+def _mostly_echoed(verdicts: np.ndarray) -> np.ndarray:
+    echoed = verdicts[..., 0] + _BENEFIT_OF_DOUBT
+    return np.asarray(echoed > _LEAST_ECHOED * (echoed + verdicts[..., 1]))
+
+
+def _in_new_thing(difference: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+    """An area that differs far is judged as a whole too, since a part of it may line up with something by chance."""
+    is_far = (np.square(difference) @ np.ones(3, np.float32) > _FAR**2).astype(np.uint8)
+    _, area_of = cv2.connectedComponents(is_far)
+    sums = np.stack([np.bincount(area_of.ravel(), verdicts[..., kind].ravel()) for kind in (0, 1)], 1)
+    return np.asarray((area_of > 0) & ~_mostly_echoed(sums)[area_of])
 
 
 def _edges(lab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
