@@ -1,135 +1,278 @@
-"""``transfer_frames``: a clip, without flicker."""
+"""``transfer_frames``: a clip, without flicker.
+
+Every mode is the one loop in ``_Clip.recolored``. They differ only in where each frame's grade comes from: one
+fixed table, a ``Follower`` of the clip's drift, or ``PairedFrames``.
+"""
 
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .config import Config, resolve
-from .look import Look, fit_look
-from .method.recoloring import choose_match
+from .backends import choose_backend
+from .config import BACKENDS, SEARCHES, Config, check_choice, check_switch, resolve
+from .method import clips
+from .method.grade.grading import Grading
+from .method.grade.match import Grade
+from .method.match import Match
+from .method.recoloring import choose_match, prepare
 from .method.strengths import Strengths
-from .ops import sampling, tables
-from .pictures.images import as_picture
-from .pictures.values import ImageLike, as_array
-from .runtime import devices
+from .ops import tables
+from .ops.constants import TABLE_SIZE
+from .pictures.images import as_picture, is_list
+from .pictures.picture import Picture
+from .pictures.values import CHANNELS, ImageLike, as_array
+from .runtime import devices, limits
 
-MOST_SAMPLES = 16
-"""How many frames of a clip one table is fitted on."""
-_MOST_BLANKS, _BLANK = 50, 0.02  # frames that may pass before a fit, if they deviate by less than this
+_END: Any = object()
 
 
 def transfer_frames(
     frames: Iterable[ImageLike],
-    example: ImageLike,
+    example: ImageLike | Iterable[ImageLike],
     follow: bool = False,
     *,
+    paired: bool = False,
     config: Config | None = None,
     source_mask: ImageLike | None = None,
+    source_masks: Iterable[ImageLike | None] | None = None,
     example_mask: ImageLike | None = None,
     device: devices.Device = None,
     backend: str = "auto",
+    search: str = "auto",
     **options: Any,
 ) -> Iterator[Any]:
-    """Recolor a clip through a color table, one frame at a time.
+    """Recolor a clip, one frame at a time. By default one color table serves all frames.
 
     Args:
-        frames: Any iterable of images, each as ``transfer`` takes it and of any size.
-        follow: Whether the table changes smoothly to undo the clip's drift. Otherwise one table serves all
-            frames. It is fitted on frames from the whole of a list, an array or a tensor, and on the first
-            frame of any other iterable that is not blank.
+        frames: Any iterable of images, each as ``transfer`` takes it and of any size. A list, an array or a
+            tensor is fitted on as a whole, and any other iterable on its first frame after a fade.
+        example: An image; or with ``paired``, as many frames as there are ``frames``, of any size.
+        follow: Whether the table changes from frame to frame to undo the clip's drift.
+        paired: Whether each frame is matched to its own frame of ``example``. It takes ``local=True``.
         config, options: As for ``transfer``, but ``match`` is ``"grade"`` unless either names another.
-        source_mask: One mask for all frames.
+        source_mask, source_masks: Where to recolor: one mask for all frames, or one for each.
 
-    The arguments are checked at once. A frame is read only when its result is asked for.
+    The arguments are checked at once. A frame is read only when a result is asked for.
 
     >>> [frame.shape for frame in transfer_frames(torch.rand(2, 3, 8, 8), torch.rand(3, 8, 8))]
     [torch.Size([3, 8, 8]), torch.Size([3, 8, 8])]
     """
-    config = resolve(config, options if config else {"match": "grade"} | options)
-    if follow and config.match != "grade":
-        raise ValueError(f"follow=True needs match='grade', which finds the same scene again; got {config.match!r}")
-    is_image = isinstance(frames, np.ndarray | Tensor) and frames.ndim < 4 and frames.shape[-1:] != (0,)
-    is_gray_stack = isinstance(frames, np.ndarray) and frames.ndim == 3 and frames.shape[2] > 4
-    if isinstance(frames, str | os.PathLike) or not isinstance(frames, Iterable) or (is_image and not is_gray_stack):
+    config = resolve(config, options, default_match="grade")
+    check_choice("backend", backend, BACKENDS)
+    check_choice("search", search, SEARCHES)
+    _check_mode(config, bool(follow), check_switch("paired", paired))
+    if not _is_several(frames):
         raise TypeError("frames must be several images; use transfer for one, and 'gmmct video' for a video file")
-    example = _loaded(example, "example")
-    source_mask, example_mask = (_loaded(each, "mask", is_mask=True) for each in (source_mask, example_mask))
-    if len(as_picture(example, "example", example_mask)) != 1:
-        raise ValueError("example is a batch, but a clip has one example; pass one image of it")
-    clip = _Clip(example, example_mask, source_mask, config, device, backend)
-    return clip.followed(frames) if follow else clip.fixed(frames)
+    if source_mask is not None and source_masks is not None:
+        raise ValueError("give either source_mask, one for all frames, or source_masks, one for each")
+    if source_masks is not None and (
+        isinstance(source_masks, str | os.PathLike) or getattr(source_masks, "ndim", 3) < 3
+    ):
+        raise TypeError("source_masks must be several masks; pass one mask for all frames as source_mask")
+
+    clip = _Clip(
+        config, _loaded(source_mask, is_mask=True), _loaded(example_mask, is_mask=True), device, backend, search
+    )
+    masked = _Zipped.of(frames, source_masks, "source_masks")
+    if paired:
+        if not _is_several(example):
+            raise TypeError("paired=True needs an example for each frame; for one example, leave it out")
+        return clip.paired(_Zipped.of(masked, example, "example"))
+    picture = None if is_list(example) else as_picture(_loaded(example), "example", clip.example_mask)
+    if picture is None or len(picture) != 1:
+        raise ValueError("example is a batch, but a clip has one example; pass one image of it, or paired=True")
+    return clip.with_one_example(
+        masked, picture, bool(follow), frames.samples if isinstance(frames, SampledStream) else None
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class SampledStream:
+    """A stream of frames with small ``samples`` from all over it, each with its mask, as a file can be read twice."""
+
+    frames: Iterable[ImageLike]
+    samples: Sequence[tuple[ImageLike, ImageLike | None]]
+
+    def __iter__(self) -> Iterator[ImageLike]:
+        return iter(self.frames)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Clip:
-    example: ImageLike
-    example_mask: ImageLike | None
-    mask: ImageLike | None
     config: Config
+    mask: ImageLike | None
+    example_mask: ImageLike | None
     device: devices.Device
     backend: str
+    search: str
 
-    def fixed(self, frames: Iterable[ImageLike]) -> Iterator[Any]:
-        if isinstance(frames, Sequence | np.ndarray | Tensor):
-            places = np.unique(np.linspace(0, len(frames) - 1, min(len(frames), MOST_SAMPLES)).round())
-            samples, rest = [frames[int(place)] for place in places], iter(frames)
-        else:
-            samples, rest = _opening(frames)
-        if samples:
-            look = self._fit(samples, self.config)
-            del samples
-            for frame in rest:
-                yield self._apply(look, frame)
-
-    def followed(self, frames: Iterable[ImageLike]) -> Iterator[Any]:
-        from .method.grade.following import Follower
-
-        samples, rest = _opening(frames)
+    def with_one_example(self, frames: Iterable[Any], example: Picture, follow: bool, samples: Any) -> Iterator[Any]:
+        """``frames`` and ``samples`` are pairs of a frame and its mask."""
+        if samples is None and isinstance(frames, Sequence):
+            samples = clips.candidates_of(frames, lambda frame: frame)
+        if samples is None:
+            loaded = ((_loaded(frame), mask) for frame, mask in frames)
+            samples, frames = clips.opening_of(loaded, self._picture, lambda frame: tuple(map(_copied, frame)))
         if not samples:
             return
+        place = devices.choose_device(self.device, samples[0][0], backend=self.backend)
+        pictures = [self._picture(sample) for sample in samples]
+        pictures = [pictures[index] for index in clips.outside_fades(list(map(clips.contrast_of, pictures)))]
+        needs_grad = not follow and any(picture.requires_grad for picture in (*pictures, example))
+        with devices.guarded(place, needs_grad, 0):
+            match = self._match(place, needs_grad)
+            grade = (_following if follow else _fixed)(match, pictures, example.to(place), place)
+        del samples, pictures
+        yield from self.recolored(((frame, None) for frame in frames), grade, place, needs_grad)
+
+    def paired(self, frames: Iterable[Any]) -> Iterator[Any]:
+        """``frames`` are pairs of a frame with its mask, and an example."""
+        from .method.grade.paired import PairedFrames
+
+        remaining = iter(frames)
+        if (first := next(remaining, _END)) is _END:
+            return
+        place = devices.choose_device(self.device, first[0][0], backend=self.backend)
+        match = self._match(place, needs_grad=False)
+        assert isinstance(match, Grade)
+        grader = PairedFrames(match)
+
+        def grade(picture: Picture, example: Any) -> Grading:
+            with torch.no_grad():
+                return grader.grading_for(picture, _single(example, "example", self.example_mask).to(place))
+
+        yield from self.recolored(itertools.chain([first], remaining), grade, place, needs_grad=False)
+
+    def recolored(
+        self, frames: Iterable[Any], grade: Callable[[Picture, Any], Grading], place: torch.device, needs_grad: bool
+    ) -> Iterator[Any]:
+        for frame, example in frames:
+            picture = self._picture(frame)
+            records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
+            if records:
+                picture.check_carries_gradients("frame")
+            with devices.guarded(place, records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+                picture = picture.to(place)
+                strength = self.config.strength * clips.share_lit(picture)
+                if strength == 0 or not picture.selected():
+                    pixels = picture.pixels.clone()
+                else:
+                    backend = choose_backend(self.backend, place, records, runs_em=False).backend
+                    pixels = grade(picture, example).apply(picture, Strengths.of(strength, 1).on(place), backend)
+                result = picture.as_given(pixels)
+            yield result
+
+    def _picture(self, frame: tuple[Any, Any]) -> Picture:
+        image, mask = frame
+        return _single(image, "frame", self.mask if mask is None else mask, "source_mask")
+
+    def _match(self, place: torch.device, needs_grad: bool) -> Match:
+        """At full strength, which is applied frame by frame."""
+        config = dataclasses.replace(self.config, strength=1.0)
+        return choose_match(config, self.backend, place, needs_grad, search=self.search)
+
+
+def _fixed(
+    match: Match, samples: list[Picture], example: Picture, place: torch.device
+) -> Callable[[Picture, Any], Grading]:
+    (prepared,) = prepare(match, example)
+    selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
+    chosen = [selected[index].to(place) for index in clips.spread(len(selected), clips.MOST_SAMPLES)]
+    table = (
+        match.fit_look(chosen, prepared, False)["table"]
+        if match.steps
+        else tables.identity(TABLE_SIZE, prepared.palette)
+    )
+    return lambda *_: Grading(table[None])
+
+
+def _following(
+    match: Match, samples: list[Picture], example: Picture, place: torch.device
+) -> Callable[[Picture, Any], Grading]:
+    from .method.grade.following import start_following
+
+    assert isinstance(match, Grade)
+    (prepared,) = prepare(match, example)
+    follower = start_following(match, samples, example, prepared)
+
+    def grade(picture: Picture, _: None) -> Grading:
         with torch.no_grad():
-            first = self._fit(samples, dataclasses.replace(self.config, strength=1.0)).table
-        place, strength = first.device, Strengths.of(self.config.strength, 1).on(first.device)
-        with devices.guarded(place, False, 0):
-            example = as_picture(self.example, "example", self.example_mask).to(place)
-            follower = Follower(choose_match(self.config, self.backend, place), example, first)
-        del samples, example
-        for frame in rest:
-            picture = as_picture(frame, "frame", self.mask, "source_mask")
-            if len(picture) != 1:
-                raise ValueError(f"a frame is a batch of {len(picture)}; pass the frames one by one")
-            with devices.guarded(place, False, 0):
-                table = tables.weaken(follower.table_for(picture.to(place)), strength)[0].float()
-            yield self._apply(Look(table), frame)
+            return follower.grading_for(picture)
 
-    def _fit(self, samples: list[Any], config: Config) -> Look:
-        masks: dict[str, Any] = {"source_mask": self.mask, "example_mask": self.example_mask}
-        return fit_look(
-            samples, self.example, config=config, blur=False, device=self.device, backend=self.backend, **masks
+    return grade
+
+
+class _Zipped(Sequence[tuple[Any, Any]]):
+    """Two clips of one length, side by side."""
+
+    def __init__(self, frames: Any, others: Any) -> None:
+        self._frames, self._others = frames, others
+
+    @classmethod
+    def of(cls, frames: Any, others: Any, name: str) -> Iterable[tuple[Any, Any]]:
+        """It can be indexed if both can. Without ``others``, each frame stands beside ``None``."""
+        if isinstance(frames, Sized) and isinstance(others, Sized) and len(frames) != len(others):
+            raise ValueError(f"there are {len(frames)} frames, but {name} has {len(others)}; give one for each frame")
+        if all(isinstance(clip, Sequence | np.ndarray | Tensor | None) for clip in (frames, others)):
+            return cls(frames, others)
+        return ((frame, None) for frame in frames) if others is None else _in_step(frames, others, name)
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._frames[place], None if self._others is None else self._others[place]
+
+
+def _in_step(frames: Iterable[Any], others: Iterable[Any], name: str) -> Iterator[tuple[Any, Any]]:
+    for count, (frame, other) in enumerate(itertools.zip_longest(frames, others, fillvalue=_END)):
+        if frame is _END or other is _END:
+            ended, going = ("frames", name) if frame is _END else (name, "frames")
+            raise ValueError(f"{ended} ended after {count}, but {going} has more; give one for each frame")
+        yield frame, other
+
+
+def _check_mode(config: Config, follow: bool, paired: bool) -> None:
+    if follow and paired:
+        raise ValueError("give either follow=True or paired=True; paired frames follow the drift already")
+    if (follow or paired) and config.match != "grade":
+        mode = "follow" if follow else "paired"
+        raise ValueError(f"{mode}=True needs match='grade', which finds the same scene again; got {config.match!r}")
+    if config.semantic:
+        raise ValueError(
+            "a clip cannot take semantic=True: its frames go through one table, as regions that were found anew in "
+            "each frame would flicker; use transfer for single frames"
         )
-
-    def _apply(self, look: Look, frame: ImageLike) -> Any:
-        return look(frame, mask=self.mask, device=self.device, backend=self.backend)
-
-
-def _opening(frames: Iterable[ImageLike]) -> tuple[list[Any], Iterator[Any]]:
-    """The first frame that is not blank, in a list, and all the frames."""
-    rest, held = map(_loaded, frames), []
-    for frame in rest:
-        held.append(frame)
-        pixels = as_picture(frame, "frame").pixels.detach()
-        if len(held) > _MOST_BLANKS or sampling.sample_colors(pixels, None, 1024).std(1).max() > _BLANK:
-            break
-        held[-1] = frame.clone() if isinstance(frame, Tensor) else frame.copy()  # A reader may reuse its buffer.
-    return held[-1:], itertools.chain((held.pop(0) for _ in range(len(held))), rest)
+    if config.local and not paired:
+        raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
 
 
-def _loaded(image: Any, name: str = "frame", is_mask: bool = False) -> Any:
+def _is_several(frames: Any) -> bool:
+    if isinstance(frames, np.ndarray | Tensor):
+        is_gray_stack = isinstance(frames, np.ndarray) and frames.ndim == 3 and frames.shape[2] not in CHANNELS
+        return frames.ndim >= 4 or is_gray_stack or frames.shape[-1:] == (0,)
+    return isinstance(frames, Iterable) and not isinstance(frames, str | os.PathLike)
+
+
+def _single(image: Any, name: str, mask: Any, mask_name: str | None = None) -> Picture:
+    picture = as_picture(image, name, mask, mask_name)
+    if len(picture) != 1:
+        raise ValueError(f"a {name} is a batch of {len(picture)}; pass the frames one by one")
+    return picture
+
+
+def _loaded(image: Any, is_mask: bool = False) -> Any:
     """A path is read here, once."""
-    return as_array(image, name, is_mask) if isinstance(image, str | os.PathLike) else image
+    return as_array(image, "mask" if is_mask else "image", is_mask) if isinstance(image, str | os.PathLike) else image
+
+
+def _copied(image: Any) -> Any:
+    if isinstance(image, Tensor):
+        return image.clone()
+    return image.copy() if hasattr(image, "copy") else image

@@ -8,12 +8,13 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from .. import __version__
 from ..files import atomic
+from ..runtime import one_shot
 from ..runtime.notes import Note
 from .batch import batch
 from .demo import demo
@@ -24,6 +25,8 @@ from .transfer import transfer
 from .video import video
 
 _HEADINGS: dict[type[Warning], str] = {Note: "note"}
+_NO_ARGUMENTS: Any = getattr(click.exceptions, "NoArgsIsHelpError", ())  # Before 8.2, click shows the help itself.
+_ONE_PICTURE = ["transfer"], ["look"]
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -49,15 +52,17 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
     if args is None:  # The process is ours.
         # Collecting garbage while torch is imported, and again at exit, would take a fifth of a short run.
         gc.set_threshold(500_000)
+        if sys.argv[1:2] in _ONE_PICTURE:
+            one_shot.declare()
         atexit.register(gc.freeze)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in atomic.STOP_SIGNALS:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, _stop)
     with warnings.catch_warnings(), showing_notes():
         warnings.showwarning = lambda message, kind, *_, **__: say(f"{_HEADINGS.get(kind, 'warning')}: {message}")
         try:
             status = gmmct.main(args, "gmmct", standalone_mode=False)
-        except click.exceptions.NoArgsIsHelpError as error:
+        except _NO_ARGUMENTS as error:
             error.show()
             status = 2
         except click.Abort:

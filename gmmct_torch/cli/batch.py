@@ -1,6 +1,7 @@
 """``gmmct batch``."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 from collections import Counter, deque
@@ -36,6 +37,7 @@ _IN_FLIGHT = 2  # pictures being read ahead, and as many being written behind
 @click.option("--format", "extension", metavar="EXTENSION", help="png, jpg, tif, ...  [default: as each input]")
 @click.option("--redo", is_flag=True, help="Also write the results that already exist.")
 @options.method_options
+@options.keep_space_option
 @options.run_options
 def batch(folder: Path, example: Path | None, output: Path, look: Path | None, **flags: Any) -> int:
     """Recolor every picture under FOLDER with one EXAMPLE or one look.
@@ -55,12 +57,15 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     if suffix:
         format_of(f"--format *{suffix}")
     others = [path for path in (example, look, flags["example_mask"]) if path]
-    settings = repr(config) + "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in others)
+    settings = _described(config, flags["keep_space"]) + "".join(
+        hashlib.sha256(path.read_bytes()).hexdigest() for path in others
+    )
     jobs = plan(folder, output, suffix, settings, others)
 
     rank, processes = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     mine = jobs[rank::processes]
     recolor, bytes_per_pixel = _prepare(example, look, config, flags)
+    read = functools.partial(paths.read_source, keep_space=flags["keep_space"], bytes_per_pixel=bytes_per_pixel)
     output.mkdir(parents=True, exist_ok=True)
     atomic.check_writable(output / jobs[0].output.name)
     atomic.remove_drafts(job.output for job in mine)
@@ -71,7 +76,7 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     hidden = not shows_progress(flags["quiet"])
     bar = tqdm(total=len(mine), initial=len(mine) - len(todo), unit="file", position=position, disable=hidden)
     with showing_notes(tally := Counter[str]()), bar:
-        failed = _run(todo, recolor, bytes_per_pixel, bar.update)
+        failed = _run(todo, read, recolor, bar.update)
     for message, count in tally.items():
         say(f"note: {count} of the files: {message}")
     counts = [len(todo) - failed, len(mine) - len(todo), failed]
@@ -86,6 +91,12 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     return 1 if counts[2] else 0
 
 
+def _described(config: Config, keep_space: bool) -> str:
+    """The settings for an output's stamp. Switches that are off are left out, so that older outputs stay done."""
+    description = repr(config).replace(", semantic=False", "").replace(", local=False", "")
+    return description + (" keep-space" if keep_space else "")
+
+
 def _prepare(example: Path | None, look: Path | None, config: Config, flags: dict[str, Any]) -> tuple[Recolor, int]:
     """What to do with each picture, and how much memory that takes for a pixel."""
     import torch
@@ -96,17 +107,20 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     from ..runtime.devices import choose_device
 
     name, backend = flags["device"], flags["backend"]
-    if name in (None, "cuda") and torch.cuda.is_available():
+    if name in (None, "cuda") and (name or backend != "numba") and torch.cuda.is_available():
         name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-    device = choose_device(name)
-    choose_backend(backend, device, runs_em=False)  # If it cannot run, say so once and not for every file.
+    device = choose_device(name, backend=backend)
+    # If they cannot run, say so once and not for every file.
+    choose_backend(backend, device, runs_em=example is not None and config.match != "grade", search=flags["search"])
     if example is None:
         assert look is not None
         loaded = Look.load(look).to(device)
         return (lambda pixels: loaded(pixels, backend=backend)), paths.host_bytes_per_pixel(None, device, backend)
     colors = paths.read(example)
     mask = paths.read_mask(flags["example_mask"], colors)
-    layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend).to(device)
+    layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend, search=flags["search"]).to(
+        device
+    )
     return layer, paths.host_bytes_per_pixel(config, device, backend)
 
 
@@ -119,7 +133,9 @@ def _meet() -> Any:
     return torch.distributed.PrefixStore(f"gmmct/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
 
 
-def _run(jobs: "list[Job]", recolor: Recolor, bytes_per_pixel: int, advance: Callable[[], object]) -> int:
+def _run(
+    jobs: "list[Job]", read_source: Callable[[Path, Path], Any], recolor: Recolor, advance: Callable[[], object]
+) -> int:
     """Recolor on this thread while others read and write. Returns the number of failures."""
     failures = 0
 
@@ -136,7 +152,7 @@ def _run(jobs: "list[Job]", recolor: Recolor, bytes_per_pixel: int, advance: Cal
         advance()
 
     with ThreadPoolExecutor(2 * _IN_FLIGHT) as pool:
-        submitted = (pool.submit(paths.read, job.source, bytes_per_pixel=bytes_per_pixel) for job in jobs)
+        submitted = (pool.submit(read_source, job.source, job.output) for job in jobs)
         reads = deque(future for _, future in zip(range(_IN_FLIGHT), submitted, strict=False))
         writes: deque[tuple[Job, Future[None]]] = deque()
         for job in jobs:
@@ -144,7 +160,7 @@ def _run(jobs: "list[Job]", recolor: Recolor, bytes_per_pixel: int, advance: Cal
             reads.extend(filter(None, [next(submitted, None)]))
             try:
                 photo = read.result()
-                writes.append((job, pool.submit(write, job, dataclasses.replace(photo, pixels=recolor(photo.pixels)))))
+                writes.append((job, pool.submit(write, job, photo.recolored(recolor(photo.pixels)))))
             except Exception as error:
                 report(job, error)
             while writes and (len(writes) > _IN_FLIGHT or writes[0][1].done() or job is jobs[-1]):

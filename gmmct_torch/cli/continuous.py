@@ -1,6 +1,5 @@
 """Keep the continuous results: as files, a contact sheet, an animation and a convergence plot."""
 
-import dataclasses
 import io
 import math
 from pathlib import Path
@@ -22,6 +21,7 @@ _ANIMATIONS = {".gif": "GIF", ".webp": "WebP", ".png": "PNG", ".apng": "PNG"}
 _PLOTS = (".png", ".svg", ".pdf")
 _MOST_FRAMES = 100  # on a sheet or in an animation
 _SHEET_SIDE, _ANIMATION_SIDE = 400, 720
+_SOURCE_MS, _STEP_MS, _RESULT_MS = 600, 80, 1500  # An animation rests on its two ends.
 
 
 class Recorder:
@@ -65,10 +65,11 @@ class Recorder:
 
     def record(self, step: "Step", source: Photo) -> None:
         if step.iteration in self._files:
-            paths.write(self._files[step.iteration], dataclasses.replace(source, pixels=step.image))
+            paths.write(self._files[step.iteration], source.recolored(step.image))
         if self._sheet and step.iteration in self._chosen:
             self._tiles.append((f"iteration {step.iteration}", preview(step.image, _SHEET_SIDE)))
-        if self._animation and (self._iterations - step.iteration) % (1 + self._iterations // (_MOST_FRAMES + 1)) == 0:
+        between_frames = 1 + self._iterations // (_MOST_FRAMES + 1)
+        if self._animation and (self._iterations - step.iteration) % between_frames == 0:  # ending on the last
             self._frames.append(preview(step.image, _ANIMATION_SIDE))
         if self._plot:
             self._curve.append((step.iteration, step.nll))
@@ -79,7 +80,7 @@ class Recorder:
             paths.write(self._sheet, Photo(contact_sheet(tiles, 4)))
         if self._animation:
             stream, kind = io.BytesIO(), _ANIMATIONS[self._animation.suffix.lower()]
-            durations = [600, *[80] * (len(self._frames) - 1), 1500]
+            durations = [_SOURCE_MS, *[_STEP_MS] * (len(self._frames) - 1), _RESULT_MS]
             first = preview(source, _ANIMATION_SIDE)
             first.save(stream, kind, save_all=True, append_images=self._frames, duration=durations, loop=0, quality=90)
             atomic.write(self._animation, stream.getvalue())

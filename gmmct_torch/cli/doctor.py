@@ -3,7 +3,9 @@
 import importlib.metadata
 import os
 import platform
+import shlex
 import shutil
+import sys
 import sysconfig
 from collections import Counter
 from pathlib import Path
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
     import numpy as np
     import torch
 
-_PACKAGES = "torch kornia numpy numba triton faiss-gpu faiss-cpu pillow imagecodecs pillow-heif av"
+_PACKAGES = "torch kornia numpy numba triton faiss-gpu faiss-cpu pillow imagecodecs pillow-heif av transformers"
+_OPENCV_WHEELS = "opencv-contrib-python", "opencv-python", "opencv-contrib-python-headless", "opencv-python-headless"
+"""From the fullest to the leanest. Each owns the module ``cv2``."""
 _TOLERANCE = 0.1  # mean Delta E
 
 
@@ -35,11 +39,8 @@ def doctor() -> int:
 
     click.echo(f"gmmct-torch {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES.split():
-        try:
-            version = importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            version = "not installed"
-        click.echo(f"  {package:12} {version}")
+        click.echo(f"  {package:12} {_version_of(package) or 'not installed'}")
+    _report_opencv()
 
     click.echo(f"\ncpu: {platform.machine()}, {torch.get_num_threads()} threads")
     healthy = [_examine(torch.device("cpu"))]
@@ -61,6 +62,23 @@ def doctor() -> int:
     return 0 if all(healthy) else 1
 
 
+def _version_of(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _report_opencv() -> None:
+    """Two wheels overwrite each other's files, and removing either one breaks the other."""
+    wheels = {name: version for name in _OPENCV_WHEELS if (version := _version_of(name))}
+    click.echo(f"  {'OpenCV':12} {', '.join(f'{name} {version}' for name, version in wheels.items()) or 'no wheel'}")
+    if len(wheels) > 1:
+        pip, (fullest, version) = f"{shlex.quote(sys.executable)} -m pip", next(iter(wheels.items()))
+        click.echo(f"  {len(wheels)} OPENCV WHEELS share the module cv2, and may break each other. Keep the fullest:")
+        click.echo(f"    {pip} uninstall --yes {' '.join(wheels)} && {pip} install --no-deps {fullest}=={version}")
+
+
 def _examine(device: "torch.device") -> bool:
     from ..backends import choose_backend
 
@@ -80,9 +98,8 @@ def _what_triton_lacks() -> str:
         lacks.append("no C compiler is on the PATH")
     if not Path(sysconfig.get_paths()["include"], "Python.h").exists():
         lacks.append("Python.h is missing")
-    return (
-        "It needs Triton 3.5 or later, a C compiler and Python's headers" + "".join(f"; {each}" for each in lacks) + "."
-    )
+    needs = "It needs torch 2.8 or later, which brings Triton 3.4, and a C compiler and Python's headers"
+    return "; ".join([needs, *lacks]) + "."
 
 
 def _check_results(device: "torch.device", backend: str) -> bool:

@@ -1,6 +1,5 @@
 """``gmmct look``."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +43,7 @@ def fit(sources: tuple[Path, ...], example: Path, output: Path, **flags: Any) ->
         blur=flags["blur"],
         device=flags["device"],
         backend=flags["backend"],
+        search=flags["search"],
         progress=shows_progress(flags["quiet"]),
     )
     (fitted.to_cube if output.suffix.lower() == ".cube" else fitted.save)(output)
@@ -55,6 +55,7 @@ def fit(sources: tuple[Path, ...], example: Path, output: Path, **flags: Any) ->
 @options.output_option("The result; its extension sets the format.")
 @click.option("--source-mask", type=PATH, help="A picture that is white where to recolor; grays blend.")
 @click.option("--blur/--no-blur", default=None, help="Whether to keep detail with a blur.  [default: as fitted]")
+@options.keep_space_option
 @options.run_options
 @options.overwrite_option
 def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
@@ -63,16 +64,15 @@ def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
 
     format_of(output)
     paths.check_outputs([output], [look_file, source, flags["source_mask"]], flags["overwrite"])
-    photo = paths.read(source, bytes_per_pixel=limits.LOOK_BYTES_PER_PIXEL)
-    format_of(output, photo.pixels.shape)
+    photo = paths.read_source(source, output, flags["keep_space"], limits.LOOK_BYTES_PER_PIXEL)
     mask = paths.read_mask(flags["source_mask"], photo)
 
     from ..look import Look
     from ..runtime.devices import choose_device
 
-    device = choose_device(flags["device"])
+    device = choose_device(flags["device"], backend=flags["backend"])
     result = Look.load(look_file)(photo.pixels, mask=mask, blur=flags["blur"], device=device, backend=flags["backend"])
-    paths.write(output, dataclasses.replace(photo, pixels=result))
+    paths.write(output, photo.recolored(result))
 
 
 @look.command()

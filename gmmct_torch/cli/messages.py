@@ -37,14 +37,18 @@ def explain(error: Exception) -> str | None:
 
 
 @contextlib.contextmanager
-def showing_notes(tally: Counter[str] | None = None) -> Iterator[None]:
-    """Say what the package logs. With a ``tally``, count there what it says about each picture."""
-    log = logging.getLogger("gmmct_torch")
+def showing_notes(tally: Counter[str] | None = None, once: bool = False) -> Iterator[None]:
+    """Say what the package logs. With a ``tally``, count there what it says about each picture.
+
+    With ``once``, a message is not repeated.
+    """
+    log, said = logging.getLogger("gmmct_torch"), set[str]()
 
     def note(record: logging.LogRecord) -> bool:
         if tally is not None and getattr(record, "is_about_a_picture", False):
             tally[record.getMessage()] += 1
-        else:
+        elif not (once and record.getMessage() in said):
+            said.add(record.getMessage())
             say(f"note: {record.getMessage()}")
         return False
 

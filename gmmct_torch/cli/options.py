@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..config import BACKENDS, MATCHES, SCENES, Config, read_options, resolve
+from ..config import BACKENDS, MATCHES, SCENES, SEARCHES, Config, read_options, resolve
 from ..runtime import limits
 
 Command = Callable[..., Any]
@@ -44,12 +44,19 @@ def _field(name: str, kind: Any, text: str, **settings: Any) -> Callable[[Comman
     return click.option("--" + name.replace("_", "-"), type=kind, help=f"{text}  [default: {default}]", **settings)
 
 
+def _switch(name: str, text: str) -> Callable[[Command], Command]:
+    """Without either flag, a config file decides."""
+    return click.option(f"--{name}/--no-{name}", default=None, help=text)
+
+
 def method_options_for(match: str) -> Callable[[Command], Command]:
     """The flags of a command whose default is ``match``."""
     matches = "The paper's gentle shift, the example's whole palette, or one smooth table."
     return _together(
-        click.option("--match", type=click.Choice(MATCHES), help=f"{matches}  [default: {match}]"),
+        click.option("--match", type=click.Choice(list(MATCHES)), help=f"{matches}  [default: {match}]"),
         _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
+        _switch("semantic", "Find like things in both pictures, and match sky to sky and hair to hair."),
+        _switch("local", "For grade: put a shared scene right place by place."),
         _field("strength", float, "From 0 (the source) to 1 (the full result)."),
         _field("iterations", int, "EM iterations."),
         _field("alpha", float, "The step of each iteration."),
@@ -68,6 +75,13 @@ run_options = _together(
     click.option("--device", help="cpu, cuda, cuda:1, ...  [default: cuda if present]"),
     click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
     click.option(
+        "--search",
+        type=click.Choice(SEARCHES),
+        default="auto",
+        show_default=True,
+        help="What finds the EM's neighbors.",
+    ),
+    click.option(
         "--max-pixels",
         type=click.IntRange(1),
         callback=_set_max_pixels,
@@ -75,6 +89,9 @@ run_options = _together(
         help=f"The largest picture to accept.  [default: {limits.DEFAULT_MAX_PIXELS}]",
     ),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
+)
+keep_space_option = click.option(
+    "--keep-space", is_flag=True, help="Write the source's own color space, be it wide or HDR.  [default: sRGB]"
 )
 overwrite_option = click.option("--overwrite", is_flag=True, help="Allow an output to replace an input file.")
 

@@ -14,12 +14,25 @@ if TYPE_CHECKING:
 
     from ..files.photo import Photo
 
+_BYTES_TO_KEEP_SPACE = 60
+"""For each pixel: the picture and its base, before and after, in floats."""
+
 
 def read(path: Path, **settings: Any) -> "Photo":
     from ..files.reading import read_photo
 
     photo = read_photo(path, **settings)
     say_notes(path, photo.notes)
+    return photo
+
+
+def read_source(path: Path, output: Path, keep_space: bool, bytes_per_pixel: int) -> "Photo":
+    """A picture to recolor, checked to fit into memory and into the format of ``output``."""
+    from ..files.writing import format_of
+
+    needed = bytes_per_pixel + (_BYTES_TO_KEEP_SPACE if keep_space else 0)
+    photo = read(path, keeps="any space" if keep_space else "nothing", bytes_per_pixel=needed)
+    format_of(output, photo.pixels.shape, photo.original and photo.original.space)
     return photo
 
 

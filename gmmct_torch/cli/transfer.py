@@ -1,6 +1,5 @@
 """``gmmct transfer``."""
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +31,8 @@ _LABELS = "source_labels", "example_labels"
 @click.option("--every", type=click.IntRange(1), metavar="N", help="Choose every N-th iteration, and the last.")
 @click.option("--animation", type=PATH, help="Write an animation of the iterations: .gif, .webp or .png.")
 @click.option("--plot", type=PATH, help="Plot the negative log-likelihood: .png, .svg or .pdf.")
+@click.option("--regions", type=PATH, metavar="SHEET", help="With --semantic: draw what was matched with what.")
+@options.keep_space_option
 @options.run_options
 @options.overwrite_option
 def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
@@ -41,18 +42,27 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
 
     config = options.config_from(flags)
     format_of(output)
+    if flags["regions"]:
+        if not config.semantic:
+            raise ValueError("--regions draws what --semantic has matched; add --semantic")
+        format_of(flags["regions"])
     kept = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
     recorder = Recorder(output, _steps(config), *kept)
     inputs = [source, example, *(flags[name] for name in ("source_mask", "example_mask", "config", *_LABELS))]
-    paths.check_outputs([output, *recorder.prepare()], inputs, flags["overwrite"])
+    paths.check_outputs([output, flags["regions"], *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
 
-    from .. import api
-    from ..runtime import devices
+    import numpy as np
 
-    device = devices.choose_device(flags["device"])
-    photo = paths.read(source, bytes_per_pixel=paths.host_bytes_per_pixel(config, device, flags["backend"]))
-    format_of(output, photo.pixels.shape)
+    from .. import api
+    from ..files.photo import Photo
+    from ..method.regions.watching import watching
+    from ..runtime import devices
+    from .regions_sheet import regions_sheet
+
+    device = devices.choose_device(flags["device"], backend=flags["backend"])
+    needed = paths.host_bytes_per_pixel(config, device, flags["backend"])
+    photo = paths.read_source(source, output, flags["keep_space"], needed)
     source_mask = paths.read_mask(flags["source_mask"], photo)
     settings: dict[str, Any] = {
         "config": config,
@@ -60,16 +70,22 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         "example_mask": paths.read_mask(flags["example_mask"], colors),
         "device": device,
         "backend": flags["backend"],
+        "search": flags["search"],
         "progress": shows_progress(flags["quiet"]),
         **{name: flags[name] for name in _LABELS},
     }
-    if recorder.is_wanted:
-        for step in api.transfer_steps(photo.pixels, colors.pixels, every=recorder.every, **settings):
-            recorder.record(step, photo)
-        result = step.image
-    else:
-        result = api.transfer(photo.pixels, colors.pixels, **settings)
-    paths.write(output, dataclasses.replace(photo, pixels=result))
+    with watching() as matched:
+        if recorder.is_wanted:
+            for step in api.transfer_steps(photo.pixels, colors.pixels, every=recorder.every, **settings):
+                recorder.record(step, photo)
+            result = step.image
+        else:
+            result = api.transfer(photo.pixels, colors.pixels, **settings)
+    paths.write(output, photo.recolored(result))
+    if flags["regions"]:
+        nothing = np.zeros((1, 1, 0))
+        ours, theirs = matched[0] if matched else (nothing, nothing)
+        paths.write(flags["regions"], Photo(regions_sheet(photo.pixels, colors.pixels, ours, theirs)))
     recorder.finish(photo.pixels, colors.pixels)
     if config.match == "nearest":
         _say_if_unchanged(photo.pixels, result, source_mask, config)

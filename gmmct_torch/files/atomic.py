@@ -6,10 +6,13 @@ import hashlib
 import os
 import secrets
 import shutil
+import signal
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
 
 _drafts: set[Path] = set()
 _creating = threading.RLock()
@@ -26,11 +29,60 @@ def writing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     with _draft(path) as (draft, target):
         with open(draft, "r+b") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(OSError):  # a new file, or a file system without modes
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+            _flush(file)
+        _put_in_place(draft, target)
+
+
+class Drafts:
+    """Files that take their places together. See ``writing_several``."""
+
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        self._stack = stack
+        self.waiting: list[tuple[Path, Path]] = []
+
+    def write(self, path: str | os.PathLike[str], data: bytes) -> None:
+        draft, target = self._stack.enter_context(_draft(path))
+        with open(draft, "r+b") as file:
+            file.write(data)
+            _flush(file)
+        self.waiting.append((draft, target))
+
+
+@contextlib.contextmanager
+def writing_several() -> Iterator[Drafts]:
+    """After a failure, none of the files is there, and those that they would have replaced are as they were."""
+    with contextlib.ExitStack() as stack:
+        drafts = Drafts(stack)
+        yield drafts
+        with _signals_held():
+            for draft, target in drafts.waiting:
+                _put_in_place(draft, target)
+
+
+@contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """A signal's handler runs after the block, and not in the middle of it."""
+    arrived: list[int] = []
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    handlers = {number: signal.signal(number, lambda number, _: arrived.append(number)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for arrival in arrived:
+            signal.raise_signal(arrival)
+
+
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _put_in_place(draft: Path, target: Path) -> None:
+    with contextlib.suppress(OSError):  # a new file, or a file system without modes
+        shutil.copymode(target, draft)
+    os.replace(draft, target)
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -73,6 +125,8 @@ def _draft(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
             draft.touch(exist_ok=False)
         yield draft, target
     except OSError as error:
+        if str(error.strerror).startswith("cannot be written"):  # by a later draft of the same several
+            raise
         raise OSError(error.errno, f"cannot be written: {error.strerror or error}", os.fspath(path)) from None
     finally:
         with contextlib.suppress(OSError):

@@ -12,7 +12,7 @@ def primary_properties(data: bytes) -> dict[bytes, bytes]:
         meta = dict(_boxes(dict(_boxes(memoryview(data))).get(b"meta", memoryview(b""))[4:]))
         if b"pitm" not in meta or b"iprp" not in meta:
             return {}
-        primary, parts = int.from_bytes(meta[b"pitm"][4:8]), list(_boxes(meta[b"iprp"]))
+        primary, parts = int.from_bytes(meta[b"pitm"][4:8], "big"), list(_boxes(meta[b"iprp"]))
         known = list(_boxes(dict(parts)[b"ipco"]))
         places = {place: None for kind, body in parts if kind == b"ipma" for place in _associated(body, primary)}
         found = (known[place - 1] for place in places if place)
@@ -25,7 +25,7 @@ def without_sequence(data: bytes) -> bytes:
     """The file as a still picture: its primary one."""
     edited, start = bytearray(data), 0
     for kind, body in _boxes(memoryview(data)):
-        size = int.from_bytes(data[start : start + 4])
+        size = int.from_bytes(data[start : start + 4], "big")
         if kind == b"ftyp":
             edited[start : start + size] = data[start : start + size].replace(b"avis", b"avif")
         elif kind == b"moov":
@@ -40,7 +40,7 @@ def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
             return
         (size, kind), header = struct.unpack_from(">I4s", data), 8
         if size == 1:
-            size, header = int.from_bytes(data[8:16]), 16
+            size, header = int.from_bytes(data[8:16], "big"), 16
         size = max(size or len(data), header)
         yield kind, data[header:size]
         data = data[size:]
@@ -50,10 +50,21 @@ def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
 def _associated(body: memoryview, item: int) -> list[int]:
     """The places, from 1, of the properties that an ``ipma`` box gives ``item``."""
     id_bytes, place_bytes, start = 4 if body[0] else 2, 1 + body[3] % 2, 8
-    for _ in range(min(int.from_bytes(body[4:8]), MOST_BOXES)):
+    for _ in range(min(int.from_bytes(body[4:8], "big"), MOST_BOXES)):
         first = start + id_bytes + 1
-        owner, start = int.from_bytes(body[start : first - 1]), first + body[first - 1] * place_bytes
+        owner, start = int.from_bytes(body[start : first - 1], "big"), first + body[first - 1] * place_bytes
         if owner == item:
-            entries = (int.from_bytes(body[at : at + place_bytes]) for at in range(first, start, place_bytes))
+            entries = (int.from_bytes(body[at : at + place_bytes], "big") for at in range(first, start, place_bytes))
             return [entry % (128 * 256 ** (place_bytes - 1)) for entry in entries]  # The top bit says "essential".
     return []
+
+
+def clean_aperture(box: bytes, width: int, height: int) -> tuple[slice, slice]:
+    """Its size, and its middle's offset from the picture's, are four fractions. One that does not fit is ignored."""
+    numbers = struct.unpack(">IIIIiIiI", box[:32])
+    if 0 not in numbers[1::2]:
+        across, down, right, lower = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+        left, top = round((width - across) / 2 + right), round((height - down) / 2 + lower)
+        if min(left, top) >= 0 and 1 <= across <= width - left and 1 <= down <= height - top:
+            return slice(top, top + round(down)), slice(left, left + round(across))
+    return slice(None), slice(None)

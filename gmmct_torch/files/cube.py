@@ -65,7 +65,9 @@ def _parse(content: str) -> Arrays:
         low, high = _domain({key: value for key, value in header.items() if "DOMAIN" not in key}, "LUT_3D_INPUT_RANGE")
         curves = (curves - low) / (high - low)
     arrays = {"table": values[points:].reshape(side, side, side, 3) if side else _CORNERS.copy()}
-    return arrays | ({"curves": curves.clip(0, 1).astype(np.float32)} if points or len(curves) > 2 else {})
+    if points or len(curves) > 2:
+        arrays["curves"] = curves.astype(np.float32)  # They are clipped after interpolating, as OpenColorIO does.
+    return arrays
 
 
 def _split(content: str) -> tuple[dict[str, list[str]], str]:
@@ -93,7 +95,8 @@ def _size(keyword: str, words: list[str]) -> int:
 def _numbers(rows: str, expected: int) -> np.ndarray:
     if re.search(r"\n[^\n#]{1000}", rows):
         raise ValueError("a row is 1000 or more characters long")
-    with warnings.catch_warnings(action="ignore"):  # about empty lines
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about empty lines
         try:
             stream = io.BytesIO(rows.encode("ascii", "replace"))
             values = np.loadtxt(stream, np.float32, ndmin=2, max_rows=expected + 1)

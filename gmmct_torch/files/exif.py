@@ -92,11 +92,11 @@ class Exif:
     def with_software(self, name: str) -> "Exif":
         return replace(self, tags=self.tags | {Base.Software: Field(ASCII, name.encode() + b"\0")})
 
-    def for_output(self, width: int, height: int, dpi: Dpi | None) -> "Exif":
+    def for_output(self, width: int, height: int, dpi: Dpi | None, is_srgb: bool = True) -> "Exif":
         """With the new picture's color space, size and resolution."""
         tags, make = dict(self.tags), self.layout.field
         if IFD.Exif in tags:
-            details = {**_inner(tags, IFD.Exif), Base.ColorSpace: make(SHORT, 1)}
+            details = {**_inner(tags, IFD.Exif), Base.ColorSpace: make(SHORT, 1 if is_srgb else 0xFFFF)}
             for tag, side in ((Base.ExifImageWidth, width), (Base.ExifImageHeight, height)):
                 was_short = isinstance(old := details.get(tag), Field) and old.kind == SHORT
                 details[tag] = make(SHORT if was_short and side <= 65535 else LONG, side)

@@ -12,8 +12,12 @@ from ..runtime import limits
 from . import boxes
 from .exif import Exif
 from .photo import Decoded, Opened, rescale, split_alpha, straighten
-from .pil import decode_pil, describe, header_of
+from .pil import check_pillow_has_avif, decode_pil, describe, header_of
 from .profiles import HDR_CURVES
+from .spaces import TaggedSpace
+
+_QUALITY = 90
+_BT2020_MATRIX = 9
 
 
 def heic_library() -> Any:
@@ -48,6 +52,7 @@ def open_heic(file: BinaryIO) -> Opened:
 def open_avif(file: BinaryIO) -> Opened:
     """Pillow reports the container's turn as EXIF."""
     data = file.read()
+    check_pillow_has_avif()
     header = header_of(io.BytesIO(data), "AVIF")
 
     def decode() -> Decoded:
@@ -62,11 +67,9 @@ def open_avif(file: BinaryIO) -> Opened:
         if not own and (start := data.find(b"colrnclx", 0, data.find(b"stts"))) >= 0:
             own = {b"nclx": data[start + 4 : start + 12]}
         if b"clap" in own:
-            window = _clean_aperture(own[b"clap"], *header.size)
-            decoded.colors, decoded.alpha = (
-                decoded.colors[window],
-                None if decoded.alpha is None else decoded.alpha[window],
-            )
+            window = boxes.clean_aperture(own[b"clap"], *header.size)
+            decoded.colors = decoded.colors[window]
+            decoded.alpha = None if decoded.alpha is None else decoded.alpha[window]
         decoded.code_points, decoded.frames = _code_points(own), header.n_frames
         return _prefer_profile(decoded)
 
@@ -75,7 +78,24 @@ def open_avif(file: BinaryIO) -> Opened:
 
 def encode_heic(image: Image.Image, exif: bytes) -> bytes:
     stream = io.BytesIO()
-    heic_library().from_pillow(image).save(stream, quality=90, chroma=444, exif=exif or None)
+    heic_library().from_pillow(image).save(stream, quality=_QUALITY, chroma=444, exif=exif or None)
+    return stream.getvalue()
+
+
+def encode_hdr(kind: str, pixels: np.ndarray, space: TaggedSpace, exif: bytes) -> bytes:
+    """16-bit ``pixels`` as 10-bit AVIF or HEIC. AVIF gets no EXIF, for which its encoder has no place."""
+    if kind == "AVIF":
+        tags = {"primaries": space.primaries, "transfer": space.curve, "matrix": _BT2020_MATRIX}
+        levels = np.rint(pixels * np.float32(1023 / 65535)).astype(np.uint16)
+        try:
+            return bytes(imagecodecs.avif_encode(levels, _QUALITY, bitspersample=10, pixelformat="yuv444", **tags))
+        except TypeError:
+            raise ValueError("this imagecodecs cannot tag an AVIF as HDR; upgrade it, or write .png") from None
+    mode, stream = "RGBA;16" if pixels.shape[2] == 4 else "RGB;16", io.BytesIO()
+    tags = {"color_primaries": space.primaries, "transfer_characteristics": space.curve, "full_range_flag": 1}
+    tags["matrix_coefficients"] = _BT2020_MATRIX
+    image = heic_library().from_bytes(mode, pixels.shape[1::-1], pixels.tobytes())
+    image.save(stream, quality=_QUALITY, chroma=444, exif=exif or None, save_nclx_profile=True, **tags)
     return stream.getvalue()
 
 
@@ -100,14 +120,3 @@ def _prefer_profile(decoded: Decoded) -> Decoded:
     if decoded.profile and decoded.code_points and decoded.code_points[1] not in HDR_CURVES:
         decoded.code_points = None
     return decoded
-
-
-def _clean_aperture(box: bytes, width: int, height: int) -> tuple[slice, slice]:
-    """Its size, and its middle's offset from the picture's, are four fractions. One that does not fit is ignored."""
-    numbers = struct.unpack(">IIIIiIiI", box[:32])
-    if 0 not in numbers[1::2]:
-        across, down, right, lower = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
-        left, top = round((width - across) / 2 + right), round((height - down) / 2 + lower)
-        if min(left, top) >= 0 and 1 <= across <= width - left and 1 <= down <= height - top:
-            return slice(top, top + round(down)), slice(left, left + round(across))
-    return slice(None), slice(None)

@@ -1,14 +1,19 @@
 """A decoded picture, before and after it is made upright and sRGB."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from ..runtime.notes import note
-from . import profiles
+from . import profiles, spaces
 from .exif import Dpi, Exif
+
+Keeps = Literal["nothing", "HDR", "any space"]
+
+# The steps that make each of EXIF's orientations upright, in this order
+_TRANSPOSED, _UPSIDE_DOWN, _MIRRORED = (5, 6, 7, 8), (3, 4, 7, 8), (2, 3, 6, 7)
 
 
 @dataclass
@@ -22,6 +27,19 @@ class Photo:
     """What the user should hear about: something assumed, or left out."""
     palette: np.ndarray | None = None
     """RGBA ``(256, 4)``, if the pixels were asked for as indices and the file has them."""
+    original: "Photo | None" = None
+    """The same picture in its own space, if that was asked for and is not sRGB."""
+    space: spaces.Space | None = None
+    """The space of ``pixels``, if they are not sRGB after all."""
+
+    def recolored(self, pixels: np.ndarray) -> "Photo":
+        """With new sRGB ``pixels``, and in its original space if it has kept one."""
+        if self.original is None or self.original.space is None:
+            return replace(self, pixels=pixels)
+        stored, space = self.original.pixels, self.original.space
+        result = stored.copy()
+        result[..., :3] = from_unit(spaces.put_back(to_unit(stored[..., :3]), space, pixels[..., :3]), stored.dtype)
+        return replace(self, pixels=result, original=None, space=space)
 
 
 @dataclass
@@ -39,10 +57,19 @@ class Decoded:
     frames: int = 1
     palette: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    was_lab: bool = False
 
 
 Opened = tuple[tuple[int, int], Callable[[], Decoded]]
 """A file's width and height, and a function that decodes it."""
+
+
+def to_unit(values: np.ndarray) -> np.ndarray:
+    return values * np.float32(1 / np.iinfo(values.dtype).max) if values.dtype.kind == "u" else values
+
+
+def from_unit(values: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
+    return np.asarray(np.rint(values * np.float32(np.iinfo(dtype).max)) if dtype.kind == "u" else values, dtype)
 
 
 def rescale(values: np.ndarray, bits: int, dtype: np.dtype[Any]) -> np.ndarray:
@@ -65,24 +92,69 @@ def split_alpha(values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     return (values[..., :-1], values[..., -1:]) if values.shape[2] in (2, 4) else (values, None)
 
 
-def develop(decoded: Decoded, is_mask: bool = False) -> Photo:
-    """Convert to sRGB and turn upright. A mask's values are no colors, so its profile is ignored."""
+def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -> Photo:
+    """Convert to sRGB and turn upright. A mask's values are no colors, so its profile is ignored.
+
+    If it ``keeps`` the picture's own space, the pixels are the base in floats, and the rest is in ``original``.
+    """
     notes = decoded.notes
     if decoded.frames > 1:
         notes.append(f"only the first of its {decoded.frames} frames is used")
-    colors = decoded.colors if decoded.colors.dtype.kind == "u" else _clip_floats(decoded.colors, notes)
-    profile = decoded.profile or (profiles.adobe_rgb() if decoded.exif.says_adobe_rgb else None)
-    pixels = profiles.to_srgb(colors, None if is_mask else profiles.choose(profile, decoded.code_points), notes)
-    if decoded.alpha is not None:
-        alpha = decoded.alpha if decoded.alpha.dtype.kind == "u" else _clip_floats(decoded.alpha, notes)
-        pixels = np.concatenate([np.broadcast_to(pixels, (*alpha.shape[:2], 3)), alpha], axis=2)
+    colors, alpha = (
+        each if each is None or each.dtype.kind == "u" else _clip_floats(each, notes)
+        for each in (decoded.colors, decoded.alpha)
+    )
+    assert colors is not None
 
-    dpi, orientation = decoded.dpi, decoded.orientation or 1
-    if orientation in (5, 6, 7, 8):
-        pixels, dpi = pixels.swapaxes(0, 1), dpi and (dpi[1], dpi[0])
-    pixels = pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
-    pixels = np.require(pixels[..., 0] if pixels.shape[2] == 1 else pixels, requirements=["C", "W"])
-    return Photo(pixels, decoded.exif.still_true(), dpi, notes, decoded.palette)
+    space: spaces.Space | None = None
+    profile = None
+    if not is_mask and (code_points := profiles.hdr_code_points(decoded.profile, decoded.code_points)):
+        space = spaces.TaggedSpace(*code_points)
+    elif not is_mask:
+        tagged = decoded.profile or (profiles.adobe_rgb() if decoded.exif.says_adobe_rgb else None)
+        profile = profiles.choose(tagged, decoded.code_points)
+        if keeps == "any space":
+            space = _space_to_keep(decoded, profile)
+
+    original = None
+    if space is None:
+        pixels = profiles.to_srgb(colors, profile, notes)
+    else:
+        colors = np.broadcast_to(colors, (*colors.shape[:2], 3))
+        pixels = spaces.split(np.ascontiguousarray(to_unit(colors)), space)
+        if keeps == "nothing":
+            notes.append(f"it is HDR ({space.hdr}), and is tone-mapped to SDR")
+            pixels = from_unit(pixels, colors.dtype)
+        else:
+            original = Photo(_upright(colors, alpha, decoded.orientation), space=space)
+            alpha = None if alpha is None else to_unit(alpha)
+
+    is_turned = decoded.orientation in _TRANSPOSED
+    dpi = (decoded.dpi[1], decoded.dpi[0]) if is_turned and decoded.dpi else decoded.dpi
+    return Photo(
+        _upright(pixels, alpha, decoded.orientation), decoded.exif.still_true(), dpi, notes, decoded.palette, original
+    )
+
+
+def _space_to_keep(decoded: Decoded, profile: bytes | None) -> spaces.Space | None:
+    if decoded.was_lab or decoded.colors.shape[2] == 4:
+        kind = "Lab" if decoded.was_lab else "CMYK"
+        raise ValueError(f"it is {kind}, and only an RGB space can be kept; leave out --keep-space to get sRGB")
+    if decoded.colors.shape[2] == 1 or profile is None or not profiles.is_other_rgb(profile):
+        return None
+    return spaces.ProfileSpace(profile)
+
+
+def _upright(colors: np.ndarray, alpha: np.ndarray | None, orientation: int | None) -> np.ndarray:
+    """With its alpha, and turned as EXIF's ``orientation`` says."""
+    pixels = colors if alpha is None else np.concatenate([np.broadcast_to(colors, (*alpha.shape[:2], 3)), alpha], 2)
+    if orientation in _TRANSPOSED:
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in _UPSIDE_DOWN:
+        pixels = pixels[::-1]
+    if orientation in _MIRRORED:
+        pixels = pixels[:, ::-1]
+    return np.require(pixels[..., 0] if pixels.shape[2] == 1 else pixels, requirements=["C", "W"])
 
 
 def warn(name: object, notes: list[str]) -> None:

@@ -7,7 +7,8 @@ import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import Image
+import PIL
+from PIL import Image, features
 
 from ..runtime import limits
 from . import profiles
@@ -32,18 +33,24 @@ def photo_of(image: Image.Image, name: str, is_mask: bool = False, by_index: boo
         raise ValueError(f"{name} (a PIL image in mode {image.mode}) cannot be used: {error}") from None
 
 
-def to_pil(pixels: np.ndarray) -> Image.Image:
-    """8-bit sRGB ``(H, W, C)`` as a PIL image that says so."""
+def to_pil(pixels: np.ndarray, profile: bytes | None = None) -> Image.Image:
+    """8-bit ``(H, W, C)`` as a PIL image with its ``profile``, by default sRGB's."""
     image = Image.fromarray(pixels)
-    image.info["icc_profile"] = profiles.srgb()
+    image.info["icc_profile"] = profile or profiles.srgb()
     return image
+
+
+def check_pillow_has_avif() -> None:
+    if "avif" not in features.get_supported_modules():
+        raise ValueError(f"AVIF is not supported by Pillow {PIL.__version__}; it needs Pillow 11.3 or later")
 
 
 def header_of(file: BinaryIO, kind: str) -> Any:
     """``Image.open`` would apply Pillow's own limit on pixels, which is global and lower than ours."""
     importlib.import_module(f"PIL.{'WebP' if kind == 'WebP' else kind.title()}ImagePlugin")
     file.seek(0)
-    with warnings.catch_warnings(action="ignore"):  # about EXIF, which we read ourselves
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about EXIF, which we read ourselves
         return Image.OPEN[kind.upper()][0](file, "")
 
 

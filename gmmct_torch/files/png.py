@@ -19,11 +19,19 @@ from .pil import decode_pil
 MOST_CHUNKS, MOST_INFLATED = 1_000_000, 1 << 26  # the second for all compressed metadata together
 _HEADER_END = 33  # the signature and IHDR
 _INCH = 0.0254
+_MOST_DEFLATE_RATIO = 1032
+"""No stream inflates to more than this times its size."""
+_MOST_NOTES = 5
+_COMPRESSED = b"zTXt", b"iTXt", b"iCCP"
 _PIXELS = b"IHDR", b"PLTE", b"tRNS", b"IDAT"
 _LENGTHS = {b"cICP": 4, b"gAMA": 4, b"cHRM": 32, b"pHYs": 9, b"acTL": 8}
 _TEXTS = {b"Raw profile type exif": b"exif", b"Raw profile type APP1": b"exif", b"XML:com.adobe.xmp": b"xmp"}
 
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())  # libpng warns of what is no fault.
+
+
+class _TooMuchMetadataError(Exception):
+    pass
 
 
 def open_png(file: BinaryIO, by_index: bool) -> Opened:
@@ -54,32 +62,46 @@ def open_png(file: BinaryIO, by_index: bool) -> Opened:
 
 def split(data: bytes, notes: list[str]) -> tuple[bytes, dict[bytes, bytes]]:
     """A PNG of the pixels alone, and the metadata by name, inflated. It may come before or after the pixels."""
-    kept, found, room = [data[:8]], dict[bytes, bytes](), MOST_INFLATED
+    kept: list[bytes | memoryview] = [data[:8]]
+    found: dict[bytes, bytes] = {}
+    room = MOST_INFLATED
     for kind, whole in _chunks(data, notes):
         if kind in _PIXELS:
-            kept.append(whole)  # type: ignore[arg-type]
-        elif kind != b"fdAT":
-            body = bytes(whole[8:-4])
-            try:
-                if zlib.crc32(whole[4:-4]).to_bytes(4) != whole[-4:] or len(body) != _LENGTHS.get(kind, len(body)):
-                    raise ValueError("is damaged")
-                name, content = _content(kind, body, room)
-                found.setdefault(name, content)
-                room -= len(content)
-            except (ValueError, zlib.error, IndexError) as error:
-                cause = error if isinstance(error, ValueError) and str(error).startswith("is ") else "is damaged"
-                room -= room if "limit" in str(cause) else len(body) * 1032 * (kind in (b"zTXt", b"iTXt", b"iCCP"))
-                notes += [f"its {kind.decode('ascii', 'replace')} chunk {cause}, and is left out"][
-                    : max(0, 5 - len(notes))
-                ]
+            kept.append(whole)
+            continue
+        if kind == b"fdAT":  # the pixels of an animation's later frames
+            continue
+        body = bytes(whole[8:-4])
+        try:
+            _check_whole(kind, whole)
+            name, content = _content(kind, body, room)
+        except _TooMuchMetadataError:
+            room, fault = 0, f"is past the limit of {MOST_INFLATED:,} bytes of metadata"
+        except (ValueError, zlib.error, IndexError):
+            # It may have been inflated before it failed. Charging the most that it could give bounds the work.
+            if kind in _COMPRESSED:
+                room -= len(body) * _MOST_DEFLATE_RATIO
+            fault = "is damaged"
+        else:
+            found.setdefault(name, content)
+            room -= len(content)
+            continue
+        if len(notes) < _MOST_NOTES:
+            notes.append(f"its {kind.decode('ascii', 'replace')} chunk {fault}, and is left out")
     return b"".join([*kept, _chunk(b"IEND", b"")]), found
+
+
+def _check_whole(kind: bytes, whole: memoryview) -> None:
+    has_checksum = zlib.crc32(whole[4:-4]).to_bytes(4, "big") == whole[-4:]
+    if not has_checksum or (kind in _LENGTHS and len(whole) != 12 + _LENGTHS[kind]):
+        raise ValueError
 
 
 def describe(decoded: Decoded, chunks: dict[bytes, bytes]) -> Decoded:
     """The color tags rank as in the standard: cICP, iCCP, sRGB, and last gAMA and cHRM."""
     decoded.exif = Exif.parse(chunks.get(b"eXIf") or chunks.get(b"exif"), decoded.notes)
     decoded.orientation = decoded.exif.orientation or xmp_orientation(chunks.get(b"xmp"))
-    decoded.frames, decoded.dpi = int.from_bytes(chunks.get(b"acTL", b"")[:4]) or 1, decoded.exif.dpi
+    decoded.frames, decoded.dpi = int.from_bytes(chunks.get(b"acTL", b"")[:4], "big") or 1, decoded.exif.dpi
     if b"pHYs" in chunks and chunks[b"pHYs"][8] == 1:
         decoded.dpi = plausible_dpi(*(each * _INCH for each in struct.unpack_from(">II", chunks[b"pHYs"])))
     decoded.profile = chunks.get(b"iCCP")
@@ -96,11 +118,14 @@ def describe(decoded: Decoded, chunks: dict[bytes, bytes]) -> Decoded:
     return decoded
 
 
-def encode(pixels: np.ndarray, exif: bytes, dpi: Dpi | None) -> bytes:
+def encode(pixels: np.ndarray, exif: bytes, dpi: Dpi | None, space: bytes | tuple[int, int]) -> bytes:
+    """``space`` is an ICC profile, or the code points of primaries and curve."""
     # On photographs, higher levels take several times as long and save a few percent.
     data = bytes(imagecodecs.png_encode(pixels, level=2))
-    profile = profiles.srgb() if pixels.ndim == 3 else profiles.srgb_gray()
-    extra = _chunk(b"iCCP", b"sRGB\0\0" + zlib.compress(profile))
+    if isinstance(space, bytes):
+        extra = _chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(space))
+    else:
+        extra = _chunk(b"cICP", bytes([*space, 0, 1]))  # RGB, in full range
     if dpi:
         extra += _chunk(b"pHYs", struct.pack(">IIB", *(round(each / _INCH) for each in dpi), 1))
     if exif:
@@ -111,7 +136,7 @@ def encode(pixels: np.ndarray, exif: bytes, dpi: Dpi | None) -> bytes:
 def _chunks(data: bytes, notes: list[str]) -> Iterator[tuple[bytes, memoryview]]:
     view, start = memoryview(data), 8
     for _ in range(MOST_CHUNKS):
-        length, kind = int.from_bytes(data[start : start + 4]), data[start + 4 : start + 8]
+        length, kind = int.from_bytes(data[start : start + 4], "big"), data[start + 4 : start + 8]
         if kind == b"IEND":
             return
         if start + 12 + length > len(data):
@@ -126,15 +151,17 @@ def _content(kind: bytes, body: bytes, room: int) -> tuple[bytes, bytes]:
     if kind not in (b"iCCP", b"tEXt", b"zTXt", b"iTXt"):
         return kind, body
     keyword, _, content = body.partition(b"\0")
-    name, is_packed = kind if kind == b"iCCP" else _TEXTS.get(keyword), kind != b"tEXt"
+    name = kind if kind == b"iCCP" else _TEXTS.get(keyword)
     if name is None:
         return b"", b""
-    if kind == b"iTXt":
-        is_packed, content = bool(content[0]), b"\0" * content[0] + content[2:].split(b"\0", 2)[2]
+    if kind == b"iTXt":  # a flag, the method, and then the language and the translated keyword, each ended by a zero
+        is_packed, content = bool(content[0]), content[2:].split(b"\0", 2)[2]
+    elif is_packed := kind != b"tEXt":
+        content = content[1:]  # less the method
     if is_packed:
-        content = zlib.decompressobj().decompress(content[1:], max(room, 0) + 1)
+        content = zlib.decompressobj().decompress(content, max(room, 0) + 1)
         if len(content) > room:
-            raise ValueError(f"is past the limit of {MOST_INFLATED:,} bytes of metadata")
+            raise _TooMuchMetadataError
     # ImageMagick's form: a line with the name, one with the length, and hexadecimal digits
     return name, bytes.fromhex(content.split(b"\n", 3)[3].decode()) if name == b"exif" else content
 

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import imagecodecs
 import numpy as np
 
+from .curves import SRGB
+
 _SPACES = {1: "gray", 3: "rgb", 4: "cmyk"}
 _EXACT = 0x0100  # cmsFLAGS_NOOPTIMIZE: no coarse table in place of the curves
-_D65 = (0.3127, 0.3290)
+D65 = (0.3127, 0.3290)
 
 # Code points of ITU-T H.273, which AVIF, HEIC and PNG may give in place of a profile.
-_PRIMARIES = {
+PRIMARIES = {
     1: (0.64, 0.33, 0.30, 0.60, 0.15, 0.06),
     5: (0.64, 0.33, 0.29, 0.60, 0.15, 0.06),
     6: (0.63, 0.34, 0.31, 0.595, 0.155, 0.07),
@@ -21,9 +23,10 @@ _PRIMARIES = {
     9: (0.708, 0.292, 0.170, 0.797, 0.131, 0.046),
     12: (0.68, 0.32, 0.265, 0.69, 0.15, 0.06),
 }
-_UNSPECIFIED = 2
+_UNSPECIFIED, _BT2020, _DISPLAY_P3, _PQ, _HLG = 2, 9, 12, 16, 18
 _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
-HDR_CURVES = {16: "PQ", 18: "HLG"}
+HDR_CURVES = {_PQ: "PQ", _HLG: "HLG"}
+_HDR_IN_NAME = re.compile(rb"(?<![A-Za-z])(PQ|HLG|ST.?2084)(?![A-Za-z])")
 
 
 @functools.cache
@@ -34,27 +37,40 @@ def srgb() -> bytes:
 @functools.cache
 def srgb_gray() -> bytes:
     """sRGB's curve as a gray profile, since formats forbid an RGB profile on gray pixels."""
-    return _undated(imagecodecs.cms_profile("gray", whitepoint=(*_D65, 1.0), transferfunction=_srgb_curve()))
+    return _undated(imagecodecs.cms_profile("gray", whitepoint=(*D65, 1.0), transferfunction=_srgb_curve()))
+
+
+@functools.cache
+def linear_srgb() -> bytes:
+    return _from_chromaticities(None, 1.0)
 
 
 def adobe_rgb() -> bytes:
     return bytes(imagecodecs.cms_profile("adobergb"))
 
 
+def hdr_code_points(profile: bytes | None, code_points: tuple[int, int] | None) -> tuple[int, int] | None:
+    """The primaries and the curve, if any of a file's tags says that it is HDR."""
+    primaries, curve = code_points or (_UNSPECIFIED, _UNSPECIFIED)
+    if curve not in HDR_CURVES and profile and _UNSPECIFIED in (primaries, curve):
+        primaries, curve = _code_points_of(profile)
+    if curve not in HDR_CURVES:
+        return None
+    return primaries if primaries in PRIMARIES else _BT2020, curve
+
+
 def choose(profile: bytes | None, code_points: tuple[int, int] | None) -> bytes | None:
-    """The profile that a file's tags stand for. Video curves are shown as sRGB's, as viewers do."""
+    """The profile that an SDR file's tags stand for. Video curves are shown as sRGB's, as viewers do."""
     primaries, curve = code_points or (_UNSPECIFIED, _UNSPECIFIED)
     is_left_open = bool(profile) and _UNSPECIFIED in (primaries, curve)
-    if hdr := HDR_CURVES.get(curve) or (is_left_open and profile and _hdr_curve(profile)):
-        raise ValueError(f"it is an HDR picture ({hdr}); export it as SDR first")
     if is_left_open:
         return profile
     primaries = 1 if primaries == _UNSPECIFIED else primaries
-    if primaries not in _PRIMARIES:
+    if primaries not in PRIMARIES:
         raise ValueError(f"its color primaries (code {primaries}) are not supported; export it as sRGB")
     if primaries == 1 and curve not in _GAMMAS:
         return None
-    return _from_chromaticities((*_D65, *_PRIMARIES[primaries]), _GAMMAS.get(curve))
+    return _from_chromaticities((*D65, *PRIMARIES[primaries]), _GAMMAS.get(curve))
 
 
 def from_png_tags(points: Sequence[float] | None, gamma: float | None) -> bytes | None:
@@ -72,22 +88,25 @@ def from_lab_d50(lab: np.ndarray) -> np.ndarray:
     return np.asarray(rgb.clip(0, 1))
 
 
-def _hdr_curve(profile: bytes) -> str | None:
-    """By the profile's code points, or else by its name."""
-    count = min(int.from_bytes(profile[128:132]), max(0, len(profile) - 132) // 12, 200)
+def _code_points_of(profile: bytes) -> tuple[int, int]:
+    """From the profile's own tag for them, or else for HDR from its name."""
+    count = min(int.from_bytes(profile[128:132], "big"), max(0, len(profile) - 132) // 12, 200)
     tags = {
         name: profile[at : at + min(size, 400)]
         for name, at, size in struct.iter_unpack(">4sII", profile[132 : 132 + 12 * count])
     }
     if len(tags.get(b"cicp", b"")) >= 10:
-        return HDR_CURVES.get(tags[b"cicp"][9])
-    named = re.search(rb"(?<![A-Za-z])(PQ|HLG|ST.?2084)(?![A-Za-z])", tags.get(b"desc", b"")[12:].replace(b"\0", b""))
-    return None if named is None else "HLG" if named[1] == b"HLG" else "PQ"
+        return tags[b"cicp"][8], tags[b"cicp"][9]
+    name = tags.get(b"desc", b"")[12:].replace(b"\0", b"")
+    named = _HDR_IN_NAME.search(name)
+    if named is None:
+        return _UNSPECIFIED, _UNSPECIFIED
+    return _DISPLAY_P3 if b"P3" in name else _BT2020, _HLG if named[1] == b"HLG" else _PQ
 
 
 def _from_chromaticities(points: Sequence[float] | None, gamma: float | None) -> bytes:
     """A profile from the xy of white, red, green and blue and a gamma. ``None`` stands for sRGB's."""
-    points = points or (*_D65, *_PRIMARIES[1])
+    points = points or (*D65, *PRIMARIES[1])
     xyy = [value for x, y in zip(points[::2], points[1::2], strict=True) for value in (x, y, 1.0)]
     curve = _srgb_curve() if gamma is None else None
     return bytes(
@@ -114,6 +133,14 @@ def to_srgb(colors: np.ndarray, profile: bytes | None, notes: list[str]) -> np.n
     white = np.float32(np.iinfo(colors.dtype).max if colors.dtype.kind == "u" else 1)
     rgb = (white - colors[..., :3]) * (1 - colors[..., 3:] / white)
     return np.asarray(rgb.round() if white > 1 else rgb, colors.dtype)
+
+
+def is_other_rgb(profile: bytes | None) -> bool:
+    """Whether it is a usable profile of RGB, and not sRGB's."""
+    try:
+        return profile is not None and profile[16:20] == b"RGB " and not _is_srgb(profile, 3)
+    except (imagecodecs.CmsError, ValueError):
+        return False
 
 
 def _transform(colors: np.ndarray, profile: bytes) -> np.ndarray:
@@ -143,9 +170,7 @@ def _is_srgb(profile: bytes, channels: int) -> bool:
 
 
 def _srgb_curve() -> np.ndarray:
-    values = np.linspace(0, 1, 1024)
-    linear = np.where(values > 0.04045, ((values + 0.055) / 1.055) ** 2.4, values / 12.92)
-    return np.rint(65535 * linear).astype(np.uint16)
+    return np.rint(65535 * SRGB.to_light(np.linspace(0, 1, 1024))).astype(np.uint16)
 
 
 def _undated(profile: bytes) -> bytes:

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from ..runtime import isolation, limits
-from .photo import Opened, Photo, develop, warn
+from .photo import Keeps, Opened, Photo, develop, warn
 from .pil import open_with_pillow
 from .png import open_png
 
@@ -31,7 +31,7 @@ _UNSUPPORTED = {
     "JPEG XL": rb"\xff\x0a|\0\0\0\x0cJXL ",
     "JPEG 2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
     "a Photoshop file": rb"8BPS",
-    "an HDR picture": rb"v/1\x01|#\?RADIANCE|#\?RGBE",
+    "an OpenEXR or Radiance picture": rb"v/1\x01|#\?RADIANCE|#\?RGBE",
     "PDF": rb"%PDF",
 }
 # Every browser hardens the decoders of these. The others run in a helper process, where a crash does no harm.
@@ -56,6 +56,7 @@ def read_photo(
     max_pixels: int | None = None,
     is_mask: bool = False,
     by_index: bool = False,
+    keeps: Keeps = "nothing",
     bytes_per_pixel: int = _DECODING_BYTES_PER_PIXEL,
 ) -> Photo:
     """``read_image`` with the metadata. A job that needs ``bytes_per_pixel`` is refused from the header."""
@@ -73,7 +74,7 @@ def read_photo(
         from .heif import heic_library
 
         heic_library()
-    job = os.fspath(path), kind, limits.most_pixels(max_pixels), is_mask, by_index, bytes_per_pixel
+    job = os.fspath(path), kind, limits.most_pixels(max_pixels), is_mask, by_index, keeps, bytes_per_pixel
     if kind in _TRUSTED:
         return _read(path, *job)
     try:
@@ -93,7 +94,14 @@ def _matching(patterns: dict[str, bytes], start: bytes) -> str | None:
 
 
 def _read(
-    path: FilePath, name: str, kind: str, max_pixels: int, is_mask: bool, by_index: bool, bytes_per_pixel: int
+    path: FilePath,
+    name: str,
+    kind: str,
+    max_pixels: int,
+    is_mask: bool,
+    by_index: bool,
+    keeps: Keeps,
+    bytes_per_pixel: int,
 ) -> Photo:
     if isolation.is_helper:
         Image.MAX_IMAGE_PIXELS = None  # Ours is the limit.
@@ -105,7 +113,7 @@ def _read(
         limits.check_pixels(name, width, height, max_pixels)
         limits.check_memory(name, bytes_per_pixel * width * height, width * height)
         with _naming(name, kind):
-            return develop(decode(), is_mask)
+            return develop(decode(), is_mask, keeps)
 
 
 @contextlib.contextmanager

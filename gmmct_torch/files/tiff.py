@@ -67,14 +67,14 @@ def open_tiff(file: BinaryIO) -> Opened:
         decoded.exif = Exif.parse(file, decoded.notes, page.offset if page in pages else first.offset)
         decoded.orientation = None if needs_pillow else decoded.exif.orientation
         if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
-            decoded.profile = None
+            decoded.profile, decoded.was_lab = None, True
         decoded.dpi, decoded.frames = decoded.exif.dpi, sum(not each.is_mask for each in full)
         return decoded
 
     return (page.imagewidth, page.imagelength), decode
 
 
-def encode(pixels: np.ndarray, exif: Exif) -> bytes:
+def encode(pixels: np.ndarray, exif: Exif, profile: bytes) -> bytes:
     stream = io.BytesIO()
     tifffile.imwrite(
         stream,
@@ -84,7 +84,7 @@ def encode(pixels: np.ndarray, exif: Exif) -> bytes:
         extrasamples=["unassalpha"] if pixels.shape[2:] == (4,) else None,
         compression="zlib",
         predictor=pixels.dtype.kind == "u",
-        iccprofile=profiles.srgb() if pixels.ndim == 3 else profiles.srgb_gray(),
+        iccprofile=profile,
         byteorder="<" if exif.layout.order == "<" else ">",
         bigtiff=pixels.nbytes > 2**32 - 2**26,
         metadata=None,

@@ -1,4 +1,4 @@
-"""Encode an sRGB picture in the format that a name's extension asks for."""
+"""Encode a picture in the format that a name's extension asks for."""
 
 import io
 from dataclasses import dataclass, field
@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from PIL.ExifTags import Base
 
-from . import atomic, png
+from . import atomic, png, profiles
 from .exif import Dpi, Exif
-from .photo import Photo
-from .pil import to_pil
+from .photo import Photo, from_unit, to_unit
+from .pil import check_pillow_has_avif, to_pil
 from .reading import FilePath
+from .spaces import ProfileSpace, Space, TaggedSpace
 
 _MOST_JPEG_EXIF = 65_000
+"""It must fit into one segment."""
+_HDR_FORMATS = "PNG", "AVIF", "HEIC"
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,19 @@ FORMATS = {
 }
 
 
-def format_of(path: FilePath, shape: tuple[int, ...] = (1, 1)) -> Format:
-    """The format for ``path``, checked to be writable here and to hold a picture of ``shape``."""
+def format_of(path: FilePath, shape: tuple[int, ...] = (1, 1), space: Space | None = None) -> Format:
+    """The format for ``path``, checked to be writable here and to hold a picture of ``shape`` in ``space``."""
     kind = FORMATS.get(Path(path).suffix.lower())
     if kind is None:
         raise ValueError(f"{path} names no format that can be written; end it in one of {', '.join(FORMATS)}")
     if max(shape[:2]) > kind.longest_side:
         raise ValueError(f"{path}: {kind.name} holds at most {kind.longest_side} pixels a side; use .tif")
+    if space is not None and space.hdr and kind.name not in _HDR_FORMATS:
+        raise ValueError(f"{path}: {kind.name} cannot hold HDR ({space.hdr}); use .png, .avif or .heic, or write SDR")
+    if space is not None and kind.name == "BMP":
+        raise ValueError(f"{path}: BMP is written without a profile, so it holds sRGB alone; use .png or .tif")
+    if kind.name == "AVIF":
+        check_pillow_has_avif()
     if kind is _HEIC:
         from .heif import heic_library
 
@@ -59,23 +68,47 @@ def format_of(path: FilePath, shape: tuple[int, ...] = (1, 1)) -> Format:
 
 def write_photo(path: FilePath, photo: Photo) -> list[str]:
     """Write ``photo`` whole or not at all. Returns notes on what the format could not hold."""
-    kind, pixels, notes = format_of(path, photo.pixels.shape), photo.pixels, []
+    data, notes = encode_photo(path, photo)
+    atomic.write(path, data)
+    return notes
+
+
+def encode_photo(path: FilePath, photo: Photo) -> tuple[bytes, list[str]]:
+    """The file that ``write_photo`` would write, and its notes."""
+    kind, pixels, notes = format_of(path, photo.pixels.shape, photo.space), photo.pixels, []
+    hdr = photo.space if isinstance(photo.space, TaggedSpace) and photo.space.hdr else None
     if pixels.shape[2:] == (4,) and not kind.has_alpha:
         notes.append(f"{kind.name} holds no alpha, so the picture is laid on white; use .png or .tif to keep it")
         pixels = on_white(pixels)
-    if 8 * pixels.itemsize > kind.bits:
+    if hdr:
+        pixels = from_unit(to_unit(pixels), np.dtype(np.uint16))
+    elif 8 * pixels.itemsize > kind.bits:
         depth = "float" if pixels.dtype.kind == "f" else "16-bit"
         notes.append(f"the {depth} picture is reduced to {kind.bits} bits for {kind.name}; use .tif to keep its depth")
-    pixels = np.ascontiguousarray(with_depth(pixels, kind.bits))
+        pixels = with_depth(pixels, kind.bits)
+    pixels = np.ascontiguousarray(pixels)
 
-    exif = photo.exif.for_output(pixels.shape[1], pixels.shape[0], photo.dpi)
+    exif = photo.exif.for_output(pixels.shape[1], pixels.shape[0], photo.dpi, is_srgb=photo.space is None)
     exif_bytes = exif.to_bytes()
     is_too_long = kind is _JPEG and len(exif_bytes) > _MOST_JPEG_EXIF
-    if is_too_long or (kind.name == "BMP" and photo.exif.tags.keys() - {Base.Software}):
+    has_no_place = kind.name == "BMP" or (kind.name == "AVIF" and hdr)
+    if is_too_long or (has_no_place and photo.exif.tags.keys() - {Base.Software}):
         exif_bytes = b""
         notes.append(f"{kind.name} cannot hold the EXIF data, which is left out")
-    atomic.write(path, _encode(kind, pixels, exif, exif_bytes, photo.dpi))
-    return notes
+
+    if hdr and kind.name == "PNG":
+        return png.encode(pixels, exif_bytes, photo.dpi, (hdr.primaries, hdr.curve)), notes
+    if hdr:
+        from .heif import encode_hdr
+
+        return encode_hdr(kind.name, pixels, hdr, exif_bytes), notes
+    return _encode(kind, pixels, exif, exif_bytes, photo.dpi, _profile_of(photo.space)), notes
+
+
+def _profile_of(space: Space | None) -> bytes | None:
+    if isinstance(space, TaggedSpace):
+        return profiles.choose(None, (space.primaries, space.curve))
+    return space.profile if isinstance(space, ProfileSpace) else None
 
 
 def with_depth(pixels: np.ndarray, bits: int) -> np.ndarray:
@@ -95,14 +128,17 @@ def _white(pixels: np.ndarray) -> np.float32:
     return np.float32(np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1)
 
 
-def _encode(kind: Format, pixels: np.ndarray, exif: Exif, exif_bytes: bytes, dpi: Dpi | None) -> bytes:
+def _encode(
+    kind: Format, pixels: np.ndarray, exif: Exif, exif_bytes: bytes, dpi: Dpi | None, profile: bytes | None
+) -> bytes:
+    own_profile = profile or (profiles.srgb() if pixels.ndim == 3 else profiles.srgb_gray())
     if kind.name == "PNG":
-        return png.encode(pixels, exif_bytes, dpi)
+        return png.encode(pixels, exif_bytes, dpi, own_profile)
     if kind is _TIFF:
         from . import tiff
 
-        return tiff.encode(pixels, exif)
-    image = to_pil(pixels if pixels.ndim == 3 else np.dstack([pixels] * 3))
+        return tiff.encode(pixels, exif, own_profile)
+    image = to_pil(pixels if pixels.ndim == 3 else np.dstack([pixels] * 3), profile)
     if kind is _HEIC:
         from .heif import encode_heic
 

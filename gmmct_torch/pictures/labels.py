@@ -75,7 +75,7 @@ def partners(ours: Sequence[Label], theirs: Sequence[Label]) -> dict[int, int]:
         return {place: places[each.number] for place, each in enumerate(ours) if each.number in places}
     if not theirs or any(each.color is None for each in (*ours, *theirs)):
         return {}
-    a, b = (np.array([list((each.color or 0).to_bytes(4)) for each in labels]) for labels in (ours, theirs))
+    a, b = (np.array([list((each.color or 0).to_bytes(4, "big")) for each in labels]) for labels in (ours, theirs))
     distances = np.linalg.norm(a[:, None] - b, axis=2)
     return {
         place: int(other)

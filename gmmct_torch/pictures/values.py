@@ -13,6 +13,7 @@ from ..files.photo import Photo, warn
 from ..files.pil import photo_of
 from ..files.reading import FilePath, read_photo
 from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, ROUNDING_SLACK, STRAY_OVERSHOOT
+from ..runtime.notes import note
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
 
@@ -62,6 +63,8 @@ def in_range(values: Tensor, name: str) -> Tensor:
     if overshoot <= ROUNDING_SLACK:
         return values
     if overshoot <= STRAY_OVERSHOOT or (overshoot <= MOST_OVERSHOOT and _strays(values) <= MOST_STRAYS):
+        if most > 1 + STRAY_OVERSHOOT:
+            note(f"{name} holds floats up to {most:.3g}, and those above 1 are clipped; scale it down to keep them")
         return values.clamp(0, 1)
     if least >= -1 - STRAY_OVERSHOOT and least < 0 and most <= 1 + STRAY_OVERSHOOT:
         fix = f"if they lie in [-1, 1], pass ({name} + 1) / 2; else undo any normalization"

@@ -11,7 +11,11 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-_START = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
+# It first takes the working folder off its path, so that no file there can stand in for a module.
+_START = (
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    "import pickle; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
+)
 _idle: list["subprocess.Popen[bytes]"] = []
 is_helper = False
 
@@ -62,9 +66,7 @@ def _take() -> "subprocess.Popen[bytes] | None":
         return None
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     try:
-        helper = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START.format(__name__)], **pipes, start_new_session=True
-        )
+        helper = subprocess.Popen([sys.executable, "-c", _START.format(__name__)], **pipes, start_new_session=True)
     except OSError:
         return None
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):

@@ -4,6 +4,7 @@ import re
 
 LEAST_TRITON = 3, 4
 """Older ones cannot pass tuples to a kernel. It comes with torch 2.8."""
+LEAST_PYAV = 15, 0
 
 
 def numbers_of(version: str) -> tuple[int, ...]:

@@ -1,8 +1,7 @@
 """The CUDA path outside the loop: its kernels against their twins, and what a whole call asks of the device."""
 
-import tomllib
-
 import pytest
+import tomllib
 import torch
 from helpers import MATCHES, ROOT, TRITON_DEVICE, assert_agree, briefly, needs_triton, on, tensor
 from torch.utils._python_dispatch import TorchDispatchMode

@@ -123,7 +123,6 @@ def test_an_odd_size_goes_into_mp4():
 
 
 def test_bad_input_is_named_and_nothing_is_written(capsys):
-    make("hdr.mp4", pix_fmt="yuv420p10le", tags=(9, 1, 9, 16))
     for name, options in (("cut.mp4", {"movflags": "faststart"}), ("cut.mkv", {}), ("headless.mp4", {})):
         make(name, times=range(0, 4000, 40), options=options)
         Path(name).write_bytes(Path(name).read_bytes()[: Path(name).stat().st_size * 2 // 3])
@@ -135,7 +134,6 @@ def test_bad_input_is_named_and_nothing_is_written(capsys):
         output.start_encoding()
     before = set(Path().iterdir())
     for name, cause in {
-        "hdr.mp4": "HDR video (PQ)",
         "cut.mp4": "damaged",
         "cut.mkv": "damaged",
         "headless.mp4": "damaged",

@@ -1,98 +1,187 @@
-"""Open a clip that is a plain file, and decode it whole or say that it is damaged."""
+"""Open a clip that is a plain file or a numbered sequence, and decode it whole or say that it is damaged."""
 
 import contextlib
 import os
 import stat
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
 
 from ...runtime import limits
-from ..reading import FilePath
-from .colors import Colors
+from ..reading import FilePath, recognize
+from . import sequences
+from .aperture import read_crop
+from .clip import Clip
+from .colors import Tags
+from .timing import Timeline
 
 # Formats that hold their own frames. A playlist or a concat script would open other files and addresses.
 _FORMATS = "mov,matroska,avi,mpegts,mpeg,mxf,flv,asf,ogg,nut,dv,ivf,yuv4mpegpipe,gif,apng,h264,hevc,wav,mp3,flac,aac"
 _OPTIONS = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
-_MISSING_SECONDS = 0.25  # by which the packets may end before the length that the header states
+_MISSING_SECONDS = 0.25
+"""The packets may end this much before the length that the header states."""
+_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
+"""FFmpeg's own decoders skip the alpha of these."""
+_TURNS = {1: ["cclock"], 2: ["clock", "clock"], 3: ["clock"]}
 
 
-class Clip:
-    """An open clip. ``first`` is its first frame, which ``contents`` gives again."""
-
-    def __init__(self, path: FilePath, container: Any) -> None:
-        self.path, self.container = path, container
+class FileClip(Clip):
+    def __init__(self, path: FilePath, container: Any, file: BinaryIO) -> None:
+        super().__init__(path)
+        self.container = container
         streams = [each for each in container.streams.video if not each.disposition & each.disposition.attached_pic]
         if not streams:
             raise ValueError(f"{path} has no video stream")
-        self.stream = streams[0]
-        if self.stream.codec_context is None:
+        self.stream = stream = streams[0]
+        if stream.codec_context is None:
             raise ValueError(f"{path} is in a video codec that is not supported")
-        limits.check_pixels(os.fspath(path), self.stream.width, self.stream.height)
-        self.stream.thread_type = "AUTO"
-        self.stream.codec_context.options = {"err_detect": "crccheck+explode"}
-        self._items, self._early = self._decode(), list[av.Packet | av.VideoFrame]()
+        limits.check_pixels(os.fspath(path), stream.width, stream.height)
+        self.codec, self.time_base = stream.codec_context.codec.canonical_name, stream.time_base
+        self.rate, self.aspect = stream.guessed_rate or stream.average_rate or self.rate, stream.sample_aspect_ratio
+        seconds = (container.duration or 0) / av.time_base
+        self.length = stream.frames or round(seconds * (stream.average_rate or 0)) or None
+
+        self._decoder, self.timeline = self._open_decoder(), Timeline(container, stream)
+        self.notes += self.timeline.notes
+        self._filters: list[tuple[str, str]] = []
+        self._graph: tuple[Any, Any] | None = None
+        self._items, self._early = self._decode(), list[Any]()
         for item in self._items:
             self._early.append(item)
             if isinstance(item, av.VideoFrame):
                 break
         else:
             raise ValueError(f"{path} is damaged or empty: none of its frames can be decoded")
-        self.first: av.VideoFrame = item
-        try:
-            self.colors = Colors(item)
-        except ValueError as error:
-            raise ValueError(f"{path} cannot be used: {error}") from None
-        shown = item.side_data.get("DISPLAYMATRIX")
-        self.display_matrix: list[int] | None = None if shown is None else np.frombuffer(shown, np.int32).tolist()
-        self.quarter_turns = round(item.rotation / 90) if shown else 0
-        """Counterclockwise, from the stored frames to upright ones."""
 
-    @property
-    def length(self) -> int | None:
-        """About how many frames it has."""
-        seconds = (self.container.duration or 0) / av.time_base
-        return self.stream.frames or round(seconds * (self.stream.average_rate or 0)) or None
+        tags = Tags.of(item, self._decoder)
+        self.side_data = _side_data(item)
+        if stream.codec_context.codec_tag in ("dvh1", "dvhe") and tags.space is None:
+            raise ValueError(f"{path} is Dolby Vision with no HDR10 or HLG base layer (profile 5); convert it to HDR10")
+        self._read_geometry(item, file)
+        self._begin_with(self._filtered(item), tags)
+        self._early[-1] = self.first
 
     def contents(self) -> Iterator[av.VideoFrame | av.Packet]:
-        """Every frame of the video, and the packets of the other streams, in the file's order."""
         while self._early:
             yield self._early.pop(0)
-        yield from self._items
+        for item in self._items:
+            if isinstance(item, av.VideoFrame):
+                item = self._filtered(item)
+                self._note_size(item)
+            yield item
+
+    def _open_decoder(self) -> Any:
+        decoder = self.stream.codec_context
+        has_alpha = {key.lower(): value for key, value in self.stream.metadata.items()}.get("alpha_mode") == "1"
+        if has_alpha and self.codec in _ALPHA_DECODERS:
+            with_alpha: Any = av.CodecContext.create(_ALPHA_DECODERS[self.codec], "r")
+            Tags(*(getattr(decoder, name) for name in Tags.__dataclass_fields__)).set_on(with_alpha)
+            decoder = with_alpha
+        decoder.thread_type, decoder.options = "AUTO", {"err_detect": "crccheck"}
+        return decoder
+
+    def _read_geometry(self, first: av.VideoFrame, file: BinaryIO) -> None:
+        if "mov" in self.container.format.name and (crop := read_crop(file, first.width, first.height)):
+            self._filters.append(("crop", ":".join(map(str, crop))))
+            self.notes.append(f"it is cropped to its clean aperture of {crop[0]}x{crop[1]}, as players show it")
+        if (matrix := self.side_data.get("DISPLAYMATRIX")) is None:
+            return
+        self.display_matrix, self.quarter_turns = (
+            np.frombuffer(matrix, np.int32).tolist(),
+            round(first.rotation / 90) % 4,
+        )
+        if not hasattr(self.stream, "set_display_matrix"):
+            self._filters += [("transpose", direction) for direction in _TURNS.get(self.quarter_turns, [])]
+            self.notes.append("this PyAV cannot tag a rotation, so the frames are turned upright")
+            if self.aspect and self.quarter_turns % 2:
+                self.aspect = 1 / self.aspect
+            self.display_matrix, self.quarter_turns = None, 0
+
+    def _filtered(self, frame: av.VideoFrame) -> av.VideoFrame:
+        if not self._filters:
+            return frame
+        layout = frame.width, frame.height, frame.format.name
+        if self._graph is None or self._graph[0] != layout:
+            graph = av.filter.Graph()
+            source = graph.add_buffer(None, *layout[:2], frame.format, time_base=self.time_base)
+            graph.link_nodes(source, *(graph.add(*each) for each in self._filters), graph.add("buffersink")).configure()
+            self._graph = layout, graph
+        self._graph[1].push(frame)
+        return self._graph[1].pull()  # type: ignore[no-any-return]
 
     def _decode(self) -> Iterator[av.VideoFrame | av.Packet]:
-        packets, end, damaged = 0, 0.0, f"{self.path} is damaged or truncated"
+        packets, frames, end, damaged = 0, 0, 0.0, f"{self.path} is damaged or truncated"
         try:
             for packet in self.container.demux():
                 if packet.pts is not None and packet.time_base:
                     end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+                self.timeline.place(packet)
                 if packet.stream.index != self.stream.index:
                     yield packet
                     continue
                 packets += packet.size > 0
-                if packet.is_corrupt:
+                if packet.is_corrupt and not self.timeline.may_jump:  # A join breaks a broadcast's counters too.
                     raise ValueError(f"{damaged} at frame {packets}")
-                yield from packet.decode()
+                for frame in self._frames_of(packet, is_leading=not frames):
+                    frames += 1
+                    if frame.is_corrupt:
+                        self._note_once(
+                            f"it is damaged near frame {frames}; what is missing there is filled in", "damage"
+                        )
+                    self.timeline.time(frame)
+                    yield frame
         except av.FFmpegError as error:
             raise ValueError(f"{damaged} near frame {packets}: {error.strerror}") from None
         stated = (self.container.duration or 0) / av.time_base
         is_counted = "mov" in self.container.format.name and packets == self.stream.frames
         slack = _MISSING_SECONDS + 1 / float(self.stream.average_rate or 1)
-        if end and not is_counted and end < stated - slack:
+        if end and not is_counted and not self.timeline.may_jump and end < stated - slack:
             raise ValueError(f"{damaged}: it ends after {end:.2f} of its {stated:.2f} seconds")
+
+    def _frames_of(self, packet: av.Packet, is_leading: bool) -> list[av.VideoFrame]:
+        """A clip that was cut without encoding may open with frames that refer to what was cut away."""
+        try:
+            return list(self._decoder.decode(packet))
+        except av.InvalidDataError:
+            if is_leading:
+                return []
+            raise
 
 
 @contextlib.contextmanager
-def open_clip(path: FilePath) -> Iterator[Clip]:
-    """FFmpeg gets an open file and no name, so that it can take nothing for an address."""
-    if not stat.S_ISREG(os.stat(path).st_mode):
+def open_clip(path: FilePath, rate: float | None = None) -> Iterator[Clip]:
+    """``rate`` is for a numbered sequence. FFmpeg gets an open file and no name, so it takes nothing for an address."""
+    if sequences.is_pattern(path) and not os.path.exists(path):
+        yield sequences.SequenceClip(path, rate)
+        return
+    mode = os.stat(path).st_mode
+    if stat.S_ISDIR(mode):
+        raise ValueError(f"{path} is a folder; name its frames by a pattern, such as {sequences.pattern_in(path)}")
+    if not stat.S_ISREG(mode):
         raise ValueError(f"{path} is not a regular file")
-    with open(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb") as file:
+    with open(os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0)), "rb") as file, open(path, "rb") as header:
         try:
             container = av.open(file, "r", container_options=_OPTIONS, metadata_errors="replace")
         except (av.FFmpegError, OSError):
-            raise ValueError(f"{path} is damaged, or no video file in a known format; playlists are not read") from None
+            raise ValueError(_why_no_clip(path, header)) from None
         with container:
-            yield Clip(path, container)
+            yield FileClip(path, container, header)
+
+
+def _why_no_clip(path: FilePath, file: BinaryIO) -> str:
+    kind = recognize(file)
+    if kind is None or kind == "GIF":
+        return f"{path} is damaged, or no video file in a known format; playlists are not read"
+    return (
+        f"{path} is a {kind} picture, which cannot be read as a clip even if it is animated; use 'gmmct transfer' "
+        "for a still, or save the frames as a numbered sequence such as frame%04d.png"
+    )
+
+
+def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
+    try:
+        return {kind.name: bytes(frame.side_data[kind]) for kind in frame.side_data.keys()}  # noqa: SIM118
+    except ValueError:  # An older PyAV has no name for some kinds.
+        return {}

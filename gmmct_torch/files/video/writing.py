@@ -1,11 +1,13 @@
 """Write a clip like another one: the same frames, times, tags and sound, in new colors."""
 
 import contextlib
+import io
+import itertools
+import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
@@ -13,214 +15,242 @@ import numpy as np
 
 from .. import atomic
 from ..reading import FilePath
-from .colors import Colors, depth_of, has_alpha, is_rgb, tags_for
-from .reading import Clip
+from . import formats, hdr, sequences
+from .clip import Clip
+from .colors import Colors, Frame, depth_of, has_alpha, planes_of
+from .sound import OtherStreams, lasting_tags
+
+_ROOM = "gmmct-room-"
+"""A track's title, as long as the display size that takes its place."""
+_FIELD_ORDERS = {2: "tt", 3: "bb", 4: "tb", 5: "bt"}
+"""FFmpeg's ``AVFieldOrder``."""
+_TOO_FEW_TO_REORDER = 2
+"""For a clip of so few frames, x265 leaves the decoding times at whatever was in memory."""
+_REHEARSED_ITEMS = 8
+"""Frames and packets. By then each kind of stream has mostly had one."""
 
 
 @dataclass(frozen=True)
-class _Container:
-    name: str
-    video: tuple[str, ...]  # The input's codec if it is among them, else the first.
-    audio: str  # for sound that it cannot hold as it is
-
-
-@dataclass(frozen=True)
-class _Encoder:
-    name: str
+class Settings:
     crf: int | None = None
-    options: dict[str, str] = field(default_factory=dict)
-
-
-_MP4 = _Container("mp4", ("h264", "hevc", "vp9"), "aac")
-_CONTAINERS = {
-    ".mp4": _MP4,
-    ".m4v": _MP4,
-    ".mov": _Container("mov", ("h264", "hevc", "prores"), "aac"),
-    ".mkv": _Container("matroska", ("h264", "hevc", "vp9", "ffv1", "prores"), "aac"),
-    ".webm": _Container("webm", ("vp9",), "libopus"),
-}
-_ENCODERS = {
-    "h264": _Encoder("libx264", 18),
-    "hevc": _Encoder("libx265", 18, {"x265-params": "log-level=none"}),
-    "vp9": _Encoder("libvpx-vp9", 22, {"b": "0", "row-mt": "1", "cpu-used": "4"}),
-    "prores": _Encoder("prores_ks"),
-    "ffv1": _Encoder("ffv1"),
-}
-_ROOM = "gmmct-room-"  # a track's title, as long as the display size that takes its place
-
-
-def container_of(path: FilePath) -> _Container:
-    if (container := _CONTAINERS.get(Path(path).suffix.lower())) is None:
-        raise ValueError(f"{path} names no video format that can be written; end it in one of {', '.join(_CONTAINERS)}")
-    return container
+    preset: str | None = None
+    as_sdr: bool = False
 
 
 class Writer:
     """Takes the frames and packets of ``clip`` in order. ``notes`` say what could not be kept."""
 
-    def __init__(self, output: Any, kind: _Container, clip: Clip, crf: int | None, preset: str | None) -> None:
-        self._output, self._colors, self.notes = output, Colors(clip.first), list[str]()
-        self._copied: dict[int, Any] = {}
-        self._encoded: dict[int, Any] = {}
-        self._last_pts: int | None = None
-        self._durations: dict[int, int] = {}
+    def __init__(self, output: Any, container: formats.Container, clip: Clip, settings: Settings) -> None:
+        self.notes: list[str] = []
         self.display_size: tuple[int, int] | None = None
         """Set if it still has to be written into the header."""
-        output.metadata.update(_kept(clip.container.metadata))
-        output.set_chapters(clip.container.chapters())
-        for stream in clip.container.streams:
-            if stream.index == clip.stream.index:
-                self._video = self._add_video(kind, clip, crf, preset)
-            elif stream.type != "data":  # time codes and sensors' tracks
-                self._add_other(kind, stream)
+        self._output, self._container, self._clip, self._settings = output, container, clip, settings
+        self._colors = Colors(clip.first, clip.colors.tags)
+        self._others = OtherStreams(output, container, self.notes)
+        self._durations: dict[int, int] = {}
+        self._frames_written = 0
+
+        if clip.container is None:
+            self._video = self._add_video()
+        else:
+            output.metadata.update(lasting_tags(clip.container.metadata))
+            self._copy_chapters()
+            for stream in clip.container.streams:
+                if stream.index == clip.stream.index:
+                    self._video = self._add_video()
+                else:
+                    self._others.add(stream)
         output.start_encoding()
 
-    def write_frame(self, planar: av.VideoFrame, pixels: np.ndarray) -> None:
-        encoder = self._video.codec_context
-        frame = self._colors.from_rgb(planar, pixels, encoder)
-        step = frame.duration or max(1, round(1 / (encoder.framerate * encoder.time_base)))
-        if frame.pts is None or (self._last_pts is not None and frame.pts <= self._last_pts):
-            frame.pts = 0 if self._last_pts is None else self._last_pts + (step if frame.pts is None else 1)
-        frame.time_base, frame.pict_type, self._last_pts = encoder.time_base, 0, frame.pts
-        self._durations[frame.pts] = step
-        self._mux(self._video.encode(frame))
+    def write_frame(self, frame: Frame, pixels: np.ndarray) -> None:
+        pts, duration = frame.stored.pts or 0, frame.stored.duration
+        encoded = self._colors.encode(frame, pixels, self._video.codec_context.pix_fmt, self._tags)
+        encoded.pts, encoded.time_base, encoded.pict_type = pts, self._clip.time_base, 0
+        self._durations[pts] = duration
+        self._frames_written += 1
+        self._mux(self._video.encode(encoded))
 
     def write_packet(self, packet: av.Packet) -> None:
-        if (stream := self._encoded.get(packet.stream.index)) is not None:
-            for frame in packet.decode():
-                self._output.mux(stream.encode(frame))
-        elif packet.size and packet.stream.index in self._copied:
-            packet.stream = self._copied[packet.stream.index]
-            self._output.mux(packet)
+        self._others.write(packet)
 
     def finish(self) -> None:
-        self._mux(self._video.encode(None))
-        for stream in self._encoded.values():
-            self._output.mux(stream.encode(None))
+        packets = self._video.encode(None)
+        if self._frames_written <= _TOO_FEW_TO_REORDER:
+            for packet in packets:
+                packet.dts = packet.pts
+        self._mux(packets)
+        self._others.finish()
 
     def _mux(self, packets: list[av.Packet]) -> None:
         for packet in packets:
             packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
             self._output.mux(packet)
 
-    def _add_video(self, kind: _Container, clip: Clip, crf: int | None, preset: str | None) -> Any:
-        given, first, aspect = clip.stream, clip.first, clip.stream.sample_aspect_ratio
-        codec = given.codec_context.codec.canonical_name
-        codec = codec if codec in kind.video else kind.video[0]
-        encoder, options = _ENCODERS[codec], dict(_ENCODERS[codec].options)
-        if encoder.crf is not None:
-            options["crf"] = str(encoder.crf if crf is None else crf)
-        if preset and codec in ("h264", "hevc"):
-            options["preset"] = preset
-        stream = self._output.add_stream(encoder.name, given.guessed_rate or given.average_rate or 25, options)
+    def _copy_chapters(self) -> None:
+        if hasattr(self._output, "set_chapters"):
+            self._output.set_chapters(self._clip.container.chapters())
+        else:
+            self.notes.append("this PyAV cannot copy chapters, so any that it has are left out")
+
+    def _add_video(self) -> Any:
+        clip, first, space = self._clip, self._clip.first, self._colors.space
+        is_hdr = space is not None and space.hdr is not None and not self._settings.as_sdr
+        codec = formats.choose_codec(self._container, clip.codec, first, is_hdr)
+        pixel_format = self._choose_pixel_format(codec, is_hdr)
+        self._tags = self._colors.tags_for(pixel_format, self._settings.as_sdr)
+        if clip.codec not in ("", codec):
+            self.notes.append(f"its {clip.codec} video becomes {codec}")
+
+        stream = self._output.add_stream(formats.ENCODERS[codec].name, clip.rate, self._options(codec, is_hdr))
         context = stream.codec_context
-        context.width, context.height, context.thread_type = first.width, first.height, "AUTO"
-        context.pix_fmt = self._pixel_format(first, context.codec, needs_even=codec in ("h264", "hevc"))
-        context.time_base = stream.time_base = given.time_base
-        for name, value in tags_for(first, context.format).items():
-            setattr(context, name, value)
-        if codec == "hevc" and kind.name in ("mp4", "mov"):
+        context.width, context.height, context.pix_fmt = first.width, first.height, pixel_format.name
+        context.thread_type = "AUTO"
+        context.time_base = stream.time_base = clip.time_base
+        self._tags.set_on(context)
+        if codec == "hevc" and self._container.name in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # QuickTime plays no other.
         if clip.display_matrix:
             stream.set_display_matrix(clip.display_matrix)
-        stream.metadata.update(_kept(given.metadata))
-        if aspect:
-            context.sample_aspect_ratio = aspect
-            if aspect != 1 and kind.name in ("matroska", "webm"):
-                shape = Fraction(first.width, first.height) * aspect
-                self.display_size, stream.metadata["title"] = (shape.numerator, shape.denominator), _ROOM
-                if (first.width * aspect).denominator == 1:
-                    self.display_size = int(first.width * aspect), first.height
+        if clip.stream is not None:
+            stream.metadata.update(lasting_tags(clip.stream.metadata))
+        if clip.aspect:
+            self._set_aspect(stream, clip.aspect)
         return stream
 
-    def _pixel_format(self, first: av.VideoFrame, codec: av.Codec, needs_even: bool) -> str:
-        """The encoder's format that loses least, and then the smallest."""
-        ours = first.format
+    def _options(self, codec: str, is_hdr: bool) -> dict[str, str]:
+        encoder, settings = formats.ENCODERS[codec], self._settings
+        options, parameters = dict(encoder.options), ["log-level=none"] if codec == "hevc" else []
+        if encoder.crf is not None:
+            options["crf"] = str(encoder.crf if settings.crf is None else settings.crf)
+        if settings.preset and codec in ("h264", "hevc"):
+            options["preset"] = settings.preset
+        if codec == "av1":
+            os.environ.setdefault("SVT_LOG", "1")  # It would print its settings.
+        if is_hdr:
+            static, notes = hdr.static_parameters(self._clip.side_data, codec)
+            parameters += static
+            self.notes += notes
+        if self._clip.first.interlaced_frame:
+            options |= self._field_options(codec)
+        if parameters and encoder.parameters:
+            options[encoder.parameters] = ":".join(parameters)
+        return options
 
-        def halvings(each: av.VideoFormat) -> tuple[bool, bool]:
-            return (
-                (True, True)
-                if len(each.components) < 3 and not each.has_palette
-                else (each.chroma_width(4) < 4, each.chroma_height(4) < 4)
-            )
+    def _field_options(self, codec: str) -> dict[str, str]:
+        """Each frame says which of its fields comes first, if the encoder is told to ask."""
+        if codec not in ("h264", "prores", "ffv1"):
+            self.notes.append(f"it is interlaced, which {codec} cannot say; deinterlace it, or write .mov or .mkv")
+            return {}
+        order = _FIELD_ORDERS.get(getattr(self._clip.stream.codec_context, "field_order", 0))
+        return ({} if codec == "ffv1" else {"flags": "+ildct+ilme"}) | ({"field_order": order} if order else {})
 
-        def fits(each: av.VideoFormat) -> bool:
-            is_odd = any(
-                half and side % 2 for half, side in zip(halvings(each), (first.width, first.height), strict=True)
-            )
-            is_plain = re.fullmatch(r"yuva?4(20|22|44)p(\d+le)?", each.name) or (
-                each.name == ours.name and is_rgb(ours)
-            )
-            return bool(is_plain) and not (needs_even and is_odd)
+    def _choose_pixel_format(self, codec: str, is_hdr: bool) -> av.VideoFormat:
+        """A clip that keeps its codec keeps its format. Any other gets what plays everywhere."""
+        first, space = self._clip.first, self._colors.space
+        given = wanted = first.format
+        is_tone_mapped = space is not None and space.hdr is not None and not is_hdr
+        if codec not in ("prores", "ffv1") and (codec != self._clip.codec or is_tone_mapped):
+            wanted = av.VideoFormat("yuv420p10le" if is_hdr else "yuva420p" if has_alpha(given) else "yuv420p")
+        holds_alpha = codec in ("prores", "ffv1") or (codec == "vp9" and self._container.name != "mp4")
+        chosen = formats.choose_pixel_format(first, codec, wanted, holds_alpha)
 
-        def loss(each: av.VideoFormat) -> tuple[int, ...]:
-            coarser = sum(a > b for a, b in zip(halvings(each), halvings(ours), strict=True))
-            lost = max(0, depth_of(ours) - depth_of(each)), has_alpha(ours) != has_alpha(each), coarser
-            return *lost, each.name != ours.name, each.bits_per_pixel
-
-        chosen = min(filter(fits, codec.video_formats or ()), key=loss)
-        if depth_of(chosen) < depth_of(ours):
-            self.notes.append(f"its {depth_of(ours)} bits are reduced to {depth_of(chosen)}")
-        if has_alpha(ours) and not has_alpha(chosen):
-            self.notes.append("its alpha is left out")
-        if needs_even and sum(halvings(chosen)) < sum(halvings(ours)):
+        if depth_of(chosen) < depth_of(given):
+            self.notes.append(f"its {depth_of(given)} bits are reduced to {depth_of(chosen)}")
+        if has_alpha(given) and not has_alpha(chosen):
+            is_opaque = planes_of(self._colors.develop(first).stored)[3].min() == 2 ** depth_of(given) - 1
+            self.notes.append("any alpha is left out" if is_opaque else "its alpha is left out; .webm can hold it")
+        if sum(formats.halvings(chosen)) > sum(formats.halvings(given)):
+            self.notes.append("its chroma is reduced to 4:2:0, which plays everywhere")
+        if codec in ("h264", "hevc") and sum(formats.halvings(chosen)) < sum(formats.halvings(wanted)):
             self.notes.append(
                 "its odd size needs finer chroma in this codec, which some players lack; .webm has no such need"
             )
-        return str(chosen.name)
+        return chosen
 
-    def _add_other(self, kind: _Container, stream: Any) -> None:
-        name = stream.codec_context.codec.canonical_name if stream.codec_context else stream.type
-        try:
-            if stream.type == "video" or (stream.type == "attachment" and kind.name != "matroska"):
-                raise ValueError
-            added = self._copied[stream.index] = self._output.add_stream_from_template(stream)
-        except ValueError:
-            if stream.type != "audio" or stream.codec_context is None:
-                self.notes.append(f"stream {stream.index} ({name}) is left out")
-                return
-            added = self._encoded[stream.index] = self._output.add_stream(kind.audio, 48_000)
-            added.layout, added.bit_rate = f"{stream.channels}c", 96_000 * stream.channels
-            self.notes.append(f"{kind.name} cannot hold {name} sound, so it is encoded again")
-        added.metadata.update(_kept(stream.metadata))
-        added.disposition = stream.disposition
+    def _set_aspect(self, stream: Any, aspect: Fraction) -> None:
+        first = self._clip.first
+        stream.codec_context.sample_aspect_ratio = aspect
+        if aspect != 1 and self._container.name in ("matroska", "webm"):
+            shape = Fraction(first.width, first.height) * aspect
+            self.display_size, stream.metadata["title"] = (shape.numerator, shape.denominator), _ROOM
+            if (first.width * aspect).denominator == 1:
+                self.display_size = int(first.width * aspect), first.height
+
+
+def check_name(path: FilePath) -> None:
+    if sequences.is_pattern(path):
+        sequences.format_of(path)
+    else:
+        formats.container_of(path)
+
+
+def rehearse(path: FilePath, clip: Clip, settings: Settings) -> None:
+    """Write the opening of ``clip`` into memory, so that what cannot work fails before the work starts."""
+    if sequences.is_pattern(path):
+        return
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.ERROR)
+    try:
+        with av.logging.Capture(local=False) as logged, _writing_to(io.BytesIO(), path, clip, settings) as writer:
+            has_frame = False
+            for item in itertools.islice(clip.contents(), _REHEARSED_ITEMS):
+                if isinstance(item, av.Packet):
+                    writer.write_packet(item)
+                elif not has_frame:
+                    frame, has_frame = clip.colors.develop(item), True
+                    writer.write_frame(frame, frame.pixels)
+    except OSError as error:
+        reason = " ".join(message.strip() for _, _, message in logged[-2:]) or error.strerror
+        raise ValueError(f"{clip.path} cannot be written as {path}: {reason}") from None
+    finally:
+        av.logging.set_level(level)
 
 
 @contextlib.contextmanager
-def writing(path: FilePath, clip: Clip, crf: int | None, preset: str | None) -> Iterator[Writer]:
-    """A ``Writer`` whose file appears whole or not at all."""
-    kind = container_of(path)
-    options = {"write_crc32": "0"} if kind.name == "matroska" else {}
-    with atomic.writing(path) as file:
-        output = av.open(file, "w", kind.name, container_options=options)
-        try:
-            writer = Writer(output, kind, clip, crf, preset)
+def writing(path: FilePath, clip: Clip, settings: Settings) -> Iterator[Writer | sequences.SequenceWriter]:
+    """A writer whose output appears whole or not at all."""
+    if sequences.is_pattern(path):
+        with sequences.writing_sequence(path, clip, settings.as_sdr) as sequence:
+            yield sequence
+    else:
+        with atomic.writing(path) as file, _writing_to(file, path, clip, settings) as writer:
             yield writer
-            writer.finish()
+
+
+@contextlib.contextmanager
+def _writing_to(file: BinaryIO, path: FilePath, clip: Clip, settings: Settings) -> Iterator[Writer]:
+    container = formats.container_of(path)
+    options = {"write_crc32": "0"} if container.name == "matroska" else {}  # The header is edited afterwards.
+    # Apple's and Android's tags have names like com.apple.quicktime.model, which MP4's usual list lacks.
+    if container.name in ("mp4", "mov") and clip.container and any("." in key for key in clip.container.metadata):
+        options["movflags"] = "use_metadata_tags"
+    output = av.open(file, "w", container.name, container_options=options)
+    try:
+        writer = Writer(output, container, clip, settings)
+        yield writer
+        writer.finish()
+        output.close()
+    except av.FFmpegError as error:
+        raise OSError(error.errno, f"the encoder failed ({error.strerror})") from None
+    finally:
+        with contextlib.suppress(Exception):
             output.close()
-        except av.FFmpegError as error:
-            raise OSError(error.errno, f"the encoder failed ({error.strerror})") from None
-        finally:
-            with contextlib.suppress(Exception):
-                output.close()
-        if writer.display_size:
-            _set_display_size(file, *writer.display_size)
-
-
-def _kept(metadata: dict[str, str]) -> dict[str, str]:
-    """Without what describes the old encoding."""
-    stale = re.compile(r"encoder|duration|bps|number_of_|_statistics|major_brand|minor_version|compatible_", re.I)
-    return {key: value for key, value in metadata.items() if not stale.match(key)}
+    if writer.display_size:
+        _set_display_size(file, *writer.display_size)
 
 
 def _set_display_size(file: BinaryIO, width: int, height: int) -> None:
     """Matroska keeps the pixel aspect in a field that PyAV cannot set. It goes where ``_ROOM`` was written."""
+    title = b"\x53\x6e\x8b" + _ROOM.encode()
+    # After the title: other elements up to the Video element's ID, its length in one byte, and its content.
+    pattern = re.escape(title) + rb"(?P<between>.*?\xe0)(?P<length>[\x80-\xf0])(?P<video>\xb0[\x81\x82].*)"
     file.seek(0)
-    header, title = file.read(1 << 16), b"\x53\x6e\x8b" + _ROOM.encode()
-    found = re.search(re.escape(title) + rb"(.*?\xe0)([\x80-\xf0])(\xb0[\x81\x82].*)", header, re.DOTALL)
+    found = re.search(pattern, file.read(1 << 16), re.DOTALL)
     if found is None:
         raise ValueError("the pixel aspect cannot be written to this format; use .mp4 or .mov")
-    size = b"\x54\xb0\x84" + width.to_bytes(4) + b"\x54\xba\x84" + height.to_bytes(4)
-    video = found[3][: found[2][0] & 0x7F].replace(b"\x54\xb2\x81\x04", b"\x54\xb2\x81\x00")  # the unit: pixels
+    display_size = b"\x54\xb0\x84" + width.to_bytes(4, "big") + b"\x54\xba\x84" + height.to_bytes(4, "big")
+    unit_unknown, unit_pixels = b"\x54\xb2\x81\x04", b"\x54\xb2\x81\x00"
+    length = found["length"][0]
+    video = found["video"][: length & 0x7F].replace(unit_unknown, unit_pixels)
     file.seek(found.start())
-    file.write(found[1] + bytes([found[2][0] + len(size)]) + video + size)
+    file.write(found["between"] + bytes([length + len(display_size)]) + video + display_size)

@@ -14,31 +14,29 @@ from ...ops import fields
 from ...pictures.picture import Picture
 from .grading import Grading
 
-_PIXELS_PER_CELL = 2
-"""Along each side. A cell's window then reaches past the mixed pixels of an edge to the pure ones on both sides."""
+_CELLS = 160
+"""Along the longer side. A cell's window then reaches past the mixed pixels of an edge to the pure ones beside it."""
 _CONTRAST = 0.02
 """Detail that is fainter than this in RGB keeps about the source's contrast, so a steep table raises no noise."""
 _MIXED = 0.1
 """A pixel whose color lies so far between its opposite neighbors' counts half."""
 
 
-def blend_tables(grid: Picture, weights: Tensor, tables: Tensor, backend: Backend) -> Grading:
-    """``grid`` is one image, ``weights`` is ``(regions, h, w)``, and ``tables`` has one for each region."""
+def blend_tables(grid: Picture, weights: Tensor, tables: Tensor, base: Tensor | None, backend: Backend) -> Grading:
+    """``grid`` is one image, ``weights`` is ``(regions, h, w)``, and ``tables`` has one for each region.
+
+    The picture goes through the table ``base`` first, if there is one, and the field makes up the difference.
+    """
     rgb = grid.pixels
     graded = backend.apply_table(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
-    change = (graded * weights[:, None]).sum(0, keepdim=True) - rgb
+    before = rgb if base is None else Grading(base).recolor(rgb, backend)
+    change = (graded * weights[:, None]).sum(0, keepdim=True) - before
 
     counts = _purity(rgb.detach())
     if grid.mask is not None:
         counts = counts * (grid.mask > 0)
-    cells = fields.cells_of(rgb.shape, -(-max(rgb.shape[2:]) // _PIXELS_PER_CELL))
-    # A first fit over wide windows gives the slopes to fall back on, such as the loss of all color in black and white.
-    broad = fields.Regression(rgb, counts, fields.cells_of(rgb.shape, max(1, max(cells) // 8)), _BROAD).fit(change)
-    left = change - fields.change_by(broad, rgb)
-    return Grading(None, fields.stretch(broad, cells) + fields.Regression(rgb, counts, cells, _CONTRAST).fit(left))
-
-
-_BROAD = 0.02
+    cells = fields.cells_of(rgb.shape, _CELLS)
+    return Grading(base, fields.Regression(rgb, counts, cells, _CONTRAST).fit(change))
 
 
 def _purity(rgb: Tensor) -> Tensor:

@@ -1,35 +1,50 @@
 """A table that follows a clip's drift, frame by frame.
 
-Each update pairs the frame with the example, or with a recent corrected frame, and moves the table toward
-the one that fits those pairs. When nothing is found, the table stays as it is. Each fit starts afresh:
-corrections that were added up would wander in the colors that are out of view, and show after a cut.
+Each frame is paired with the example or, once that is out of view, with a *key*: a recent frame whose right colors
+are known. A table is fitted to those pairs afresh, since corrections that were added up would wander in the colors
+that are out of view. When neither is found, as after a cut, the table is held.
 """
 
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ...backends.interface import Backend
 from ...ops import color, tables
 from ...ops.constants import TABLE_SIZE
 from ...pictures.picture import Picture
-from ..match import Match
+from .. import clips
+from ..correspondence import Pairs
+from ..example import Example
 from . import constants
-from .alignment import align
+from .grading import Grading
+from .match import Grade
 from .same_scene import SameScene
-from .views import View, color_pairs, views_of
+from .views import SharedScene, View
 
-_SIDE, _PAIRS, _CELLS = 384, 4096, 256
-_RESTS = (0.4 / 255, 12), (6 / 255, 3)
-"""Once the table has settled: if a frame's statistics move by less than this, only every so many get an update."""
-_RETRY = 6  # updates between two searches for a lost example
-_IN_VIEW, _KEY_IN_VIEW = 0.4, 0.4  # the share of a frame that the example must cover alone, and a key frame
-_NOISE, _FASTEST = 0.25, 12.0  # in mean Delta E: the least change that is made, and the most for one frame
-_LEAST_DETAIL = 0.025
-_UNSEEN = 1.5  # No color moves farther than this times the farthest that the pairs do.
-_FADE, _FADE_MEMORY, _EASE = 0.4, 100, 0.3
+_SIDE = 320
+"""Frames are aligned at this size, which is the larger part of the time for each."""
+_PAIRS, _CELLS = 2048, 128
+"""Drift is smooth, so an eighth of a still's pairs is enough."""
+_STIFFNESS = (100.0, 1.0, 1.0)
+"""One stiff round finds the outliers, of which a frame has few."""
+_STILL, _LONGEST_REST = 0.3 / 255, 12
+"""If the mean and deviation of each channel move by less than the first, up to so many frames keep the table."""
+_RETRY = 6
+"""A lost example is looked for in every so many frames, since a search that fails is the dearest."""
+_IN_VIEW = 0.4
+"""A picture that covers less of the frame is no longer enough to hold its colors."""
+_NOISE = 0.25
+"""In mean Delta E. A table that is no better than this by so much is not taken, as it would only flicker."""
+_UNSEEN = 1.5
+"""No color moves farther than this times the farthest that the pairs do."""
+_FADE, _FADE_MEMORY = 0.4, 100
+"""If contrast falls to this share of the most within so many frames, it is a fade: meant, and not to be undone."""
+_EASE = 0.3
+"""The share of the way back to the table before a fade that each frame goes."""
 
 
 @dataclass
@@ -41,84 +56,129 @@ class _Anchor:
     warp: np.ndarray | None = None
     share: float = 0.0
 
-    def pairs(self, frame: View) -> Tensor | None:
-        found = align(frame.scene, self.view.scene, self.warp, _LEAST_DETAIL)
-        self.warp, self.share = (None, 0.0) if found is None else (found.warp, found.share)
-        if found is None:
+    def pairs(self, frame: View) -> Pairs | None:
+        """With the right colors as their example. The less is in view, the fewer."""
+        scene = SharedScene.find(frame, self.view, self.warp)
+        if scene is None:
+            self.warp, self.share = None, 0.0
             return None
-        count = max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS
-        ours, theirs = color_pairs(frame, self.view, found, count).split(1)
-        return torch.cat([ours, theirs if self.table is None else tables.look_up_rows(self.table, theirs)])
+        self.warp, self.share = scene.alignment.warp, scene.alignment.share
+        pairs = scene.pairs(max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS)
+        if self.table is None:
+            return pairs
+        return replace(pairs, example=tables.look_up_rows(self.table, pairs.example).clamp(0, 1))
 
 
 class Follower:
-    """``table`` is the grade of the clip's first frame."""
+    """``table`` ``(1, N, N, N, 3)`` is the grade of the first frame. ``example`` may show the clip's scene.
 
-    def __init__(self, match: Match, example: Picture, table: Tensor) -> None:
-        self._backend, self._table = match.backend, table.to(color.precise_dtype(table.device))[None]
-        self._example = (
-            None if match.config.scene == "different" else _Anchor(View.on_host(views_of(example, _SIDE))[0])
-        )
+    The table is held while the clip fades in, until its frames have about ``opening_contrast``.
+    """
+
+    def __init__(self, table: Tensor, example: View | None, backend: Backend, opening_contrast: float = 0.0) -> None:
+        self._table, self._backend = table.to(color.precise_dtype(table.device)), backend
+        self._example = None if example is None else _Anchor(example)
+        self._opening_contrast, self._opening_frames = opening_contrast, 0
         self._key: _Anchor | None = None
-        self._statistics, self._rested, self._updates, self._is_settled = np.zeros(6), 0, 0, False
-        self._history = deque[tuple[float, Tensor]](maxlen=_FADE_MEMORY)  # each update's contrast and table
+        self._statistics, self._rested, self._updates = np.full(6, np.inf), 0, 0
+        self._history: deque[tuple[float, Tensor]] = deque(maxlen=_FADE_MEMORY)  # each update's contrast and table
         self._before_fade: Tensor | None = None
 
-    def table_for(self, image: Picture) -> Tensor:
-        """The table ``(1, N, N, N, 3)`` for the next frame."""
-        (frame,) = View.on_host(views_of(image, _SIDE))
-        if frame.scene.valid.any() and self._needs_update(frame):
+    def grading_for(self, image: Picture) -> Grading:
+        """The grade of the next frame."""
+        if self._opening_contrast and self._opening_frames < clips.LONGEST_FADE:
+            self._opening_frames += 1
+            if clips.is_still_rising(clips.contrast_of(image), self._opening_contrast):
+                return Grading(self._table)
+            self._opening_contrast = 0.0
+
+        (frame,) = View.of(image, _SIDE)
+        if frame.scene.valid.any() and self._has_changed(frame):
             self._update(frame)
         if self._before_fade is not None:
             self._table = self._table.lerp(self._before_fade.to(self._table.dtype), _EASE)
-        return self._table
+        return Grading(self._table)
 
-    def _needs_update(self, frame: View) -> bool:
-        colors = frame.scene.rgb[:, ::2, ::2].reshape(3, -1) / 255
-        statistics, self._rested = np.concatenate([colors.mean(1), colors.std(1)]), self._rested + 1
-        moved = np.abs(statistics - self._statistics).max()
-        if self._is_settled and any(moved < most and self._rested < frames for most, frames in _RESTS):
+    def _has_changed(self, frame: View) -> bool:
+        colors = frame.scene.rgb[::2, ::2].reshape(-1, 3) / 255
+        statistics = np.concatenate([colors.mean(0), colors.std(0)])
+        self._rested += 1
+        if np.abs(statistics - self._statistics).max() < _STILL and self._rested < _LONGEST_REST:
             return False
-        self._statistics, self._rested, self._is_settled = statistics, 0, False
+        self._statistics, self._rested = statistics, 0
         return True
 
     def _update(self, frame: View) -> None:
-        example, key, found = self._example, self._key, []
-        if example and (example.share or key is None or not key.share or self._updates % _RETRY == 0):
+        example, key = self._example, self._key
+        found = []
+        is_lost = example is not None and not example.share and key is not None and key.share > 0
+        if example is not None and (not is_lost or self._updates % _RETRY == 0):
             found.append(example.pairs(frame))
-        is_in_view = example is not None and example.share >= _IN_VIEW
-        if key and not is_in_view:
+        shows_example = example is not None and example.share >= _IN_VIEW
+        if key is not None and not shows_example:
             found.append(key.pairs(frame))
-        if pairs := [each for each in found if each is not None]:
-            self._correct(*torch.cat(pairs, 1)[:, None])
         self._updates += 1
-        if key is None or is_in_view or (key.share < _KEY_IN_VIEW and not (pairs and self._before_fade is not None)):
+
+        pairs = [each for each in found if each is not None]
+        if pairs:
+            self._correct(Pairs.pool(pairs))
+        elif self._before_fade is not None:  # The fade has ended in a cut.
+            self._table = self._before_fade.to(self._table.dtype)
+        is_fading = bool(pairs) and self._before_fade is not None
+        if key is None or shows_example or (key.share < _IN_VIEW and not is_fading):
             self._key = _Anchor(frame, self._table)
 
-    def _correct(self, ours: Tensor, theirs: Tensor) -> None:
-        # A fade is meant. Undoing it would leave a table that blows out the next shot.
-        contrast = float((ours.std(1).mean() + constants.LEAST_ERROR) / (theirs.std(1).mean() + constants.LEAST_ERROR))
-        most = max((each for each, _ in self._history), default=0.0)
-        if contrast < _FADE * most:
-            self._before_fade = next(table for each, table in reversed(self._history) if each >= 0.95 * most)
+    def _correct(self, pairs: Pairs) -> None:
+        ours, theirs = (float(rgb.std(1).mean()) + constants.LEAST_ERROR for rgb in (pairs.source, pairs.example))
+        contrast = ours / theirs
+        most = max((earlier for earlier, _ in self._history), default=0.0)
+        if contrast < _FADE * most:  # Undoing it would leave a table that blows out the next shot.
+            self._before_fade = next(table for earlier, table in reversed(self._history) if earlier >= 0.95 * most)
             return
         self._before_fade = None
 
-        now = tables.look_up_rows(self._table, ours)
-        fit = SameScene(ours, theirs, self._backend, _CELLS)
-        for _ in range(constants.ROUNDS):
-            fit.step()
-        nodes, goal = tables.identity(TABLE_SIZE, now), fit.table(TABLE_SIZE)
-        farthest = _UNSEEN * (tables.look_up_rows(goal, ours) - ours).norm(dim=2).quantile(0.98)
-        goal = nodes.lerp(goal, (farthest / (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)).clamp(max=1))
-        # How much nearer the new table comes, outliers aside. Where it is no better, nothing moves.
-        before, after = (_delta_e(each, theirs) for each in (now, tables.look_up_rows(goal, ours)))
-        cap = before.median() + 3 * after.median() + 1
-        distance = float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())
-        share = min(max(0.0, 1 - (_NOISE / max(distance, _NOISE)) ** 2), _FASTEST / max(distance, _FASTEST))
-        self._table, self._is_settled = self._table.lerp(goal, share), self._updates > 2 and distance <= 3 * _NOISE
+        goal = self._fit(pairs)
+        gain = _gain(pairs, self._table, goal)
+        self._table = self._table.lerp(goal, max(0.0, 1 - (_NOISE / max(gain, _NOISE)) ** 2))
         self._history.append((contrast, self._table.half()))
 
+    def _fit(self, pairs: Pairs) -> Tensor:
+        fit = SameScene(pairs, self._backend, _CELLS, _STIFFNESS)
+        for _ in _STIFFNESS:
+            fit.step()
+        goal = tables.enlarge(fit.table(constants.ROUND_TABLE_SIZE), TABLE_SIZE)
+        nodes = tables.identity(TABLE_SIZE, goal)
+        farthest = _UNSEEN * (tables.look_up_rows(goal, pairs.source) - pairs.source).norm(dim=2).quantile(0.98)
+        return nodes.lerp(goal, (farthest / (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)).clamp(max=1))
 
-def _delta_e(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(color.unscaled(color.rows_to_lab(a) - color.rows_to_lab(b)), dim=2)
+
+def start_following(match: Grade, samples: Sequence[Picture], example: Picture, prepared: Example) -> Follower:
+    """A follower for a clip of which ``samples`` are frames in their order, from its beginning on.
+
+    If the example shows a later one, the drift is followed backward from there to find the first frame's table.
+    """
+    device = example.pixels.device
+    samples = [sample for sample in samples if sample.selected()] or [Picture(samples[0].pixels)]
+    view = None if match.config.scene == "different" else View.of(example, _SIDE)[0]
+    shown = 0
+    if view is not None and len(samples) > 1:
+        scenes = (SharedScene.find(View.of(sample.to(device), _SIDE)[0], view) for sample in samples)
+        shares = []
+        for scene in scenes:
+            shares.append(0.0 if scene is None else scene.alignment.share)
+            if shares[-1] >= _IN_VIEW:
+                break
+        shown = int(np.argmax(shares))
+
+    table = match.fit_look([samples[shown].to(device)], prepared, False)["table"][None]
+    backward = Follower(table, view, match.backend)
+    for sample in samples[shown::-1] if shown else ():
+        table = backward.grading_for(sample.to(device)).table
+    return Follower(table, view, match.backend, clips.contrast_of(samples[0]))
+
+
+def _gain(pairs: Pairs, table: Tensor, goal: Tensor) -> float:
+    """How much nearer ``goal`` comes to the pairs than ``table``, in Delta E, outliers aside."""
+    before, after = (color.delta_e(tables.look_up_rows(each, pairs.source), pairs.example) for each in (table, goal))
+    cap = before.quantile(0.5) + 3 * after.quantile(0.5) + 1
+    return float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())

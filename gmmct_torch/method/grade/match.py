@@ -1,7 +1,7 @@
 """Find what corresponds to what, fit a table to each region of each image, and apply them."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -62,8 +62,18 @@ class Grade(Match):
         strengths: Tensor | None,
         only_last: bool = True,
     ) -> GradeRun:
+        return self.run_with(source, self.shared_scenes(source, examples), find_regions, strengths)
+
+    def run_with(
+        self,
+        source: Picture,
+        scenes: Iterable[SharedScene | None],
+        find_regions: Callable[[int], Correspondence],
+        strengths: Tensor | None,
+    ) -> GradeRun:
+        """``start_regions``, with each image's shared scene looked for already."""
         parts: list[Correspondence | LocalScene] = []
-        for image, scene in enumerate(self.shared_scenes(source, examples)):
+        for image, scene in enumerate(scenes):
             self.announce(is_shared=scene is not None)
             if scene is None:
                 parts.append(find_regions(image))

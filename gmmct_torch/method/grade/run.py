@@ -9,6 +9,7 @@ from torch import Tensor
 from ...backends.interface import Backend
 from ...ops import color
 from ...ops.constants import TABLE_SIZE
+from ...ops.tables import identity
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence, Pairs
@@ -73,7 +74,8 @@ class GradeRun:
             elif part.weights is None:
                 yield Grading(fitted()[self._spans[image]])
             else:
-                yield blend_tables(self._grids[image], part.weights, fitted()[self._spans[image]], self._backend)
+                tables = fitted()[self._spans[image]]
+                yield blend_tables(self._grids[image], part.weights, tables, _base_table(part, tables), self._backend)
 
     def nll(self) -> Tensor:
         """The sum over each image's regions."""
@@ -86,3 +88,16 @@ class GradeRun:
                 for image, part in enumerate(self._parts)
             ]
         )
+
+
+def _base_table(regions: Correspondence, tables: Tensor) -> Tensor | None:
+    """The table of the whole pictures where a region takes it, so that this region gets it to the last pixel.
+
+    Else the source's faint detail passes as it is, which must not leave color in a black-and-white result.
+    """
+    if regions.counterparts[-1].is_whole:
+        return tables[-1:]
+    chroma = torch.cat([each.example.palette for each in regions.counterparts]).detach()[:, 1:].abs().amax()
+    if chroma > constants.GRAY_CHROMA:
+        return None
+    return identity(2, tables).mean(3, keepdim=True).expand(1, -1, -1, -1, 3)

@@ -49,7 +49,7 @@ def find(match: Match, image: Picture, example: Example, labels: LabelPlan | Non
     if asks_model:
         from . import semantic
 
-        found, found_weights = semantic.find(match, image, lab, example)
+        found, found_weights = semantic.find(match, image, grid, lab, example)
         counterparts = counterparts[:-1] + found
         weights = np.concatenate([weights[..., :-1], weights[..., -1:] * found_weights], 2)
 

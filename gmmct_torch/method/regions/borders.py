@@ -22,7 +22,9 @@ class Borders:
 
     def __init__(self, image: Picture, weights: Tensor, backend: Backend) -> None:
         self._pixels, self._weights, self._backend = image.pixels.detach(), weights.float(), backend
-        self._rgb = grid_of(Picture(self._pixels)).pixels.float()
+        grid = grid_of(image)
+        self._rgb = grid.pixels.detach().float()
+        self._is_selected = torch.ones_like(self._rgb[:, :1]) if grid.mask is None else (grid.mask > 0).float()
         self._margins = (margins(weights > 0) - _MARGIN).clamp(min=0).tolist()
 
     def box(self, region: int) -> Box:
@@ -38,7 +40,8 @@ class Borders:
         """``(1, 1, H, W)`` over the region's box, from 0 to 255."""
         rows, columns = self._squares(region)
         rgb, weights = self._rgb[:, :, rows, columns], self._weights[None, region : region + 1, rows, columns]
-        regression = fields.Regression(rgb, torch.ones_like(weights), (rgb.shape[2], rgb.shape[3]), _EDGE_CONTRAST)
+        counts = self._is_selected[:, :, rows, columns]
+        regression = fields.Regression(rgb, counts, (rgb.shape[2], rgb.shape[3]), _EDGE_CONTRAST)
         field = regression.fit(weights.expand_as(rgb))
         field[:, 0] -= 1  # A backend adds each pixel's own color. This takes it out of the channel that is used.
         rows, columns = self.box(region)

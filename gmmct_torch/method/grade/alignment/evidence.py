@@ -74,6 +74,9 @@ def colors_agree(source: Scene, example: Scene, warp: np.ndarray, is_vouched: bo
     ours, theirs, covered = (_resized(each, shrink) for each in (source.rgb, laid, inside))
     inside = covered > 0.999
 
+    if inside.any() and max(ours[inside].std(0).max(), theirs[inside].std(0).max()) <= _ROUNDING:
+        return True  # Two flat colors: whichever way they lie, the pairs are the same.
+
     def unexplained(down: int, across: int) -> float:
         here, there = _windows(inside.shape, down, across)
         both = inside[here] & inside[there]

@@ -1,0 +1,306 @@
+"""Two strict stand-ins for CUDA devices, on a CPU build of torch. They are no GPUs, and say nothing about speed.
+
+A tensor here reports ``cuda:N`` and holds a CPU tensor. Like CUDA, it refuses to meet a tensor of another device
+or to become a NumPy array. ``counted`` tells what a call would ask of a card. ``install`` cannot be undone, so it
+is called first in a process of its own.
+"""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import subprocess
+import tempfile
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+from torch.utils._python_dispatch import return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICES = 2
+aten = torch.ops.aten
+
+_FACTORIES = (
+    "empty.memory_format empty_strided zeros ones full eye eye.m arange arange.start arange.start_step linspace "
+    "scalar_tensor rand randn randint randint.low randperm"
+)
+_TAKE_HOST_INDICES = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_WAIT_FOR_THEIR_RESULT = {
+    "_local_scalar_dense",
+    "nonzero",
+    "_unique2",
+    "unique_dim",
+    "masked_select",
+    "equal",
+    "bincount",
+}
+_LAUNCH_NOTHING = {"empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided", "_unsafe_view", "detach"}
+
+
+@dataclass
+class Count:
+    launches: Counter = field(default_factory=Counter)
+    uploads: int = 0
+    uploaded_bytes: int = 0
+    reads: int = 0
+    read_bytes: int = 0
+
+    @property
+    def waits(self):
+        """The host waits for the device at each read, and at each upload from ordinary memory."""
+        return self.uploads + self.reads
+
+
+_state = SimpleNamespace(count=Count(), current=0, runs_kernels=True, libraries=[])
+
+
+@contextlib.contextmanager
+def counted(runs_kernels=True):
+    """Without ``runs_kernels``, Triton's launches are counted but not interpreted, and their results are arbitrary."""
+    _state.count, _state.runs_kernels = Count(), runs_kernels
+    try:
+        yield _state.count
+    finally:
+        _state.count, _state.runs_kernels = Count(), True
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, inner, device):
+        layout = {"strides": inner.stride(), "storage_offset": inner.storage_offset(), "dtype": inner.dtype}
+        tensor = torch.Tensor._make_wrapper_subclass(cls, inner.shape, device=device, **layout)
+        tensor.inner = inner
+        return tensor
+
+    def __repr__(self):
+        return f"{self.inner} on {self.device}"
+
+    def __reduce_ex__(self, protocol):
+        return _rebuilt, (self.inner, self.device, self.requires_grad)
+
+    def __deepcopy__(self, memo):
+        return self.detach().clone().requires_grad_(self.requires_grad)
+
+    def numpy(self, force=False):
+        if force:
+            return self.detach().cpu().numpy()
+        raise TypeError(f"can't convert {self.device} device type tensor to numpy. Use Tensor.cpu() first.")
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
+    def new_tensor(self, data, dtype=None, device=None):
+        return torch.tensor(data, dtype=dtype or self.dtype, device=device or self.device)
+
+    def __getitem__(self, index):
+        return super().__getitem__(_with_host_tensors(index))
+
+    def __setitem__(self, index, value):
+        value = value if torch.is_tensor(value) else torch.tensor(value, dtype=self.dtype, device="cpu")
+        super().__setitem__(_with_host_tensors(index), value)
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return _run(function, args, kwargs or {})
+
+
+def _rebuilt(inner, device, requires_grad):
+    return OnDevice(inner, device).requires_grad_(requires_grad)
+
+
+def _with_host_tensors(index):
+    """Torch would build a list of indices on the device, below the level at which this file can step in."""
+    if isinstance(index, tuple):
+        return tuple(map(_with_host_tensors, index))
+    return torch.tensor(index, dtype=torch.int64, device="cpu") if isinstance(index, list) else index
+
+
+def _indexed(device):
+    device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
+    if device.type != "cuda":
+        return device
+    if (device.index or 0) >= DEVICES:
+        raise RuntimeError("CUDA error: invalid device ordinal")
+    return torch.device("cuda", _state.current if device.index is None else device.index)
+
+
+def _note_copy(source, target_device):
+    count = _state.count
+    if source.is_cpu and target_device.type == "cuda" and source.numel():
+        count.uploads += 1
+        count.uploaded_bytes += source.numel() * source.element_size()
+    elif source.is_cuda and target_device.type == "cpu":
+        count.reads += 1
+        count.read_bytes += source.numel() * source.element_size()
+    elif target_device.type == "cuda":
+        count.launches["copy"] += 1
+
+
+def _device_of_result(name, args, kwargs):
+    """It raises what CUDA raises if the arguments lie on several devices."""
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
+    if name == "copy_":
+        if args[1].ndim or args[1].is_cuda:
+            _note_copy(args[1], args[0].device)
+        else:
+            _state.count.launches["fill"] += 1
+        return args[0].device
+    if kwargs.get("device") is not None or name == "_to_copy":
+        device = _indexed(kwargs.get("device") or args[0].device)
+        if name == "_to_copy":
+            _note_copy(args[0], device)
+        return device
+
+    if name in _TAKE_HOST_INDICES and args[0].is_cuda:
+        for index in (index for index in args[1] if index is not None):
+            _state.count.reads += index.is_cuda and index.dtype == torch.bool
+            if index.is_cpu:
+                _note_copy(index, args[0].device)
+                tensors = [tensor for tensor in tensors if tensor is not index]
+    is_written = name.endswith("_") and tensors[0].is_cpu
+    devices = {tensor.device for tensor in tensors if tensor.is_cuda or tensor.ndim or is_written}
+    if len(devices) > 1:
+        found = " and ".join(sorted(map(str, devices)))
+        raise RuntimeError(f"Expected all tensors to be on the same device, but found {found} in {name}")
+    return devices.pop()
+
+
+def _run(function, args, kwargs):
+    torch.cuda._lazy_init()  # It refuses in a forked process.
+    name = function.overloadpacket.__name__
+    if name == "_has_compatible_shallow_copy_type":
+        return False
+    if name not in ("_to_copy", "copy_") and torch._C._dispatch_has_kernel_for_dispatch_key(
+        function.name(), "CompositeImplicitAutograd"
+    ):
+        return function._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)  # in inference mode
+    device = _device_of_result(name, args, kwargs)
+    if name in _WAIT_FOR_THEIR_RESULT:
+        _state.count.reads += 1
+    elif not (function.is_view or name in _LAUNCH_NOTHING or name in ("_to_copy", "copy_")):
+        _state.count.launches[name] += 1
+
+    inner_args, inner_kwargs = tree_map(lambda leaf: leaf.inner if isinstance(leaf, OnDevice) else leaf, (args, kwargs))
+    if inner_kwargs.get("device") is not None and device.type == "cuda":
+        inner_kwargs["device"] = torch.device("cpu")
+    result = function(*inner_args, **inner_kwargs)
+    if device.type != "cuda":
+        return args[0] if name == "copy_" else result
+    # A view of a normal tensor stays normal in inference mode, and a view of an inference tensor never is.
+    with torch.inference_mode(args[0].is_inference()) if function.is_view else contextlib.nullcontext():
+        result = tree_map(lambda leaf: OnDevice(leaf, device) if torch.is_tensor(leaf) else leaf, result)
+    return return_and_correct_aliasing(function, args, kwargs, result) if function._schema.is_mutable else result
+
+
+def _load_hooks():
+    source, root = Path(__file__).with_name("hooks.cpp"), Path(torch.__file__).parent
+    key = hashlib.sha256(source.read_bytes() + torch.__version__.encode()).hexdigest()[:12]
+    library = Path(__file__).parent / "__pycache__" / f"hooks-{key}.so"
+    if not library.exists():
+        library.parent.mkdir(exist_ok=True)
+        abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
+        links = [f"-L{root / 'lib'}", f"-Wl,-rpath,{root / 'lib'}", "-lc10", "-ltorch_cpu"]
+        with tempfile.TemporaryDirectory(dir=library.parent) as folder:
+            draft = Path(folder, library.name)
+            flags = ["-std=c++20", "-shared", "-fPIC", abi, f"-I{root / 'include'}"]
+            subprocess.run([os.environ.get("CXX", "c++"), *flags, source, *links, "-o", draft], check=True)
+            draft.replace(library)
+    _state.libraries.append(ctypes.CDLL(str(library)))
+
+
+def _register_factories():
+    library = torch.library.Library("aten", "IMPL")
+    for name in [*_FACTORIES.split(), "_to_copy"]:
+        packet, _, overload = name.partition(".")
+        function = getattr(getattr(aten, packet), overload or "default")
+        library.impl(function, lambda *args, function=function, **kwargs: _run(function, args, kwargs), "CUDA")
+    _state.libraries.append(library)
+
+    def from_data(make):
+        def wrapped(data, *args, device=None, **kwargs):
+            if device is None or _indexed(device).type != "cuda":
+                return make(data, *args, device=device, **kwargs)
+            return (
+                make(data, *args, **kwargs) if torch.is_tensor(data) else make(data, *args, device="cpu", **kwargs)
+            ).to(device)
+
+        return wrapped
+
+    torch.tensor, torch.as_tensor = from_data(torch.tensor), from_data(torch.as_tensor)
+
+
+def _replace_queries():
+    @contextlib.contextmanager
+    def device(chosen):
+        before = _state.current
+        _state.current = before if chosen == -1 else _indexed(chosen).index
+        try:
+            yield
+        finally:
+            _state.current = before
+
+    def lazy_init():
+        if os.getpid() != parent:
+            raise RuntimeError("Cannot re-initialize CUDA in forked subprocess")
+
+    parent, card = os.getpid(), SimpleNamespace(name="a stand-in", major=9, minor=0, total_memory=1 << 33)
+    replacements = {
+        "is_available": lambda: True,
+        "device_count": lambda: DEVICES,
+        "current_device": lambda: _state.current,
+        "device": device,
+        "_lazy_init": lazy_init,
+        "synchronize": lambda device=None: None,
+        "is_current_stream_capturing": lambda: False,
+        "is_bf16_supported": lambda *args, **kwargs: True,
+        "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
+        "get_device_properties": lambda device=None: card,
+        "get_device_name": lambda device=None: card.name,
+    }
+    vars(torch.cuda).update(replacements)
+
+
+def _hand_inner_tensors_to_triton():
+    from triton.runtime.interpreter import InterpretedFunction
+
+    interpret = InterpretedFunction.run
+
+    def run(kernel, *args, **kwargs):
+        for tensor in filter(torch.is_tensor, tree_leaves((args, kwargs))):
+            if tensor.device != torch.device("cuda", _state.current):
+                raise ValueError(
+                    f"Pointer argument on {tensor.device} cannot be accessed from Triton on cuda:{_state.current}"
+                )
+        _state.count.launches[f"triton {kernel.fn.__name__}"] += 1
+        args = [arg.inner if isinstance(arg, OnDevice) else arg for arg in args]
+        if _state.runs_kernels:
+            return interpret(kernel, *args, **kwargs)
+        return _leave_valid_results(kernel.fn.__name__, dict(zip(kernel.arg_names, args, strict=False)))
+
+    InterpretedFunction.run = run
+
+
+def _leave_valid_results(name, arguments):
+    """Finite colors, and indices that are in range."""
+    if name == "cut_keys":
+        arguments["keys"].copy_(arguments["order"])
+    elif "out" in arguments:
+        arguments["out"].copy_(torch.rand(arguments["out"].shape))
+
+
+def install():
+    os.environ["TRITON_INTERPRET"] = "1"
+    _load_hooks()
+    _register_factories()
+    _replace_queries()
+    _hand_inner_tensors_to_triton()
+    torch.autograd.set_multithreading_enabled(False)
+    torch.__future__.set_overwrite_module_params_on_conversion(True)  # A parameter cannot change its class in place.
