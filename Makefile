@@ -5,11 +5,11 @@ PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test lint bench-setup
 
-demo: $(VENV)/.has-$(EXTRA)
+demo: $(VENV)/.has-$(EXTRA) $(VENV)/.has-semantic
 	$(VENV)/bin/gmmct demo
 
-test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4
+test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-semantic $(VENV)/.has-test
+	$(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
@@ -18,7 +18,7 @@ lint: $(VENV)/.has-lint
 	$(VENV)/bin/lint-imports
 
 # python-color-transfer asks for NumPy 1, but runs on NumPy 2.
-bench-setup: $(VENV)/.has-$(EXTRA) $(VENV)/.has-bench
+bench-setup: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-semantic $(VENV)/.has-bench
 	$(PIP) --no-deps python-color-transfer==0.1.2a0
 
 $(VENV)/bin/python:

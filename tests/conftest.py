@@ -6,12 +6,23 @@ from hypothesis import HealthCheck, settings
 
 from gmmct_torch.cli.samples import photograph
 
+ON_STAND_IN = os.environ.get("GMMCT_STAND_IN") == "1"
+if ON_STAND_IN:
+    import stand_in
+
+    stand_in.install()
+else:
+    collect_ignore = ["cuda/test_strictness.py", "cuda/test_counts.py"]  # test_on_stand_in.py runs them.
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # OpenMP threads that share a core spend their time waiting for each other.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+# The model is downloaded once for all runs, although each run has a cache folder of its own.
+HF_HOME = os.environ.get("HF_HOME", os.path.expanduser("~/.cache/huggingface"))
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -27,6 +38,7 @@ def pytest_collection_modifyitems(items):
 def _isolated(monkeypatch, tmp_path_factory):
     torch.manual_seed(0)
     monkeypatch.setenv("GMMCT_MAX_PIXELS", "300000000")  # so that --max-pixels is undone
+    monkeypatch.setenv("HF_HOME", HF_HOME)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 

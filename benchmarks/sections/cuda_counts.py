@@ -1,21 +1,25 @@
-"""What a whole call asks of a GPU."""
+"""What a whole call asks of a GPU, counted on the stand-in of ``tests/cuda``. It needs a process of its own."""
 
 import importlib.util
+import json
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 import gmmct_torch as gmmct
+from gmmct_torch.backends import choose_backend
 
-from ..counting import count
-from ..pairs import crops
+from ..pairs import crops, load_pairs, mosaic
 from ..report import Row
 from .setting import Setting
 
+_ROOT = Path(__file__).parents[2]
 _MATCHES: dict[str, dict[str, Any]] = {
     "nearest": {},
     "distribution": {"match": "distribution"},
@@ -24,39 +28,39 @@ _MATCHES: dict[str, dict[str, Any]] = {
 
 
 def counts(setting: Setting) -> list[Row]:
-    """Whole calls on the Triton backend, COUNTED and not measured. Only a column "measured" comes from a GPU"""
-    if importlib.util.find_spec("triton") is None:
-        return [{"call": "none, as Triton is not installed"}]
-    side = max(32, round(224 * setting.scale**0.5))
-    small = torch.from_numpy(np.stack(crops(setting.pairs, 32, side))).permute(0, 3, 1, 2)
-    frame = torch.from_numpy(setting.large(3840 * 2160 / 1e6, 16 / 9)).permute(2, 0, 1)[None]
+    """Whole warm calls on the Triton backend, COUNTED on a stand-in and not measured"""
+    if importlib.util.find_spec("triton") is None or torch.version.cuda is not None:
+        return [{"call": "none, as the stand-in needs Triton and a CPU build of torch"}]
+    return list(json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(setting.scale)], cwd=_ROOT)))
+
+
+def _count_all(scale: float) -> list[Row]:
+    sys.path.append(str(_ROOT / "tests/cuda"))
+    stand_in = importlib.import_module("stand_in")
+    stand_in.install()
+    for runs_em in (False, True):  # The trial before a first call needs its kernels run.
+        choose_backend("triton", torch.device("cuda", 0), runs_em=runs_em)
+
+    def row(name: str, call: Callable[..., object], *images: torch.Tensor) -> Row:
+        for _ in range(2):
+            with stand_in.counted(runs_kernels=False) as count:
+                call(*images)
+        batch, _, height, width = images[0].shape
+        figures = {"launches": count.launches.total(), "uploads": count.uploads, "reads": count.reads}
+        return {"call": name, "input": f"{batch} of {width}x{height}", **figures, "waits": count.waits}
+
+    pairs = load_pairs(None)
+    small = torch.from_numpy(np.stack(crops(pairs, 32, max(32, round(224 * scale**0.5))))).permute(0, 3, 1, 2).cuda()
+    frame = torch.from_numpy(mosaic(pairs, 3840 * 2160 / 1e6 * scale, 16 / 9)).permute(2, 0, 1)[None].cuda()
     rows = []
     for name, options in _MATCHES.items():
-        call = partial(gmmct.transfer, backend="triton", **options)
-        rows += [_row(setting, name, call, small[:size], small[16 : 16 + size]) for size in (1, 8, 16)]
-        rows.append(_row(setting, name, call, frame, small[:1]))
-    long_palette = partial(gmmct.transfer, backend="triton", palette_size=8192)
-    rows.append(_row(setting, "nearest, palette_size=8192", long_palette, small[:1], small[1:2]))
-    look = gmmct.fit_look(small[0], small[1])
-    for name, blur in {"a look's table alone": False, "a look with its blur": True}.items():
-        rows.append(_row(setting, name, partial(look, blur=blur, backend="triton"), frame))
-    return rows
+        call = partial(gmmct.transfer, **options)
+        rows += [row(name, call, small[:size], small[16 : 16 + size]) for size in (1, 16)]
+        rows.append(row(name, call, frame, small[:1]))
+    rows.append(row("grade, looking for a scene", partial(gmmct.transfer, match="grade"), small[:1], small[1:2]))
+    look = gmmct.fit_look(small[0].cpu(), small[1].cpu(), match="grade").cuda()
+    return [*rows, row("a look's table", look, frame)]
 
 
-def _row(setting: Setting, name: str, call: Callable[..., object], *images: Tensor) -> Row:
-    found, (batch, _, height, width) = count(partial(call, *images)), images[0].shape
-    faiss = found.operations["FAISS"]
-    row = {
-        "call": name,
-        "input": f"{batch} of {width}x{height}",
-        "operations outside the loop": found.outside(found.operations) - faiss,
-        "FAISS launches": faiss,
-        "host reads": found.host_reads,
-        "bytes a pixel, outside": round(found.outside(found.bytes) / (batch * height * width)),
-        "in the loop": round(found.in_loop(found.bytes) / (batch * height * width)),
-        "ms on paper, outside": 1e3 * found.outside(found.seconds),
-        "in all": 1e3 * found.seconds.total(),
-    }
-    if torch.cuda.is_available():
-        row["ms measured"] = 1e3 * setting.compare({"": partial(call, *(each.cuda() for each in images))})[""]
-    return row
+if __name__ == "__main__":
+    print(json.dumps(_count_all(float(sys.argv[1]))))

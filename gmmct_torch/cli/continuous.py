@@ -12,6 +12,7 @@ from ..files import atomic
 from ..files.photo import Photo
 from ..files.writing import format_of
 from . import paths
+from .plot import convergence_plot
 from .sheets import contact_sheet, preview
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ class Recorder:
             first.save(stream, kind, save_all=True, append_images=self._frames, duration=durations, loop=0, quality=90)
             atomic.write(self._animation, stream.getvalue())
         if self._plot:
-            atomic.write(self._plot, _convergence_plot(self._curve, self._plot.suffix.lower()[1:]))
+            atomic.write(self._plot, convergence_plot(self._curve, self._plot.suffix.lower()[1:]))
 
 
 def _choose(iterations: int, at: str | None, every: int | None) -> set[int]:
@@ -98,15 +99,3 @@ def _choose(iterations: int, at: str | None, every: int | None) -> set[int]:
         return set(map(int, words))
     early = range(every, iterations, every) if every else [m * 10**e for e in range(4) for m in (1, 2, 5)]
     return {i for i in early if i < iterations} | {iterations}
-
-
-def _convergence_plot(curve: list[tuple[int, float]], kind: str) -> bytes:
-    from matplotlib.figure import Figure
-
-    figure, stream = Figure((6, 3.6), layout="constrained"), io.BytesIO()
-    axes = figure.subplots()
-    axes.plot(*zip(*curve, strict=True), marker=".")
-    axes.set(xlabel="iteration", ylabel="negative log-likelihood (Eq. 2)")
-    axes.grid(alpha=0.3)
-    figure.savefig(stream, format=kind, dpi=130)
-    return stream.getvalue()

@@ -32,11 +32,14 @@ def demo(output: Path) -> None:
     output.mkdir(parents=True, exist_ok=True)
     with showing_notes(Counter()):  # The sheet's labels say which scene is which.
         rows = {"paper": _paper(output), "grade": _grade(), "same-scene": _same_scene(), "regions": _regions()}
+        if (semantic := _semantic()) is not None:
+            rows["semantic"] = semantic
     tiles = {name: [(label, preview(pixels, _TILE)) for label, pixels in row] for name, row in rows.items()}
     for name, row in rows.items():
         paths.write(output / f"{name}.png", Photo(row[-1][1]))
     paths.write(output / "regions.jpg", Photo(contact_sheet(tiles["regions"], 2)))
-    paths.write(output / "before-after.jpg", Photo(contact_sheet([each for row in tiles.values() for each in row], 4)))
+    shown = [name for name in ("paper", "grade", "semantic", "same-scene") if name in tiles]
+    paths.write(output / "before-after.jpg", Photo(contact_sheet([each for name in shown for each in tiles[name]], 4)))
     click.echo(f"The pictures are in {output.resolve()}; start with before-after.jpg.")
 
 
@@ -67,6 +70,22 @@ def _grade() -> Row:
     source, example = photograph("rocket"), photograph("coffee")
     half, full = (api.transfer(source, example, match="grade", strength=each) for each in (0.5, 1))
     return [("source", source), ("example", example), ("grade, strength 0.5", half), ("grade", full)]
+
+
+def _semantic() -> Row | None:
+    from .. import api
+    from ..method.regions.semantic.model import ModelUnavailableError
+    from .messages import say
+    from .samples import photograph
+
+    source, example = photograph("pagoda"), photograph("rocket")
+    try:
+        result = api.transfer(source, example, match="grade", semantic=True)
+    except ModelUnavailableError as error:
+        say(f"note: the row for --semantic is left out, as {error}")
+        return None
+    plain = api.transfer(source, example, match="grade")
+    return [("source", source), ("example", example), ("grade", plain), ("grade, semantic: like to like", result)]
 
 
 def _same_scene() -> Row:

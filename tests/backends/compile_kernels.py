@@ -54,6 +54,12 @@ def main(capability, kernel_size):
     for dtype in (torch.uint8, torch.uint16, torch.bfloat16):
         backend.apply_table(pixels.to(dtype), torch.rand(1, 5, 5, 5, 3), None, None)
     backend.to_rgb(backend.to_lab(backend.apply_affine(pixels, torch.rand(1, 12, 2, 2), torch.float32)), pixels)
+    backend.apply_affine(pixels, torch.rand(1, 12, 2, 2), torch.float32, torch.rand(1, 5, 5, 5, 3))
+    rows, weight = torch.rand(1, 256, 3, dtype=torch.float64), torch.ones(1, 1, 1)
+    backend.spare_shadows(backend.rows_to_lab(rows), backend.rows_to_rgb(rows), weight)
+    for rho in (weight, None)[: 2 if capability == 90 else 1]:
+        backend.transport(rows, rows, 60.0, rho)
+    backend.median_cut(rows.long(), 2)
     for mass in (None, pixels[:, :1])[: 2 if capability == 90 else 1]:
         mixture = backend.start(Problem(pixels, mass, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, kernel_size))
         before = len(launches)

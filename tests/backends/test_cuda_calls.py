@@ -1,20 +1,17 @@
-"""The CUDA path outside the loop: its kernels against their twins, and what a whole call asks of the device."""
+"""The CUDA path outside the loop: its kernels against their twins."""
 
 import pytest
-import tomllib
 import torch
-from helpers import MATCHES, ROOT, TRITON_DEVICE, assert_agree, briefly, needs_triton, on, tensor
+from helpers import MATCHES, TRITON_DEVICE, assert_agree, briefly, needs_triton, on, tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gmmct_torch as gmmct
-from benchmarks.counting import count
 from gmmct_torch import backends
 from gmmct_torch.backends.eager import TorchBackend
 from gmmct_torch.backends.interface import Problem
 from gmmct_torch.ops import color, neighbors
 
 pytestmark = needs_triton
-STATISTICAL = [{}, {"match": "distribution"}, {"match": "grade", "scene": "different"}]
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float16, torch.float32, torch.float64])
@@ -59,34 +56,9 @@ def test_the_fused_search_is_its_twin(has_mask):
     assert listed(grouping.group_in_kernels(problem)) == listed(grouping.group_by_search(problem))
 
 
-@pytest.mark.parametrize("options", STATISTICAL, ids=str)
-def test_a_batch_costs_the_operations_of_one_image(options):
-    def counted(batch, side):
-        images = torch.rand(2, batch, 3, side, side)
-        return count(lambda: gmmct.transfer(*images, backend="triton", **options))
-
-    one, eight = counted(1, 48), counted(8, 48)
-    assert eight.operations.total() < 1.05 * one.operations.total()
-    assert 2 <= one.host_reads == eight.host_reads == counted(1, 700).host_reads <= 4
-
-
-@pytest.mark.parametrize("match", MATCHES)
-def test_masks_keep_the_host_reads_few(match):
-    images, masks = torch.rand(2, 5, 3, 40, 40), torch.rand(2, 5, 40, 40)
-    for index in range(5):
-        masks[:, index, :index] = 0
-    options = {"source_mask": masks[0], "example_mask": masks[1], "match": match, "backend": "triton"}
-    assert count(lambda: gmmct.transfer(*images, **options)).host_reads <= 8
-
-
-def test_a_table_is_one_kernel(source, example):
-    look, pixels = gmmct.fit_look(source, example, match="grade"), torch.from_numpy(source).permute(2, 0, 1)
-    assert dict(count(lambda: look(pixels, backend="triton")).operations) == {"apply_table": 1}
-
-
 @pytest.mark.usefixtures("fresh_choices")
 def test_only_what_is_used_is_tried(monkeypatch, source, example):
-    look = gmmct.fit_look(source, example)
+    look = gmmct.fit_look(source, example, device="cpu")
     monkeypatch.setattr(neighbors.faiss_search, "load_engine", lambda device: pytest.fail("FAISS was tried"))
     neighbors.choose_search.cache_clear()
     gmmct.transfer(source[:8, :8], example, iterations=1, **on("triton"))
@@ -122,9 +94,3 @@ def test_gradients_need_nothing_that_deterministic_cuda_refuses(match, source, e
 def test_doubles_are_left_behind_where_a_device_has_none(monkeypatch, example):
     monkeypatch.setattr("gmmct_torch.runtime.full_precision._holds_doubles", lambda move, like: False)
     assert {each.dtype for each in gmmct.ColorTransfer(example).to("meta").buffers()} == {torch.float32, torch.int64}
-
-
-def test_no_extra_asks_for_a_version_of_what_torch_pins():
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-    wanted = [each.split(";")[0] for extra in extras.values() for each in extra]
-    assert [each for each in wanted if each.startswith(("torch", "triton", "nvidia", "faiss-gpu"))] == ["triton"]

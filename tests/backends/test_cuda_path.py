@@ -28,15 +28,16 @@ def test_kernels_compile_for_real_gpus(capability):
     found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability, 5, env=environment).stdout)
     assert found["launches"] == 3
     summing, others = {"move", "add_to_sums", "find_peaks"}, {"smooth", "morton_codes", "search", "unite"}
+    fitting = {"convert_rows", "transport", "spare_shadows", "cut_keys"}
     assert {name for name, _ in found["kernels"]} == summing | others | {
         "to_lab",
         "to_rgb",
         "apply_table",
         "apply_affine",
-    }
+    } | fitting
     for name, kernel in found["kernels"]:
         assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0)
-        assert kernel["layout_changes"] == 0 or name in ("search", "unite")  # which run once
+        assert kernel["layout_changes"] == 0 or name in {"search", "unite"} | fitting  # none is in the loop
         assert (kernel["offset_types"], kernel["narrow_products"]) == (["i64"], 0)  # good past 2 ** 31
         assert len(kernel["atomics"]) == (name in summing)
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
@@ -155,7 +156,8 @@ class TestSearch:
 
     def test_without_faiss_the_torch_search_serves_quietly(self, monkeypatch):
         monkeypatch.setitem(sys.modules, "faiss", None)
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
             assert_search_is_exact()
         assert neighbors.choose_search(self.cpu).name == "torch"
 

@@ -68,9 +68,9 @@ def test_the_right_picture(name, expected):
 
 
 @pytest.mark.parametrize("name", ["pq_icc.png", "pq_nclx_and_icc.avif", "pq_nclx_and_icc.heic"])
-def test_hdr_is_refused_whichever_tag_says_it(name):
-    with pytest.raises(ValueError, match=r"HDR picture \(PQ\)"):
-        read_image(FAULTS / name)
+def test_hdr_is_tone_mapped_whichever_tag_says_it(name):
+    with pytest.warns(UserWarning, match=r"HDR \(PQ\), and is tone-mapped"):
+        assert read_image(DATA / "faults" / name).shape[2] == 3
 
 
 def test_whole_pixels_in_a_flawed_wrapper_get_a_note(path):

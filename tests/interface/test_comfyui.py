@@ -1,14 +1,16 @@
 """The nodes, against a stand-in for ComfyUI's modules."""
 
 import json
+import re
 import runpy
+import shutil
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, delta_e, unit
+from helpers import DATA, ROOT, delta_e, unit
 
 from gmmct_torch import Look, transfer, transfer_frames
 
@@ -21,7 +23,7 @@ class Cancelled(Exception):
 
 @pytest.fixture
 def comfy(monkeypatch, tmp_path):
-    state = SimpleNamespace(updates=0, cancel_at=None, output=tmp_path / "output")
+    state = SimpleNamespace(updates=0, cancel_at=None, output=tmp_path / "output", input=tmp_path / "input", checks=[])
 
     def update(count):
         state.updates += count
@@ -33,8 +35,14 @@ def comfy(monkeypatch, tmp_path):
 
     modules = {
         "comfy.utils": SimpleNamespace(ProgressBar=lambda total: SimpleNamespace(update=update)),
-        "comfy.model_management": SimpleNamespace(get_torch_device=cpu, intermediate_device=cpu),
-        "folder_paths": SimpleNamespace(get_output_directory=lambda: str(state.output)),
+        "comfy.model_management": SimpleNamespace(
+            get_torch_device=cpu,
+            intermediate_device=cpu,
+            throw_exception_if_processing_interrupted=lambda: state.checks and state.checks.pop()(),
+        ),
+        "folder_paths": SimpleNamespace(
+            get_output_directory=lambda: str(state.output), get_input_directory=lambda: str(state.input)
+        ),
     }
     for name, module in modules.items():
         monkeypatch.setitem(sys.modules, name, module)
@@ -45,7 +53,7 @@ def comfy(monkeypatch, tmp_path):
 def run(name, **inputs):
     node = NODES[name]
     for key, (kind, *settings) in node.INPUT_TYPES()["required"].items():
-        inputs.setdefault(key, settings[0]["default"] if settings else kind[0])
+        inputs.setdefault(key, settings[0].get("default", kind[0] if kind else None))
     return getattr(node(), node.FUNCTION)(**inputs)
 
 
@@ -86,12 +94,88 @@ def test_looks_are_saved_under_the_output_folder_alone(comfy, source, example, t
     assert list(tmp_path.iterdir()) == [comfy.output]
 
 
-def test_the_workflow_fits_the_nodes():
-    nodes = [
-        each for each in json.loads((ROOT / "comfyui/workflow.json").read_text())["nodes"] if "GMMCT" in each["type"]
-    ]
-    assert len(nodes) == 4
-    for node in nodes:
+WORKFLOWS = [DATA / "release-0.2/workflow.json", *sorted((ROOT / "comfyui").rglob("*.json"))]
+
+
+@pytest.mark.parametrize("path", WORKFLOWS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_workflows_run(path, comfy, source, monkeypatch):
+    """As ComfyUI does: widgets take their values by place, and every node that is not ours stands for a picture."""
+    workflow, made = json.loads(path.read_text()), {}
+    origin_of = {link[0]: link[1] for link in workflow["links"]}
+    for node in workflow["nodes"]:
+        if node["type"] not in NODES:
+            made[node["id"]] = batch(source // node["id"])
+            continue
         inputs = {name: spec for group in NODES[node["type"]].INPUT_TYPES().values() for name, spec in group.items()}
-        assert all(inputs[each["name"]] == (each["type"],) for each in node["inputs"])
-        assert len(node["inputs"]) + len(node["widgets_values"]) == len(inputs)
+        assert all(inputs[each["name"]][0] == each["type"] for each in node["inputs"])
+        widgets = [name for name, (kind, _) in inputs.items() if kind not in ("IMAGE", "MASK", "GMMCT_LOOK")]
+        values = dict(zip(widgets[: len(node["widgets_values"])], node["widgets_values"], strict=True))
+        values |= {each["name"]: made[origin_of[each["link"]]] for each in node["inputs"] if each["link"]}
+        result = NODES[node["type"]]().run(**values)
+        made[node["id"]] = result["ui"] if isinstance(result, dict) else result[0]
+        assert not torch.is_tensor(made[node["id"]]) or not made[node["id"]].equal(
+            values.get("image", values.get("frames"))
+        )
+    assert len(made) > 3
+
+
+def test_the_folder_is_a_node_pack(tmp_path, comfy):
+    shutil.copytree(ROOT / "comfyui", tmp_path / "pack")
+    assert runpy.run_path(tmp_path / "pack/__init__.py")["NODE_CLASS_MAPPINGS"] == NODES
+    for node in NODES.values():
+        assert all(spec[1]["tooltip"] for group in node.INPUT_TYPES().values() for spec in group.values())
+    assert NODES["GMMCTGrade"].INPUT_TYPES()["required"]["match"][1]["default"] == "grade"
+
+
+def test_an_empty_mask_is_told_and_can_be_inverted(comfy, source, example, caplog):
+    inputs = {"image": batch(source), "example": batch(example), "source_mask": torch.zeros(1, 43, 37)}
+    assert run("GMMCTGrade", **inputs)[0].equal(batch(source))
+    assert "source_mask selects nothing" in caplog.text and "invert_source_mask on" in caplog.text
+    caplog.clear()
+    (result,) = run("GMMCTGrade", **inputs, invert_source_mask=True)
+    assert delta_e(result[0].numpy(), transfer(unit(source), unit(example), match="grade")).max() < 0.1
+    assert "nothing" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["GMMCTTransfer", "GMMCTTransferFrames", "GMMCTFitLook"])
+def test_extra_examples_are_told_and_one_channel_is_taken(name, comfy, source, example, caplog):
+    gray = {"frames" if "Frames" in name else "image": batch(source)[..., :1]}
+    (result,) = run(name, **gray, example=batch(example, example))
+    assert "example is a batch of 2" in caplog.text
+    assert name == "GMMCTFitLook" or result.shape == (1, 43, 37, 3)
+
+
+def test_what_lies_above_white_is_carried_through(comfy, source, example):
+    image = 3 * batch(source)
+    assert run("GMMCTGrade", image=image, example=batch(example), strength=0.0)[0].allclose(image)
+
+
+def test_cancel_stops_within_an_image(comfy, source, example):
+    def cancel():
+        raise Cancelled
+
+    comfy.checks = [cancel, dict, dict]
+    with pytest.raises(Cancelled):
+        run("GMMCTTransfer", image=batch(source), example=batch(example))
+    assert comfy.updates == 0
+
+
+def test_paired_frames_with_a_mask_for_each(comfy, source):
+    originals, masks = batch(source, source[::-1]), torch.tensor([1.0, 0.0]).view(2, 1, 1).expand(2, 9, 9)
+    (result,) = run(
+        "GMMCTTransferFrames", frames=originals * 0.8, example=originals, paired=True, local=True, source_mask=masks
+    )
+    assert delta_e(result[0].numpy(), unit(source)).mean() < 0.5 and result[1].equal(originals[1] * 0.8)
+
+
+def test_saved_names_take_tokens_and_load_again(comfy, source, example):
+    (look,) = run("GMMCTFitLook", image=batch(source), example=batch(example))
+    (name,) = run("GMMCTSaveLook", look=look, filename_prefix="%date:yyyy-MM%/%width%x%height%")["ui"]["text"]
+    assert re.fullmatch(r"\d{4}-\d\d.37x43_00001_\.cube", name)
+    comfy.input.mkdir()
+    look.save(comfy.input / "a.look")
+    names = NODES["GMMCTLoadLook"].INPUT_TYPES()["required"]["file"][0]
+    assert len(names) == 2
+    assert all(run("GMMCTLoadLook", file=each)[0].table.allclose(look.table, atol=1e-5) for each in names)
+    with pytest.raises(ValueError, match="leads out"):
+        run("GMMCTLoadLook", file="../a.look")

@@ -1,0 +1,48 @@
+"""The stand-in refuses what CUDA refuses, and allows what it allows."""
+
+import numpy as np
+import pytest
+import stand_in
+import torch
+
+from gmmct_torch.backends import choose_backend
+
+
+def ones(device):
+    return torch.ones(3, device=device)
+
+
+def table_through_triton(pixels_on, table_on):
+    backend = choose_backend("triton", torch.device("cuda", 0), runs_em=False).backend
+    return backend.apply_table(
+        torch.ones(1, 3, 2, 2, device=pixels_on), torch.ones(1, 2, 2, 2, 3, device=table_on), None, None
+    )
+
+
+REFUSED = {
+    "with the host": lambda: ones("cuda") + ones("cpu"),
+    "with another card": lambda: ones("cuda:0") * ones("cuda:1"),
+    "joined": lambda: torch.cat([ones("cuda"), ones("cpu")]),
+    "into a host scalar": lambda: torch.tensor(1.0).add_(ones("cuda").sum()),
+    "host data, device index": lambda: ones("cpu")[ones("cuda").long()],
+    "gather by a host index": lambda: ones("cuda").gather(0, ones("cpu").long()),
+    "numpy": lambda: ones("cuda").numpy(),
+    "asarray": lambda: np.asarray(ones("cuda")),
+    "a third card": lambda: ones("cuda:2"),
+    "a host tensor in a kernel": lambda: table_through_triton("cuda", "cpu"),
+    "two cards in a kernel": lambda: table_through_triton("cuda:1", "cuda:0"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_it_refuses(name):
+    with pytest.raises((RuntimeError, TypeError, ValueError), match=r"device|cannot be accessed"):
+        REFUSED[name]()
+
+
+def test_it_allows_host_scalars_and_indices_and_counts_them():
+    values = ones("cuda:1")
+    with stand_in.counted() as count:
+        result = (values * torch.tensor(2.0))[torch.tensor([0, 2])]
+        assert (result.device, result.tolist()) == (torch.device("cuda:1"), [2, 2])
+    assert (count.launches.total(), count.uploads, count.reads) == (2, 1, 1)
