@@ -60,7 +60,7 @@ class Look(FullPrecisionModule):
         """
         pictures = as_pictures(image, "image", mask, "mask")
         place = devices.choose_device(device, image, self.table.device, backend)
-        results = [self._apply_to(each, self.blur if blur is None else blur, place, backend) for each in pictures]
+        results = [self._apply_to(picture, self.blur if blur is None else blur, place, backend) for picture in pictures]
         return results if is_list(image) else results[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -126,7 +126,7 @@ def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor, backend: Back
     """What a ``.cube`` file with a 1D part or a domain of its own does."""
 
     def convert(images: slice, rows: slice) -> Tensor:
-        shaped = tables.look_up_curves(curves, color.to_unit(pixels[images, :, rows]))
+        shaped = tables.look_up_curves(curves, color.to_unit(pixels[images, :, rows])).clamp(0, 1)
         return color.from_unit(backend.apply_table(shaped, table[None], None, None), pixels.dtype)
 
     return chunks.map_pieces(convert, pixels, pixels.dtype, backend.pixels_at_once)
@@ -166,12 +166,12 @@ def fit_look(
     place = devices.choose_device(device, source, backend=backend)
     # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
     home = devices.choose_device(device, source, torch.device("cpu"))
-    needs_grad = any(each.requires_grad for each in (*pictures, colors))
-    pixels = sum(each.pixels[:, 0].numel() for each in pictures)
+    needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
+    pixels = sum(picture.pixels[:, 0].numel() for picture in pictures)
     with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
         match = choose_match(config, backend, place, needs_grad, search=search)
         (prepared,) = prepare(match, colors.to(place))
-        frames = [each.select(images).to(place) for each in pictures if (images := each.selected())]
+        frames = [picture.select(images).to(place) for picture in pictures if (images := picture.selected())]
         if not frames or match.steps == 0 or config.strength == 0:
             return Look(tables.identity(TABLE_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
         return Look(**match.fit_look(frames, prepared, progress), blur=blur).to(home)

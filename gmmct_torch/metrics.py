@@ -46,7 +46,7 @@ def ssim(a: ImageLike, b: ImageLike) -> float:
     margin, total = _SSIM_WINDOW - 1, 0.0
     for images, bands in chunks.pieces(batch, height - margin, width, 1 << 20):
         for rows in bands:
-            parts = (each[images, :, rows.start : rows.stop + margin].double() for each in (first, second))
+            parts = (image[images, :, rows.start : rows.stop + margin].double() for image in (first, second))
             total += float(ssim_map(*parts, _SSIM_WINDOW, max_val=255.0, padding="valid").sum())  # type: ignore
     return total / (3 * batch * (height - margin) * (width - margin))
 
@@ -60,10 +60,12 @@ def color_gap(result: ImageLike, source: ImageLike, example: ImageLike) -> float
     """
     named = {"result": result, "source": source, "example": example}
     pictures = [as_picture(image, name) for name, image in named.items()]
-    if any(len(each) not in (1, len(pictures[0])) for each in pictures):
-        raise ValueError(f"the batches have sizes {[len(each) for each in pictures]}; give one image, or one each")
-    after, before, target = (_quantiles(each, name) for each, name in zip(pictures, named, strict=True))
-    left, whole = np.broadcast_arrays(*(np.sqrt(np.square(each - target).mean((1, 2))) for each in (after, before)))
+    if any(len(picture) not in (1, len(pictures[0])) for picture in pictures):
+        raise ValueError(
+            f"the batches have sizes {[len(picture) for picture in pictures]}; give one image, or one picture"
+        )
+    after, before, target = (_quantiles(picture, name) for picture, name in zip(pictures, named, strict=True))
+    left, whole = np.broadcast_arrays(*(np.sqrt(np.square(ranks - target).mean((1, 2))) for ranks in (after, before)))
     return float(np.mean([a / b if b else math.inf if a else 0.0 for a, b in zip(left, whole, strict=True)]))
 
 
@@ -71,7 +73,7 @@ def _as_bytes(a: ImageLike, b: ImageLike) -> tuple[Tensor, Tensor]:
     first, second = as_picture(a, "a").pixels, as_picture(b, "b").pixels
     if first.shape != second.shape:
         raise ValueError(f"a and b must have one size, got {tuple(first.shape)} and {tuple(second.shape)}")
-    first, second = (color.from_unit(color.to_unit(each.detach()), torch.uint8).cpu() for each in (first, second))
+    first, second = (color.from_unit(color.to_unit(image.detach()), torch.uint8).cpu() for image in (first, second))
     return first, second
 
 

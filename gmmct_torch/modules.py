@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .backends import runs_on
+from .backends import is_made_for
 from .config import BACKENDS, SEARCHES, Config, check_choice, check_number, resolve
 from .method import shelf
 from .method.example import Example
@@ -74,7 +74,7 @@ class ColorTransfer(FullPrecisionModule):
         pictures = [] if example is None else as_pictures(example, "example", example_mask)
         labels = as_labels(example_labels, "example_labels", pictures)
 
-        is_learned = any(each.requires_grad for each in pictures) or isinstance(example, nn.Parameter)
+        is_learned = any(picture.requires_grad for picture in pictures) or isinstance(example, nn.Parameter)
         if is_learned and not isinstance(example, Tensor):
             raise TypeError("to learn examples, pass them as one tensor (B, C, H, W), or pass them with each call")
         if isinstance(example, nn.Parameter):
@@ -125,8 +125,8 @@ class ColorTransfer(FullPrecisionModule):
 
     def _prepare(self, example: Picture, labels: list[Labels] | None) -> list[Example]:
         device = example.pixels.device
-        # The example may be prepared on the CPU for a layer that then moves to its backend's device.
-        backend = self.backend if runs_on(self.backend, device) else "torch"
+        # The example may be prepared elsewhere, for a layer that then moves to its backend's device.
+        backend = self.backend if is_made_for(self.backend, device) else "torch"
         with devices.guarded(device, example.requires_grad, 0):
             match = choose_match(self.config, backend, device, example.requires_grad, runs=False)
             return prepare(match, example, labels)

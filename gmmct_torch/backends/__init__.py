@@ -63,7 +63,8 @@ def _choose(name: str, device: torch.device, needs_grad: bool, runs_em: bool) ->
             f"backend={name!r} computes no gradients, but an input requires them; "
             "use backend='auto' or 'torch', or call under torch.no_grad()"
         )
-    if not runs_on(name, device):
+    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    if not (is_made_for(name, device) or is_interpreted):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
     choice = _try_fused(name, device, runs_em)
@@ -79,10 +80,8 @@ def _auto_fused(device: torch.device, runs_em: bool) -> Choice:
     return choice
 
 
-def runs_on(name: str, device: torch.device) -> bool:
-    """Whether the backend called ``name`` is made for ``device``."""
-    interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
-    return interpreted or name in ("auto", "torch", _FUSED.get(device.type))
+def is_made_for(name: str, device: torch.device) -> bool:
+    return name in ("auto", "torch", _FUSED.get(device.type))
 
 
 @functools.cache
@@ -93,7 +92,7 @@ def _try_fused(name: str, device: torch.device, runs_em: bool) -> Choice:
         if name == "numba":
             return Choice(backend, "it is the fused backend for the CPU")
         with torch.no_grad():
-            ours, plain = (_trial(each, device, runs_em) for each in (backend, TorchBackend(device, "builtin")))
+            ours, plain = (_trial(tried, device, runs_em) for tried in (backend, TorchBackend(device, "builtin")))
             error = float((ours - plain).abs().max())
     except torch.OutOfMemoryError:
         raise  # This says nothing about the backend, so it must not be remembered.

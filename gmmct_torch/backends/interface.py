@@ -39,7 +39,7 @@ class Mixture(Protocol):
 
 
 class Backend(Protocol):
-    """Every operation whose cost grows with the pixels, and those that a fit repeats. ``eager.TorchBackend`` defines them.
+    """Every operation whose cost grows with the pixels, or that a fit repeats. ``eager.TorchBackend`` defines them.
 
     *Pixels* are RGB ``(B, 3, H, W)`` in any image dtype and with any strides. *Rows* are a few colors ``(..., 3)``.
     """

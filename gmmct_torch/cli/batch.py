@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
+import json
 import os
 from collections import Counter, deque
 from collections.abc import Callable
@@ -79,16 +81,17 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
         failed = _run(todo, read, recolor, bar.update)
     for message, count in tally.items():
         say(f"note: {count} of the files: {message}")
-    counts = [len(todo) - failed, len(mine) - len(todo), failed]
+    counts = Counter({"written": len(todo) - failed, "already done": len(mine) - len(todo), "failed": failed})
 
     # torchrun kills every process when one fails. So only the first reports failure, once all are done.
     if store is not None:
-        store.set(str(rank), " ".join(map(str, counts)))
+        store.set(str(rank), json.dumps(counts))
         if rank:
             return 0
-        counts = [sum(int(store.get(str(other)).split()[i]) for other in range(processes)) for i in range(3)]
-    click.echo("{} written, {} already done, {} failed".format(*counts))
-    return 1 if counts[2] else 0
+        for other in range(1, processes):
+            counts.update(json.loads(store.get(str(other))))
+    click.echo(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
+    return 1 if counts["failed"] else 0
 
 
 def _described(config: Config, keep_space: bool) -> str:
@@ -118,10 +121,8 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
         return (lambda pixels: loaded(pixels, backend=backend)), paths.host_bytes_per_pixel(None, device, backend)
     colors = paths.read(example)
     mask = paths.read_mask(flags["example_mask"], colors)
-    layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend, search=flags["search"]).to(
-        device
-    )
-    return layer, paths.host_bytes_per_pixel(config, device, backend)
+    layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend, search=flags["search"])
+    return layer.to(device), paths.host_bytes_per_pixel(config, device, backend)
 
 
 def _meet() -> Any:
@@ -153,11 +154,11 @@ def _run(
 
     with ThreadPoolExecutor(2 * _IN_FLIGHT) as pool:
         submitted = (pool.submit(read_source, job.source, job.output) for job in jobs)
-        reads = deque(future for _, future in zip(range(_IN_FLIGHT), submitted, strict=False))
+        reads = deque(itertools.islice(submitted, _IN_FLIGHT))
         writes: deque[tuple[Job, Future[None]]] = deque()
         for job in jobs:
             read = reads.popleft()
-            reads.extend(filter(None, [next(submitted, None)]))
+            reads.extend(itertools.islice(submitted, 1))
             try:
                 photo = read.result()
                 writes.append((job, pool.submit(write, job, photo.recolored(recolor(photo.pixels)))))

@@ -97,5 +97,7 @@ def _choose(iterations: int, at: str | None, every: int | None) -> set[int]:
         if not words or not all(word.isdecimal() and 1 <= int(word) <= iterations for word in words):
             raise ValueError(f"--at takes iterations from 1 to {iterations}, such as 1,5,10; got {at!r}")
         return set(map(int, words))
-    early = range(every, iterations, every) if every else [m * 10**e for e in range(4) for m in (1, 2, 5)]
-    return {i for i in early if i < iterations} | {iterations}
+    if every:
+        return {*range(every, iterations, every), iterations}
+    round_numbers = (digit * 10**zeros for zeros in range(4) for digit in (1, 2, 5))
+    return {number for number in round_numbers if number < iterations} | {iterations}

@@ -39,7 +39,7 @@ def demo(output: Path) -> None:
         paths.write(output / f"{name}.png", Photo(row[-1][1]))
     paths.write(output / "regions.jpg", Photo(contact_sheet(tiles["regions"], 2)))
     shown = [name for name in ("paper", "grade", "semantic", "same-scene") if name in tiles]
-    paths.write(output / "before-after.jpg", Photo(contact_sheet([each for name in shown for each in tiles[name]], 4)))
+    paths.write(output / "before-after.jpg", Photo(contact_sheet([tile for name in shown for tile in tiles[name]], 4)))
     click.echo(f"The pictures are in {output.resolve()}; start with before-after.jpg.")
 
 
@@ -68,7 +68,7 @@ def _grade() -> Row:
     from .samples import photograph
 
     source, example = photograph("rocket"), photograph("coffee")
-    half, full = (api.transfer(source, example, match="grade", strength=each) for each in (0.5, 1))
+    half, full = (api.transfer(source, example, match="grade", strength=strength) for strength in (0.5, 1))
     return [("source", source), ("example", example), ("grade, strength 0.5", half), ("grade", full)]
 
 
@@ -112,7 +112,7 @@ def _regions() -> Row:
     def painted(image: np.ndarray, outline: str, darkest_sky: int) -> tuple[np.ndarray, np.ndarray]:
         """The label map, and the picture with a small copy of it."""
         labels, shown = Image.new("RGB", image.shape[1::-1], "royalblue"), Image.fromarray(image)
-        corners = np.array([each.split(",") for each in outline.split()], float) * labels.size / 100
+        corners = np.array([corner.split(",") for corner in outline.split()], float) * labels.size / 100
         ImageDraw.Draw(labels).polygon(corners.ravel().tolist(), "gold")
         dark = shown.convert("L").point(lambda level: 255 * (level < darkest_sky))
         labels.paste("gold", mask=dark.filter(ImageFilter.MedianFilter(3)))

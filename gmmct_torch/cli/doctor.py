@@ -140,7 +140,7 @@ def _report_search(device: "torch.device") -> None:
     click.echo(f"  search outside the fused kernels: {search.name}, as {search.reason}")
     colors, palette = to_lab(source).reshape(-1, 3), build_palette(example, np.ones(example.shape[:2]), 1024)
     exact = np.sort(find_neighbors(colors, palette, 16))
-    tensors = [torch.tensor(each, dtype=torch.float32, device=device) for each in (colors, palette)]
+    tensors = [torch.tensor(rows, dtype=torch.float32, device=device) for rows in (colors, palette)]
     for name, engine in {"torch": neighbors.torch_search, search.name: search.engine}.items():
         differing = (np.sort(engine(tensors[0], tensors[1], 16).cpu().numpy()) != exact).any(1).mean()
         click.echo(f"  search {name:6} {differing:.2%} of pixels get other neighbors than in the reference")

@@ -32,7 +32,7 @@ def read_source(path: Path, output: Path, keep_space: bool, bytes_per_pixel: int
 
     needed = bytes_per_pixel + (_BYTES_TO_KEEP_SPACE if keep_space else 0)
     photo = read(path, keeps="any space" if keep_space else "nothing", bytes_per_pixel=needed)
-    format_of(output, photo.pixels.shape, photo.original and photo.original.space)
+    format_of(output, photo.pixels.shape, None if photo.original is None else photo.original.space)
     return photo
 
 
@@ -41,7 +41,7 @@ def read_mask(path: Path | None, photo: "Photo") -> "np.ndarray | None":
         return None
     mask = read(path, is_mask=True).pixels
     if mask.shape[:2] != photo.pixels.shape[:2]:
-        found, wanted = (f"{each.shape[1]}x{each.shape[0]}" for each in (mask, photo.pixels))
+        found, wanted = (f"{image.shape[1]}x{image.shape[0]}" for image in (mask, photo.pixels))
         raise ValueError(f"the mask {path} is {found}, but its picture is {wanted} when upright; resize it")
     return mask
 

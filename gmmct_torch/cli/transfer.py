@@ -46,8 +46,8 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         if not config.semantic:
             raise ValueError("--regions draws what --semantic has matched; add --semantic")
         format_of(flags["regions"])
-    kept = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
-    recorder = Recorder(output, _steps(config), *kept)
+    records = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
+    recorder = Recorder(output, _steps(config), *records)
     inputs = [source, example, *(flags[name] for name in ("source_mask", "example_mask", "config", *_LABELS))]
     paths.check_outputs([output, flags["regions"], *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
@@ -107,7 +107,7 @@ def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndar
     mass, effort = before.mass(), config.strength * em.share_covered(config, config.iterations)
     if effort <= 0 or (mass is not None and not mass.any()):
         return
-    old, new = (color.rows_to_lab(sampling.sample_colors(each.pixels, mass, 4096)[0]) for each in (before, after))
+    old, new = (color.rows_to_lab(sampling.sample_colors(image.pixels, mass, 4096)[0]) for image in (before, after))
     change = float(color.unscaled(new - old).norm(dim=1).mean())
     if change < _BARELY_VISIBLE * effort:
         say(

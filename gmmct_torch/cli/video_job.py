@@ -134,12 +134,10 @@ class Job:
             step = -(-max(clip.first.width, clip.first.height) // _SAMPLE_SIDE)
 
             def reduced(pixels: Any) -> Any:
+                if pixels is None:
+                    return None
                 size = max(1, clip.first.width // step), max(1, clip.first.height // step)
-                return (
-                    None
-                    if pixels is None
-                    else cv2.resize(np.ascontiguousarray(pixels), size, interpolation=cv2.INTER_AREA)
-                )
+                return cv2.resize(np.ascontiguousarray(pixels), size, interpolation=cv2.INTER_AREA)
 
             is_hidden = not shows_progress(self._flags["quiet"])
             frames = tqdm(clip.frames(), "sampling", clip.length, leave=False, unit="frame", disable=is_hidden)

@@ -64,9 +64,10 @@ class Masks:
         self._masks = None if masks is None else masks.reshape(-1, *masks.shape[-2:])
         self._is_inverted, self._size = is_inverted, images.shape[1:3]
         if self._masks is not None and (self._masks >= 1 if is_inverted else self._masks <= 0).all():
+            switch = "invert" if name == "mask" else f"invert_{name}"
             tell(
                 f"{name} selects nothing. White selects, and Load Image's mask is black where a file is opaque; "
-                f"switch invert{'' if name == 'mask' else '_' + name} {'off' if is_inverted else 'on'}, or disconnect it"
+                f"switch {switch} {'off' if is_inverted else 'on'}, or disconnect it"
             )
 
     def at(self, index: int) -> Tensor | None:

@@ -49,13 +49,18 @@ def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
 
 def _associated(body: memoryview, item: int) -> list[int]:
     """The places, from 1, of the properties that an ``ipma`` box gives ``item``."""
-    id_bytes, place_bytes, start = 4 if body[0] else 2, 1 + body[3] % 2, 8
+    version, flags = body[0], body[3]
+    id_bytes, place_bytes = 4 if version else 2, 2 if flags & 1 else 1
+    place_bits = (1 << 8 * place_bytes - 1) - 1  # The top bit says "essential".
+    start = 8
     for _ in range(min(int.from_bytes(body[4:8], "big"), MOST_BOXES)):
+        # An entry is an item's id, a count, and so many places.
+        owner, count = int.from_bytes(body[start : start + id_bytes], "big"), body[start + id_bytes]
         first = start + id_bytes + 1
-        owner, start = int.from_bytes(body[start : first - 1], "big"), first + body[first - 1] * place_bytes
+        start = first + count * place_bytes
         if owner == item:
-            entries = (int.from_bytes(body[at : at + place_bytes], "big") for at in range(first, start, place_bytes))
-            return [entry % (128 * 256 ** (place_bytes - 1)) for entry in entries]  # The top bit says "essential".
+            offsets = range(first, start, place_bytes)
+            return [int.from_bytes(body[at : at + place_bytes], "big") & place_bits for at in offsets]
     return []
 
 

@@ -60,7 +60,7 @@ def _parse(content: str) -> Arrays:
     if low.any() or (high != 1).any():
         inputs = np.linspace(0, 1, max(_CURVE_NODES, points))
         nodes = np.linspace(low, high, len(curves))
-        curves = np.column_stack([np.interp(inputs, *each) for each in zip(nodes.T, curves.T, strict=True)])
+        curves = np.column_stack([np.interp(inputs, *curve) for curve in zip(nodes.T, curves.T, strict=True)])
     if points and side:
         low, high = _domain({key: value for key, value in header.items() if "DOMAIN" not in key}, "LUT_3D_INPUT_RANGE")
         curves = (curves - low) / (high - low)

@@ -7,7 +7,7 @@ import numpy as np
 
 SDR_WHITE_NITS = 203
 """Where ITU-R BT.2408 puts the white of SDR pictures in HDR."""
-BT2020_LUMINANCE = np.float32([0.2627, 0.6780, 0.0593])
+BT2020_LUMINANCE = np.array([0.2627, 0.6780, 0.0593], np.float32)
 
 
 class Curve(Protocol):

@@ -8,9 +8,10 @@ from collections.abc import Container
 from typing import BinaryIO, NamedTuple, TypeAlias
 
 MOST_TAGS, MOST_BYTES = 4096, 1 << 24  # in one directory, and in all the values that are read
+# For each kind of field: the bytes of one value, and its code for ``struct``
 _SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8, 18: 8, 129: 1}
 _CODES = {1: "B", 3: "H", 4: "I", 5: "I", 8: "h", 9: "i", 10: "i", 11: "f", 12: "d", 13: "I", 16: "Q", 18: "Q"}
-ASCII, SHORT, LONG, RATIONAL = 2, 3, 4, 5
+ASCII, SHORT, LONG, RATIONAL, _SIGNED_RATIONAL, _LONG8 = 2, 3, 4, 5, 10, 16
 
 
 class Field(NamedTuple):
@@ -50,8 +51,11 @@ class Layout(NamedTuple):
         """A field's first value."""
         if not isinstance(field, Field) or field.kind not in _CODES or not field.data:
             return None
-        values = struct.unpack_from(self.order + _CODES[field.kind] * (1 + (field.kind in (5, 10))), field.data)
-        return float(values[0]) if len(values) == 1 else values[0] / values[1] if values[1] else None
+        code = _CODES[field.kind]
+        if field.kind not in (RATIONAL, _SIGNED_RATIONAL):
+            return float(struct.unpack_from(self.order + code, field.data)[0])
+        numerator, denominator = struct.unpack_from(self.order + 2 * code, field.data)
+        return numerator / denominator if denominator else None
 
     def read(self, file: BinaryIO, start: int, faults: list[str], skipped: Container[int] = ()) -> Directory:
         """One directory. A value that cannot be had is left out, and its cause is added to ``faults``."""
@@ -83,7 +87,7 @@ class Layout(NamedTuple):
         entries = struct.pack(self.order + ("Q" if self.is_big else "H"), len(directory))
         values, first = b"", start + len(entries) + len(directory) * (4 + 2 * self.width) + self.width
         for tag, field in sorted(directory.items()):
-            here = self.field(16 if self.is_big else LONG, first + len(values))
+            here = self.field(_LONG8 if self.is_big else LONG, first + len(values))
             if isinstance(field, dict):
                 values, field = values + self.pack(field, first + len(values)), here
             elif len(field.data) > self.width:

@@ -21,9 +21,13 @@ _DESCRIPTIVE = {
 }
 _READ = {*_DESCRIPTIVE, Base.Orientation, Base.XResolution, Base.YResolution, Base.ResolutionUnit}
 _UNREAD = frozenset(range(1 << 16)) - _READ
+_LATER_SUBJECT_LOCATION = 0xA214
 # Maker notes hold previews, and offsets that break when they are moved.
-_STALE = {Base.MakerNote, IFD.Interop, Base.Gamma, Base.SubjectLocation, 0xA214}
+_STALE = {Base.MakerNote, IFD.Interop, Base.Gamma, Base.SubjectLocation, _LATER_SUBJECT_LOCATION}
 _INTEROP_INDEX = 1
+_INCH, _CENTIMETER = 2, 3
+_UNITS_PER_INCH: dict[float, float] = {_INCH: 1, _CENTIMETER: 2.54}
+_SRGB, _UNCALIBRATED = 1, 0xFFFF
 _PREFIX = b"Exif\0\0"
 
 
@@ -68,9 +72,10 @@ class Exif:
 
     @property
     def dpi(self) -> Dpi | None:
-        unit = self.layout.number(self.tags.get(Base.ResolutionUnit)) or 2
+        unit = self.layout.number(self.tags.get(Base.ResolutionUnit)) or _INCH
         x, y = (self.layout.number(self.tags.get(tag)) or 0 for tag in (Base.XResolution, Base.YResolution))
-        return plausible_dpi(*({2.0: 1, 3.0: 2.54}.get(unit, 0) * each for each in (x, y)))
+        units_per_inch = _UNITS_PER_INCH.get(unit, 0)
+        return plausible_dpi(units_per_inch * x, units_per_inch * y)
 
     @property
     def says_adobe_rgb(self) -> bool:
@@ -78,7 +83,7 @@ class Exif:
         details = _inner(self.tags, IFD.Exif)
         index = _inner(details, IFD.Interop).get(_INTEROP_INDEX)
         return (
-            self.layout.number(details.get(Base.ColorSpace)) != 1
+            self.layout.number(details.get(Base.ColorSpace)) != _SRGB
             and isinstance(index, Field)
             and index.data[:3] == b"R03"
         )
@@ -96,14 +101,14 @@ class Exif:
         """With the new picture's color space, size and resolution."""
         tags, make = dict(self.tags), self.layout.field
         if IFD.Exif in tags:
-            details = {**_inner(tags, IFD.Exif), Base.ColorSpace: make(SHORT, 1 if is_srgb else 0xFFFF)}
+            details = {**_inner(tags, IFD.Exif), Base.ColorSpace: make(SHORT, _SRGB if is_srgb else _UNCALIBRATED)}
             for tag, side in ((Base.ExifImageWidth, width), (Base.ExifImageHeight, height)):
                 was_short = isinstance(old := details.get(tag), Field) and old.kind == SHORT
                 details[tag] = make(SHORT if was_short and side <= 65535 else LONG, side)
             tags[IFD.Exif] = details
         for tag, value in zip((Base.XResolution, Base.YResolution), dpi or (), strict=False):
             tags[tag] = make(RATIONAL, *Fraction(value).limit_denominator(1000).as_integer_ratio())
-            tags[Base.ResolutionUnit] = make(SHORT, 2)
+            tags[Base.ResolutionUnit] = make(SHORT, _INCH)
         return replace(self, tags=tags)
 
     def to_bytes(self) -> bytes:

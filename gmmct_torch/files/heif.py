@@ -18,6 +18,7 @@ from .spaces import TaggedSpace
 
 _QUALITY = 90
 _BT2020_MATRIX = 9
+_HIGH_BIT_DEPTH, _TWELVE_BITS = 0x40, 0x20  # flags in the av1C box
 
 
 def heic_library() -> Any:
@@ -59,8 +60,8 @@ def open_avif(file: BinaryIO) -> Opened:
         own = boxes.primary_properties(data)
         # A grid leaves this to its tiles, and a bare sequence to its track.
         flags = (own.get(b"av1C") or data[data.index(b"av1C") + 4 :])[2]
-        if flags & 0x40:  # a high bit depth, which Pillow cuts to 8
-            values = _deep_avif(data, header, bool(own), 12 if flags & 0x20 else 10)
+        if flags & _HIGH_BIT_DEPTH:  # Pillow would cut it to 8 bits.
+            values = _deep_avif(data, header, bool(own), 12 if flags & _TWELVE_BITS else 10)
             decoded = describe(Decoded(*split_alpha(values)), header)
         else:
             decoded = decode_pil(header)
@@ -85,7 +86,7 @@ def encode_heic(image: Image.Image, exif: bytes) -> bytes:
 def encode_hdr(kind: str, pixels: np.ndarray, space: TaggedSpace, exif: bytes) -> bytes:
     """16-bit ``pixels`` as 10-bit AVIF or HEIC. AVIF gets no EXIF, for which its encoder has no place."""
     if kind == "AVIF":
-        tags = {"primaries": space.primaries, "transfer": space.curve, "matrix": _BT2020_MATRIX}
+        tags: dict[str, Any] = {"primaries": space.primaries, "transfer": space.curve, "matrix": _BT2020_MATRIX}
         levels = np.rint(pixels * np.float32(1023 / 65535)).astype(np.uint16)
         try:
             return bytes(imagecodecs.avif_encode(levels, _QUALITY, bitspersample=10, pixelformat="yuv444", **tags))

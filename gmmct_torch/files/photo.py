@@ -101,8 +101,8 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
     if decoded.frames > 1:
         notes.append(f"only the first of its {decoded.frames} frames is used")
     colors, alpha = (
-        each if each is None or each.dtype.kind == "u" else _clip_floats(each, notes)
-        for each in (decoded.colors, decoded.alpha)
+        values if values is None or values.dtype.kind == "u" else _clip_floats(values, notes)
+        for values in (decoded.colors, decoded.alpha)
     )
     assert colors is not None
 
@@ -158,8 +158,8 @@ def _upright(colors: np.ndarray, alpha: np.ndarray | None, orientation: int | No
 
 
 def warn(name: object, notes: list[str]) -> None:
-    for each in notes:
-        note(f"{name}: {each}")
+    for message in notes:
+        note(f"{name}: {message}")
 
 
 def _clip_floats(values: np.ndarray, notes: list[str]) -> np.ndarray:

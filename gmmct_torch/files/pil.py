@@ -18,6 +18,8 @@ from .photo import Decoded, Opened, Photo, develop, split_alpha
 _CONVERSIONS = {"1": "L", "La": "LA", "RGBa": "RGBA", "PA": "RGBA"}
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F")
 _END_OF_IMAGE, _DEFAULT_DPI = b"\xff\xd9", (72, 72)
+_MP_ENTRIES = 0xB002  # the tag that lists the pictures of a multi-picture JPEG
+# Arbitrary data with every restart marker, which a decoder would take for more pixels if it still lacked some
 _JUNK = b"".join(b"\x5a\xc3" * 32 + bytes([0xFF, 0xD0 + restart]) for restart in range(8))
 
 
@@ -61,10 +63,7 @@ def open_with_pillow(file: BinaryIO, kind: str, by_index: bool) -> Opened:
         decoded = _decode_jpeg(file, header) if kind == "JPEG" else decode_pil(header, by_index)
         if kind == "BMP":
             decoded.profile = _bmp_profile(file)
-        # A JPEG's further pictures are mostly gain maps, depth maps and previews.
-        others = [each["Attribute"]["MPType"] for each in getattr(header, "mpinfo", {}).get(0xB002, [])[1:]]
-        frames = 1 + sum("Multi-Frame" in each for each in others)
-        decoded.frames = frames if kind == "JPEG" else getattr(header, "n_frames", 1)
+        decoded.frames = _frames_of_jpeg(header) if kind == "JPEG" else getattr(header, "n_frames", 1)
         return decoded
 
     return header.size, decode
@@ -94,7 +93,8 @@ def describe(decoded: Decoded, image: Image.Image) -> Decoded:
     # Editors leave JFIF's 72 in place when EXIF says more, and the other way round.
     is_guess = image.format in ("JPEG", "MPO") and info.get("jfif_unit") not in (1, 2)
     stated = plausible_dpi(*map(float, info["dpi"])) if "dpi" in info and not is_guess else None
-    decoded.dpi = (stated or decoded.exif.dpi) if decoded.exif.dpi in (None, _DEFAULT_DPI) else decoded.exif.dpi
+    exif_says_little = decoded.exif.dpi in (None, _DEFAULT_DPI)
+    decoded.dpi = stated if stated and exif_says_little else decoded.exif.dpi
     return decoded
 
 
@@ -112,6 +112,12 @@ def _decode_jpeg(file: BinaryIO, header: Image.Image) -> Decoded:
         raise ValueError("it is truncated")
     ended.notes.append("its end marker is missing, but its pixels are whole")
     return ended
+
+
+def _frames_of_jpeg(header: Image.Image) -> int:
+    """Its further pictures are mostly gain maps, depth maps and previews, which do not count."""
+    further = getattr(header, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
+    return 1 + sum("Multi-Frame" in entry["Attribute"]["MPType"] for entry in further)
 
 
 def _bmp_profile(file: BinaryIO) -> bytes | None:

@@ -18,6 +18,7 @@ from .pil import decode_pil
 
 MOST_CHUNKS, MOST_INFLATED = 1_000_000, 1 << 26  # the second for all compressed metadata together
 _HEADER_END = 33  # the signature and IHDR
+_COLOR_TYPE, _PALETTE = 25, 3  # its place in the header, and its value for a picture with a palette
 _INCH = 0.0254
 _MOST_DEFLATE_RATIO = 1032
 """No stream inflates to more than this times its size."""
@@ -47,7 +48,7 @@ def open_png(file: BinaryIO, by_index: bool) -> Opened:
     def decode() -> Decoded:
         notes: list[str] = []
         pixels, chunks = split(header + file.read(), notes)
-        if by_index and header[25] == 3:
+        if by_index and header[_COLOR_TYPE] == _PALETTE:
             decoded = decode_pil(PngImagePlugin.PngImageFile(io.BytesIO(pixels)), by_index)
         else:
             try:
@@ -103,11 +104,11 @@ def describe(decoded: Decoded, chunks: dict[bytes, bytes]) -> Decoded:
     decoded.orientation = decoded.exif.orientation or xmp_orientation(chunks.get(b"xmp"))
     decoded.frames, decoded.dpi = int.from_bytes(chunks.get(b"acTL", b"")[:4], "big") or 1, decoded.exif.dpi
     if b"pHYs" in chunks and chunks[b"pHYs"][8] == 1:
-        decoded.dpi = plausible_dpi(*(each * _INCH for each in struct.unpack_from(">II", chunks[b"pHYs"])))
+        decoded.dpi = plausible_dpi(*(per_meter * _INCH for per_meter in struct.unpack_from(">II", chunks[b"pHYs"])))
     decoded.profile = chunks.get(b"iCCP")
     if not decoded.profile and b"sRGB" not in chunks:
-        points = [each / 1e5 for each in struct.unpack(">8I", chunks[b"cHRM"])] if b"cHRM" in chunks else None
-        decoded.profile = profiles.from_png_tags(points, int.from_bytes(chunks.get(b"gAMA", b"")) / 1e5)
+        points = [value / 1e5 for value in struct.unpack(">8I", chunks[b"cHRM"])] if b"cHRM" in chunks else None
+        decoded.profile = profiles.from_png_tags(points, int.from_bytes(chunks.get(b"gAMA", b""), "big") / 1e5)
     if b"cICP" in chunks and decoded.palette is None:
         primaries, curve, _, is_full_range = chunks[b"cICP"]
         decoded.code_points = primaries, curve
@@ -127,7 +128,7 @@ def encode(pixels: np.ndarray, exif: bytes, dpi: Dpi | None, space: bytes | tupl
     else:
         extra = _chunk(b"cICP", bytes([*space, 0, 1]))  # RGB, in full range
     if dpi:
-        extra += _chunk(b"pHYs", struct.pack(">IIB", *(round(each / _INCH) for each in dpi), 1))
+        extra += _chunk(b"pHYs", struct.pack(">IIB", *(round(per_inch / _INCH) for per_inch in dpi), 1))
     if exif:
         extra += _chunk(b"eXIf", exif.removeprefix(b"Exif\0\0"))
     return data[:_HEADER_END] + extra + data[_HEADER_END:]
@@ -142,7 +143,9 @@ def _chunks(data: bytes, notes: list[str]) -> Iterator[tuple[bytes, memoryview]]
         if start + 12 + length > len(data):
             notes.append("its end is missing, but its pixels are whole")  # If they are not, libpng says so.
             return
-        yield kind, view[start : (start := start + 12 + length)]
+        end = start + 12 + length  # the length, the kind and the checksum take four bytes each
+        yield kind, view[start:end]
+        start = end
     raise ValueError(f"it has more than {MOST_CHUNKS:,} chunks, which is the limit")
 
 

@@ -135,8 +135,10 @@ def _bands(signal: np.ndarray, space: Space) -> list[slice]:
 
 def _transform(colors: np.ndarray, profile: bytes, other: bytes) -> np.ndarray:
     flat = np.ascontiguousarray(colors, np.float32).reshape(1, -1, 3)
-    options = {"colorspace": "rgb", "outcolorspace": "rgb", "planar": False, "outplanar": False}
-    return np.asarray(imagecodecs.cms_transform(flat, profile, other, **options)).reshape(colors.shape)
+    converted = imagecodecs.cms_transform(
+        flat, profile, other, colorspace="rgb", outcolorspace="rgb", planar=False, outplanar=False
+    )
+    return np.asarray(converted).reshape(colors.shape)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """TIFF at every depth, through tifffile, with libtiff for what that lacks."""
 
 import io
+import itertools
 import zlib
 from typing import Any, BinaryIO
 
@@ -30,6 +31,7 @@ _COLOR_CHANNELS = {
 _SENSORS = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
 _FAXES = COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, 32771  # tifffile misreads some.
 _PHOTOSHOP, _MOST_PAGES = 34377, 10_000
+_BETWEEN_D65_AND_D50 = 0.33  # in the x of a white point, which the file gives as a fraction
 
 
 def open_tiff(file: BinaryIO) -> Opened:
@@ -38,10 +40,10 @@ def open_tiff(file: BinaryIO) -> Opened:
     file.seek(0)
     tiff = tifffile.TiffFile(file)
     first = tiff.pages.first
-    pages: list[Any] = [each for each, _ in zip(tiff.pages, range(_MOST_PAGES), strict=False)]
+    pages: list[Any] = list(itertools.islice(tiff.pages, _MOST_PAGES))
     children: list[Any] = list(first.pages or ())
-    full = [each for each in pages if not each.is_reduced] or [each for each in children if not each.is_reduced]
-    has_sensor_data = first.is_dng or any(each.photometric in _SENSORS for each in (*pages, *children))
+    full = [page for page in pages if not page.is_reduced] or [child for child in children if not child.is_reduced]
+    has_sensor_data = first.is_dng or any(page.photometric in _SENSORS for page in (*pages, *children))
     if has_sensor_data or ("Make" in first.tags and (is_canon or not full)):
         raise ValueError("it is a camera raw file; export it as a plain TIFF or JPEG")
     page = (full or pages)[0]
@@ -68,7 +70,7 @@ def open_tiff(file: BinaryIO) -> Opened:
         decoded.orientation = None if needs_pillow else decoded.exif.orientation
         if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
             decoded.profile, decoded.was_lab = None, True
-        decoded.dpi, decoded.frames = decoded.exif.dpi, sum(not each.is_mask for each in full)
+        decoded.dpi, decoded.frames = decoded.exif.dpi, sum(not other.is_mask for other in full)
         return decoded
 
     return (page.imagewidth, page.imagelength), decode
@@ -145,9 +147,7 @@ def _pixels(page: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | Non
     count = _COLOR_CHANNELS[page.photometric]
     bits = page.bitspersample if isinstance(page.bitspersample, int) else 8  # tifffile has widened 5-6-5.
     if page.photometric == PHOTOMETRIC.PALETTE:
-        colormap = page.colormap.T
-        is_8_bit = colormap.max() < 256 or not (colormap % 257).any() or not (colormap % 256).any()
-        colormap = (colormap >> (0 if colormap.max() < 256 else 8)).astype(np.uint8) if is_8_bit else colormap
+        colormap = _colormap_of(page)
         extras = rescale(values[..., 1:], bits, colormap.dtype)
         values, count = np.concatenate([colormap[values[..., 0].astype(np.uint16)], extras], axis=2), 3
     elif values.dtype.kind in "bu":
@@ -162,14 +162,22 @@ def _pixels(page: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | Non
     else:
         colors = white - values[..., :count] if page.photometric == PHOTOMETRIC.MINISWHITE else values[..., :count]
     # An extra channel of no stated meaning is an editor's saved selection, or a scanner's infrared.
-    kinds = list(page.extrasamples) or [EXTRASAMPLE.UNASSALPHA] * (values.shape[2] - count)
-    place = next(
-        (i for i, kind in enumerate(kinds[: values.shape[2] - count]) if kind != EXTRASAMPLE.UNSPECIFIED), None
-    )
+    extra_count = values.shape[2] - count
+    kinds = list(page.extrasamples)[:extra_count] or [EXTRASAMPLE.UNASSALPHA] * extra_count
+    place = next((place for place, kind in enumerate(kinds) if kind != EXTRASAMPLE.UNSPECIFIED), None)
     if place is None:
         return colors, None
     alpha = values[..., count + place, None]
     return straighten(colors, alpha) if kinds[place] == EXTRASAMPLE.ASSOCALPHA else colors, alpha
+
+
+def _colormap_of(page: Any) -> np.ndarray:
+    """TIFF stores 16 bits, but most palettes hold 8: as they are, shifted up, or stretched."""
+    colormap = np.asarray(page.colormap.T)
+    if colormap.max() < 256:
+        return colormap.astype(np.uint8)
+    is_widened = not (colormap % 257).any() or not (colormap % 256).any()
+    return (colormap >> 8).astype(np.uint8) if is_widened else colormap
 
 
 def _from_lab(page: Any, values: np.ndarray) -> np.ndarray:
@@ -187,7 +195,7 @@ def _from_lab(page: Any, values: np.ndarray) -> np.ndarray:
         page.iccprofile or _PHOTOSHOP in page.tags or "Adobe" in page.software or page.photometric == PHOTOMETRIC.ICCLAB
     )
     stated = page.tags.valueof(Base.WhitePoint)
-    is_d50 = stated[0] > 0.33 * stated[1] if stated else is_managed
+    is_d50 = stated[0] > _BETWEEN_D65_AND_D50 * stated[1] if stated else is_managed
     rgb = profiles.from_lab_d50(lab) if is_d50 else lab2rgb(lab)
     return np.asarray(np.rint(rgb * white), values.dtype) if values.dtype.kind == "u" else rgb
 

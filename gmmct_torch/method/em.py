@@ -26,8 +26,16 @@ class EM:
         for run in chunks.runs([len(palette) for palette in palettes]):  # A tiny example has a shorter palette.
             palette = torch.stack(list(palettes[run])).to(colors.dtype)
             neighbors = min(config.neighbors, palette.shape[1])
-            step = config.initial_variance, config.alpha, config.mu, config.kernel_size
-            problem = Problem(colors[run], None if mass is None else mass[run], palette, neighbors, *step)
+            problem = Problem(
+                colors=colors[run],
+                mass=None if mass is None else mass[run],
+                palette=palette,
+                neighbors=neighbors,
+                variance=config.initial_variance,
+                alpha=config.alpha,
+                mu=config.mu,
+                kernel_size=config.kernel_size,
+            )
             self._mixtures.append(backend.start(problem))
 
     def step(self) -> None:
@@ -42,8 +50,8 @@ class EM:
     def nll(self) -> Tensor:
         """Eq. 2 for each image, over the palette colors that some pixel reaches."""
         densities = [mixture.log_density() for mixture in self._mixtures]
-        total = torch.cat([each.nan_to_num(neginf=0.0).sum(1) for each in densities])
-        reached = torch.cat([each.isfinite().sum(1) for each in densities]).to(total.dtype)
+        total = torch.cat([density.nan_to_num(neginf=0.0).sum(1) for density in densities])
+        reached = torch.cat([density.isfinite().sum(1) for density in densities]).to(total.dtype)
         log_mass = math.log(self._pixels) if self._mass is None else self._mass.sum((1, 2, 3)).log()
         return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
 

@@ -14,7 +14,7 @@ from ..runtime import chunks
 
 def palette_samples(example: Picture, size: int | None, images_at_once: int) -> Iterator[tuple[Picture, Tensor]]:
     """Runs of the example's images, each with the Lab colors ``(B, N, 3)`` to cut a palette of ``size`` from."""
-    counts = [each.size for each in example.selections]
+    counts = [selection.size for selection in example.selections]
     if size is not None:
         counts = [min(count, max(LEAST_SAMPLES, SAMPLES_PER_COLOR * size)) for count in counts]
     elif max(counts) > MOST_PALETTE_COLORS:

@@ -70,7 +70,7 @@ class Recoloring:
         _check_counts(examples, len(strengths.values), source_labels, example_labels)
         self._sources, self._strengths, self._device = sources, strengths, device
         self._needs_grad = torch.is_grad_enabled() and (
-            strengths.learned is not None or any(each.requires_grad for each in itertools.chain(sources, examples))
+            strengths.learned is not None or any(given.requires_grad for given in itertools.chain(sources, examples))
         )
         if self._needs_grad:
             for source in sources:
@@ -159,13 +159,13 @@ def _check_counts(
     source_labels: Sequence[Labels] | None,
     example_labels: Sequence[Labels] | None,
 ) -> None:
-    has_regions = example_labels is not None or any(isinstance(each, Example) and each.regions for each in examples)
+    has_regions = example_labels is not None or any(isinstance(given, Example) and given.regions for given in examples)
     if has_regions != (source_labels is not None):
         one, other = ("example", "source") if has_regions else ("source", "example")
         raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
-    given = sum(len(each) if isinstance(each, Picture) else 1 for each in examples)
-    if given not in (1, images):
-        raise ValueError(f"example is a batch of {given} but source of {images}; give one example, or one each")
+    count = sum(len(example) if isinstance(example, Picture) else 1 for example in examples)
+    if count not in (1, images):
+        raise ValueError(f"example is a batch of {count} but source of {images}; give one example, or one each")
 
 
 class _Batch:

@@ -10,6 +10,9 @@ from .sampling import take
 
 MedianCut = Callable[[Tensor, int], Tensor]
 
+_INDEX_BITS = 28
+_CELL_SHIFT = _INDEX_BITS + 16  # A level has 16 bits.
+
 
 def reduce_colors(colors: Tensor, size: int, cut: MedianCut) -> Tensor:
     """The means of ``size`` cells of the Lab ``colors`` ``(B, N, 3)``, or the colors themselves if they are no more."""
@@ -58,7 +61,9 @@ def median_cut(levels: Tensor, size: int) -> Tensor:
         extremes = lowest.scatter_reduce(1, cell, values, "amax")
         widest = (extremes[..., :3] + extremes[..., 3:]).argmax(2, keepdim=True)
         along_widest = values.gather(2, take(widest, first))[..., 0]
-        order = order.add(first, alpha=1 << 44).add_(along_widest.long(), alpha=1 << 28).sort(1).values & (1 << 28) - 1
+        # One sort serves all cells: its keys are the cell, then the level, then the index.
+        keys = order.add(first, alpha=1 << _CELL_SHIFT).add_(along_widest.long(), alpha=1 << _INDEX_BITS)
+        order = keys.sort(1).values & (1 << _INDEX_BITS) - 1
         middle = (first + last) >> 1
         is_left = leaf < middle
         first, last = torch.where(is_left, first, middle), torch.where(is_left, middle, last)

@@ -63,8 +63,8 @@ def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 def splat(rgb: Tensor, values: Tensor, size: int) -> Tensor:
     """The transpose of ``look_up``: ``values`` ``(N, C)`` shared out among the nodes around the colors ``(N, 3)``."""
-    nodes, shares = (torch.stack(each) for each in zip(*_corners(*locate(rgb, size), size), strict=True))
-    sums = [rgb.new_zeros(size**3).index_add(0, nodes.flatten(), (shares * each).flatten()) for each in values.T]
+    nodes, shares = (torch.stack(parts) for parts in zip(*_corners(*locate(rgb, size), size), strict=True))
+    sums = [rgb.new_zeros(size**3).index_add(0, nodes.flatten(), (shares * channel).flatten()) for channel in values.T]
     return torch.stack(sums, dim=1).unflatten(0, (size, size, size))
 
 

@@ -64,7 +64,7 @@ def shrink(pixels: Tensor, mass: Tensor | None, side: float = THUMBNAIL_SIDE) ->
     mass = mass.detach()
     heaviest = functional.adaptive_max_pool2d(mass, size, return_indices=True)[1][:, 0]
     images = torch.arange(len(pixels), device=pixels.device)[:, None, None]
-    stand_in = color.rearrange(lambda each: each[images, :, heaviest // width, heaviest % width], pixels)
+    stand_in = color.rearrange(lambda values: values[images, :, heaviest // width, heaviest % width], pixels)
     selected = (mass[:, :, rows, columns] > 0).to(rgb.dtype)
     share = functional.avg_pool2d(selected, taps)
     average = functional.avg_pool2d(rgb * selected, taps) / share.clamp(min=1e-6)

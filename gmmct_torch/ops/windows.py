@@ -27,4 +27,4 @@ def box_mean(planes: Tensor, radius: int) -> Tensor:
 def margins(planes: Tensor) -> Tensor:
     """``(C, 4)``: how many lines of the bool ``planes`` are empty at the top, bottom, left and right."""
     lines = (planes.view(torch.uint8).amax(dim) for dim in (2, 1))
-    return torch.stack([each.argmax(1) for line in lines for each in (line, line.flip(1))], 1)
+    return torch.stack([end.argmax(1) for line in lines for end in (line, line.flip(1))], 1)

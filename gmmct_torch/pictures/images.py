@@ -50,8 +50,8 @@ def as_pictures(images: Any, name: str, masks: Any = None, mask_name: str | None
     several, mask_name = list(images) if is_list(images) else [images], mask_name or f"{name}_mask"
     if not several:
         raise ValueError(f"{name} is an empty list; give at least one image")
-    each = one_each(masks, len(several), mask_name)
-    return [as_picture(image, name, mask, mask_name) for image, mask in zip(several, each, strict=True)]
+    masks = one_each(masks, len(several), mask_name)
+    return [as_picture(image, name, mask, mask_name) for image, mask in zip(several, masks, strict=True)]
 
 
 def is_list(images: object) -> bool:
@@ -60,10 +60,10 @@ def is_list(images: object) -> bool:
 
 def one_each(given: Any, count: int, name: str) -> list[Any]:
     """An argument that holds for all of ``count`` listed images, or is a list itself."""
-    each = list(given) if is_list(given) else [given] * count
-    if len(each) != count:
-        raise ValueError(f"{name} lists {len(each)} for {count} images; give one for all, or one each")
-    return each
+    listed = list(given) if is_list(given) else [given] * count
+    if len(listed) != count:
+        raise ValueError(f"{name} lists {len(listed)} for {count} images; give one for all, or one each")
+    return listed
 
 
 def _tensor_batch(image: Tensor, name: str) -> Tensor:

@@ -21,7 +21,13 @@ from .values import CHANNELS, as_array, as_photo, dtype_error, from_numpy
 
 MOST_REGIONS = 64
 _GRID_CELLS = 1 << 17
+"""A map is read at about so many places, which is finer than its paint is true."""
 _SHAPE_TOLERANCE = 0.1
+"""The share by which a map's aspect ratio may differ from its picture's, as after a model's padding."""
+_OVERSHOOT = 0.2
+"""Resampling carries a picture's floats no farther past 0 and 1. Anything beyond is a score or a level."""
+_PURE_COLORS = np.array([[255, 0, 0, 255], [0, 255, 0, 255], [0, 0, 255, 255]], np.uint8)
+"""Scores of three classes may as well be a picture that is painted in these."""
 _SAME_PAINT = 60  # in levels of 255; the closest colors of PASCAL VOC's palette are 64 apart
 
 
@@ -51,31 +57,30 @@ def grid_step(height: int, width: int) -> int:
 def on_grid(values: Tensor, height: int, width: int) -> Tensor:
     """``values`` ``(..., H, W)`` that cover a picture of ``height`` by ``width``, at the middle of each square."""
     step = grid_step(height, width)
-    rows, columns = (
-        (torch.arange(0, side, step, device=values.device) + step // 2).clamp(max=side - 1).mul(2).add(1)
-        * length
-        // (2 * side)
-        for side, length in zip((height, width), values.shape[-2:], strict=True)
-    )
-    return color.pick(values, rows[:, None], columns)
+
+    def middles(side: int, length: int) -> Tensor:
+        in_picture = (torch.arange(0, side, step, device=values.device) + step // 2).clamp(max=side - 1)
+        return (2 * in_picture + 1) * length // (2 * side)
+
+    return color.pick(values, middles(height, values.shape[-2])[:, None], middles(width, values.shape[-1]))
 
 
 def as_labels(given: Any, name: str, pictures: Sequence[Picture]) -> list[Labels] | None:
     """Check the argument called ``name``. Returns one for each image of ``pictures``."""
     if given is None:
         return None
-    each = one_each(given, len(pictures), name)
-    return [labels for one, picture in zip(each, pictures, strict=True) for labels in _batch(one, name, picture)]
+    maps = one_each(given, len(pictures), name)
+    return [labels for one, picture in zip(maps, pictures, strict=True) for labels in _batch(one, name, picture)]
 
 
 def partners(ours: Sequence[Label], theirs: Sequence[Label]) -> dict[int, int]:
     """For places in ``ours``, the place of the same label in ``theirs``: by number, or else by the nearest color."""
-    if all(each.number is not None for each in (*ours, *theirs)):
-        places = {each.number: place for place, each in enumerate(theirs)}
-        return {place: places[each.number] for place, each in enumerate(ours) if each.number in places}
-    if not theirs or any(each.color is None for each in (*ours, *theirs)):
+    if all(label.number is not None for label in (*ours, *theirs)):
+        places = {label.number: place for place, label in enumerate(theirs)}
+        return {place: places[label.number] for place, label in enumerate(ours) if label.number in places}
+    if not theirs or any(label.color is None for label in (*ours, *theirs)):
         return {}
-    a, b = (np.array([list((each.color or 0).to_bytes(4, "big")) for each in labels]) for labels in (ours, theirs))
+    a, b = (np.array([list((label.color or 0).to_bytes(4, "big")) for label in labels]) for labels in (ours, theirs))
     distances = np.linalg.norm(a[:, None] - b, axis=2)
     return {
         place: int(other)
@@ -102,7 +107,7 @@ def _batch(given: Any, name: str, picture: Picture) -> list[Labels]:
         small = on_grid(maps, height, width).cpu()
     if small.is_floating_point() and small.isnan().any():
         raise ValueError(f"{name} holds NaN; replace it, for example with nan_to_num")
-    return [_read(each, name, palette) for each in small] * (batch // len(small))
+    return [_read(values, name, palette) for values in small] * (batch // len(small))
 
 
 def _arranged(values: Tensor, name: str, is_array: bool, batch: int, height: int, width: int) -> Tensor:
@@ -110,7 +115,9 @@ def _arranged(values: Tensor, name: str, is_array: bool, batch: int, height: int
 
     def fits(maps: Tensor) -> bool:
         rows, columns = maps.shape[2:]
-        slack = _SHAPE_TOLERANCE * rows * width + max(height, width) * (rows * columns < height * width)
+        slack = _SHAPE_TOLERANCE * rows * width
+        if rows * columns < height * width:  # A smaller map's sides were rounded.
+            slack += max(height, width)
         has_channels = maps.is_floating_point() or maps.shape[1] in CHANNELS or bool(maps.long().max() <= 1)
         return len(maps) in (1, batch) and abs(rows * width - columns * height) <= slack and has_channels
 
@@ -119,8 +126,12 @@ def _arranged(values: Tensor, name: str, is_array: bool, batch: int, height: int
         layouts = [values[None, None]]
     elif values.ndim in (3, 4):
         stack = values if values.ndim == 4 else values[None]
-        layouts = [values[:, None]] * (values.ndim == 3) + [stack]
-        layouts.insert(0 if is_array and values.shape[-1] in CHANNELS else len(layouts), stack.permute(0, 3, 1, 2))
+        layouts = [values[:, None], stack] if values.ndim == 3 else [stack]
+        channels_last = stack.permute(0, 3, 1, 2)
+        if is_array and values.shape[-1] in CHANNELS:
+            layouts.insert(0, channels_last)
+        else:
+            layouts.append(channels_last)
     if values.numel() and (found := next(filter(fits, layouts), None)) is not None:
         return found
     raise ValueError(
@@ -134,41 +145,60 @@ def _are_scores(maps: Tensor) -> bool:
     channels = maps.shape[-3]
     if channels not in CHANNELS or channels == 1:
         return channels > 1
-    return bool((maps.min() < -0.2) | (maps.max() > 1.2) | ((maps.float().sum(-3) - 1).abs().mean() < 0.01))
+    are_logits = (maps.min() < -_OVERSHOOT) | (maps.max() > 1 + _OVERSHOOT)
+    are_probabilities = (maps.float().sum(-3) - 1).abs().mean() < 0.01
+    return bool(are_logits | are_probabilities)
 
 
 def _read(values: Tensor, name: str, palette: np.ndarray | None) -> Labels:
     """One map ``(C, h, w)``."""
     if values.is_floating_point():
-        is_whole = bool((values == values.round()).all())
-        if len(values) == 1 and is_whole:
-            return _numbered(values[0].long(), name)
-        if _are_scores(values) and not (is_whole and values.max() > 1 and len(values) in CHANNELS):
-            pure = np.eye(4, dtype=np.uint8)[:3] * 255 | [0, 0, 0, 255]  # This may be a picture in pure R, G and B.
-            return _numbered(values.argmax(0), name, pure if len(values) == 3 else None)
-        if len(values) == 1 and (values.min() < 0 or values.max() > 1):  # the logit of one class
-            return _numbered((values[0] > 0).long(), name)
-        levels = values.byte() if values.max() > 1.2 else color.from_unit(values.float(), torch.uint8)
-        if len(values) == 1 and not painted.is_clean(levels[0], len(levels.unique())):
-            try:
-                return _painted(levels, name)
-            except ValueError:  # the probability of one class
-                return _numbered((values[0] > 0.5).long(), name)
-        return _read(levels, name, None)
-
-    numbers = values.long()
-    if len(values) > 1 and numbers.max() <= 1 and (len(values) not in CHANNELS or (numbers.sum(0) == 1).all()):
-        return _numbered(numbers.argmax(0), name)
+        return _read_floats(values, name)
     if len(values) > 1:
-        return _painted((numbers >> 8 if values.dtype == torch.uint16 else numbers).clamp(0, 255), name)
-    if values.dtype != torch.uint8:
-        return _numbered(numbers[0], name)
-    colors = np.column_stack([np.arange(256)] * 3 + [np.full(256, 255)]) if palette is None else palette
-    distinct = numbers.unique()
+        return _read_channels(values, name)
+    if values.dtype == torch.uint8:
+        return _read_bytes(values[0].long(), name, palette)
+    return _numbered(values[0].long(), name)
+
+
+def _read_floats(values: Tensor, name: str) -> Labels:
+    """Numbers, a model's scores, or a picture."""
+    has_one_channel, is_whole = len(values) == 1, bool((values == values.round()).all())
+    if has_one_channel and is_whole:
+        return _numbered(values[0].long(), name)
+    are_levels = is_whole and values.max() > 1 and len(values) in CHANNELS
+    if _are_scores(values) and not are_levels:
+        return _numbered(values.argmax(0), name, _PURE_COLORS if len(values) == 3 else None)
+    if has_one_channel and (values.min() < 0 or values.max() > 1):  # the logit of one class
+        return _numbered((values[0] > 0).long(), name)
+
+    levels = values.byte() if values.max() > 1 + _OVERSHOOT else color.from_unit(values.float(), torch.uint8)
+    if not has_one_channel or painted.is_clean(levels[0], len(levels.unique())):
+        return _read(levels, name, None)
+    try:
+        return _painted(levels, name)
+    except ValueError:  # the probability of one class
+        return _numbered((values[0] > 0.5).long(), name)
+
+
+def _read_channels(values: Tensor, name: str) -> Labels:
+    """Integers in several channels: one channel for each class, or a painted picture."""
+    numbers = values.long()
+    is_one_hot = numbers.max() <= 1 and (len(values) not in CHANNELS or (numbers.sum(0) == 1).all())
+    if is_one_hot:
+        return _numbered(numbers.argmax(0), name)
+    levels = numbers >> 8 if values.dtype == torch.uint16 else numbers
+    return _painted(levels.clamp(0, 255), name)
+
+
+def _read_bytes(numbers: Tensor, name: str, palette: np.ndarray | None) -> Labels:
+    """Indices into ``palette``, or else gray levels. Either may be numbers, or paint with soft borders."""
+    grays = np.column_stack([np.arange(256)] * 3 + [np.full(256, 255)])
+    colors, distinct = grays if palette is None else palette, numbers.unique()
     is_numbered = len(distinct) <= MOST_REGIONS and (palette is not None or distinct[-1] < 2 * MOST_REGIONS)
-    if is_numbered or painted.is_clean(numbers[0], len(distinct)):
-        return _numbered(numbers[0], name, colors)
-    return _painted(torch.from_numpy(colors)[numbers[0]].permute(2, 0, 1), name)
+    if is_numbered or painted.is_clean(numbers, len(distinct)):
+        return _numbered(numbers, name, colors)
+    return _painted(torch.from_numpy(colors)[numbers].permute(2, 0, 1), name)
 
 
 def _numbered(numbers: Tensor, name: str, colors: np.ndarray | None = None) -> Labels:
@@ -185,14 +215,14 @@ def _painted(levels: Tensor, name: str) -> Labels:
     if painted.is_clean(grid, len(distinct)):
         _check_count(len(distinct), name)
         is_gray = bool((levels[0] == levels[1:3]).all() and (alpha == 255).all())
-        return Labels([Label(each >> 24 if is_gray else None, each) for each in distinct.tolist()], grid)
+        return Labels([Label(paint >> 24 if is_gray else None, paint) for paint in distinct.tolist()], grid)
     if (found := painted.meant_colors(levels, MOST_REGIONS)) is None:
         raise ValueError(
             f"{name} looks like a photograph and not a label map, as its colors do not fall into a few flat areas; "
             "paint each region in one color"
         )
     _check_count(len(found[0]), name)
-    return Labels([Label(None, each) for each in painted.pack(found[0].T).tolist()], found[1])
+    return Labels([Label(None, paint) for paint in painted.pack(found[0].T).tolist()], found[1])
 
 
 def _check_count(count: int, name: str) -> None:

@@ -12,16 +12,8 @@ _MOST_LABELS = 32  # Wide integers that stay below this are labels, not shades o
 def as_mask(mask: ImageLike, name: str, pixels: Tensor) -> Tensor:
     """``(B, 1, H, W)`` for the batch ``pixels``."""
     batch, _, height, width = pixels.shape
-    if isinstance(mask, Tensor):
-        shape, values = tuple(mask.shape), mask
-        values = mask[:, None] if mask.ndim == 3 else mask[None, None] if mask.ndim == 2 else mask
-    else:
-        values = from_numpy(as_array(mask, name, is_mask=True), name)
-        shape = tuple(values.shape)
-        if values.ndim == 2 or (values.ndim == 3 and not (shape[:2] == (height, width) and shape[2] in CHANNELS)):
-            values = values[..., None]
-        values = values.movedim(-1, -3) if values.ndim >= 3 else values
-        values = values[None] if values.ndim == 3 else values
+    given = mask if isinstance(mask, Tensor) else from_numpy(as_array(mask, name, is_mask=True), name)
+    shape, values = tuple(given.shape), _as_batch(given, not isinstance(mask, Tensor), height, width)
     has_layout = values.ndim == 4 and len(values) in (1, batch) and values.shape[1] in CHANNELS
     if not has_layout or values.shape[2:] != (height, width):
         raise ValueError(
@@ -33,6 +25,16 @@ def as_mask(mask: ImageLike, name: str, pixels: Tensor) -> Tensor:
     if values.shape[1] == 4:  # A cut-out, or a stroke of any color on a clear layer, is read by its alpha.
         gray = torch.where(values[:, 3].amin() < 1, values[:, 3:], gray)
     return gray.clamp(0, 1).expand(batch, -1, -1, -1)
+
+
+def _as_batch(values: Tensor, is_array: bool, height: int, width: int) -> Tensor:
+    """``(B, C, H, W)``. An array has its channels last, and a tensor first."""
+    if values.ndim == 2:
+        return values[None, None]
+    if values.ndim == 3:
+        is_one_picture = is_array and values.shape[:2] == (height, width) and values.shape[2] in CHANNELS
+        return values.movedim(2, 0)[None] if is_one_picture else values[:, None]
+    return values.movedim(3, 1) if is_array and values.ndim == 4 else values
 
 
 def _as_unit(values: Tensor, name: str, dtype: torch.dtype) -> Tensor:

@@ -9,8 +9,10 @@ from ..ops.windows import box_mean, widen
 _FLAT = 12  # from a flat pixel to its neighbors, in any channel
 _CORE, _NEAR, _APART = 10, 20, 30  # from a meant color to: most of its pixels, all of them, and the next meant color
 
-_FEW_COLORS = 8
-_LEAST_SHARE, _LEAST_PEAK, _LEAST_CORE = 1e-4, 0.5, 0.7
+_FEW_COLORS = 8  # A map with no more has no soft borders.
+_LEAST_SHARE = 1e-4  # of the map, for a color to be meant
+_LEAST_PEAK = 0.5  # the share of the pixels within _APART of a meant color that lie in its core; a ramp has a third
+_LEAST_CORE = 0.7  # the share of a painted map's pixels that lie in some color's core
 _SMUDGE = 0.05  # A color within twice _APART of another, with less than this share of its pixels, is a smudge of it.
 _WIDEST_BORDER, _MOST_UNEXPLAINED = 9, 0.015  # in pixels; and the share of the map that may lie in wider ones
 
@@ -22,7 +24,8 @@ def is_clean(values: Tensor, distinct: int) -> bool:
     inner = values[1:-1, 1:-1]
     solid = (inner == values[:-2, 1:-1]) & (inner == values[2:, 1:-1])
     solid &= (inner == values[1:-1, :-2]) & (inner == values[1:-1, 2:])
-    return 4 * len(inner[solid].unique()) >= 3 * distinct and 3 * int(solid.sum()) > solid.numel()
+    most_fill_an_area = len(inner[solid].unique()) >= 0.75 * distinct
+    return most_fill_an_area and int(solid.sum()) > solid.numel() / 3
 
 
 def meant_colors(picture: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
@@ -38,8 +41,10 @@ def meant_colors(picture: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
     distances, nearest = torch.cdist(picture.flatten(1).T, colors).view(*is_flat.shape, -1).min(2)
     is_near = distances <= _NEAR
     is_core = distances <= _CORE
-    far, off = (1 - widen(each.float()[None], _WIDEST_BORDER).mean() for each in (is_near, is_core))
-    if far > _MOST_UNEXPLAINED or (off > _MOST_UNEXPLAINED and is_core.float().mean() < _LEAST_CORE):
+    far_from_near, far_from_core = (1 - widen(fits.float()[None], _WIDEST_BORDER).mean() for fits in (is_near, is_core))
+    if far_from_near > _MOST_UNEXPLAINED or (
+        far_from_core > _MOST_UNEXPLAINED and is_core.float().mean() < _LEAST_CORE
+    ):
         return None
 
     is_smudge_of = (torch.cdist(colors, colors) < 2 * _APART) & (sizes[:, None] < _SMUDGE * sizes)

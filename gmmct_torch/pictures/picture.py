@@ -61,7 +61,7 @@ class Picture:
 
     def selected(self) -> list[int]:
         """The images of the batch in which some pixel counts."""
-        return [index for index, each in enumerate(self.selections) if each.size]
+        return [index for index, selection in enumerate(self.selections) if selection.size]
 
     def to(self, device: torch.device) -> "Picture":
         return self if self.pixels.device == device else self.map(lambda tensor: tensor.to(device))

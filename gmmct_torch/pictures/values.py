@@ -66,7 +66,7 @@ def in_range(values: Tensor, name: str) -> Tensor:
         if most > 1 + STRAY_OVERSHOOT:
             note(f"{name} holds floats up to {most:.3g}, and those above 1 are clipped; scale it down to keep them")
         return values.clamp(0, 1)
-    if least >= -1 - STRAY_OVERSHOOT and least < 0 and most <= 1 + STRAY_OVERSHOOT:
+    if -1 - STRAY_OVERSHOOT <= least < 0 and most <= 1 + STRAY_OVERSHOOT:
         fix = f"if they lie in [-1, 1], pass ({name} + 1) / 2; else undo any normalization"
     elif most > 8 and least > -most / 4:
         fix = "if they lie in 0 to 255, divide by 255, or pass uint8"

@@ -47,7 +47,7 @@ def _cells(rgb: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
     cell = max(1.0, np.sqrt(mass.size) / common.THUMBNAIL_SIDE)
     chosen = sample(small_mass, min(common.LEAST_SAMPLES, math.prod(max(1, round(side / cell)) for side in mass.shape)))
     cells = median_cut(to_lab(small.reshape(-1, 3)[chosen]), min(constants.TRANSPORT_CELLS, len(chosen)))
-    return small, small_mass, [chosen[each] for each in cells]
+    return small, small_mass, [chosen[cell] for cell in cells]
 
 
 def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, difference: float) -> Array:

@@ -126,7 +126,7 @@ def _tone_curve(lightness: Array, before: Array, after: Array) -> Array:
 def _known_hues(before: Array, after: Array, source: Array, example: Array) -> Array:
     angles = np.linspace(0, 2 * np.pi, constants.HUES, endpoint=False)
     hues = np.stack([np.cos(angles), np.sin(angles)])
-    ours, theirs = ((each @ hues).max(0, initial=0) + constants.GRAY_CHROMA for each in (source, example))
+    ours, theirs = ((chromas @ hues).max(0, initial=0) + constants.GRAY_CHROMA for chromas in (source, example))
     bounds = np.maximum(theirs, before @ hues * np.minimum(theirs / ours, 1))
     for _ in range(constants.HUE_STEPS):
         excess = np.maximum(after @ hues - bounds, 0)
@@ -157,7 +157,7 @@ def _pairs(source: Array, example: Array, is_vouched: bool) -> tuple[Array, Arra
     """The colors of the shared points in both pictures, and their places unless they cover the source."""
     from ..method.grade.alignment import CENTER, Scene, align, choose_patches, leaves_gaps
 
-    ours, theirs = (Scene(np.ascontiguousarray(each, np.float32)) for each in (source, example))
+    ours, theirs = (Scene(np.ascontiguousarray(view, np.float32)) for view in (source, example))
     if (alignment := align(ours, theirs, is_vouched=is_vouched)) is None:
         return None
     taps, places = choose_patches(ours, alignment, constants.PAIRS)

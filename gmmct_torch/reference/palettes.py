@@ -55,7 +55,7 @@ def _rare_colors(candidates: Array, common: Array, each_round: int) -> Array:
     for _ in range(constants.RARE_ROUNDS):
         listed = np.sort(np.argsort(-gaps, kind="stable")[: constants.RARE_SHORTLIST])
         between = _distances(points[listed], points[listed])
-        worth = np.array([between[i, :i].min(initial=gaps[each]) for i, each in enumerate(listed)])
+        worth = np.array([between[i, :i].min(initial=gaps[candidate]) for i, candidate in enumerate(listed)])
         picks += listed[np.argsort(-worth, kind="stable")[:each_round]].tolist()
         gaps = np.minimum(gaps, _distances(points, points[picks]).min(1))
     return candidates[picks]

@@ -27,7 +27,7 @@ def moves(colors: Array, targets: Array, blur: float, rho: float = np.inf) -> Ar
 def difference_of(colors: Array, palette: Array) -> float:
     eye, ranks = np.eye(3), np.arange(constants.QUANTILES)
     axes = np.concatenate([eye, (eye + np.roll(eye, 1, 1)) / 2**0.5, (eye - np.roll(eye, 1, 1)) / 2**0.5], axis=1)
-    ours, theirs = (np.sort(each * UNSCALED @ axes, 0)[ranks * len(each) // len(ranks)] for each in (colors, palette))
+    ours, theirs = (np.sort(lab * UNSCALED @ axes, 0)[ranks * len(lab) // len(ranks)] for lab in (colors, palette))
     return float(np.interp(2 * np.abs(ours - theirs).mean(), [constants.SAME_COLORS, constants.OTHER_COLORS], [0, 1]))
 
 

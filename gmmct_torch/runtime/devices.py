@@ -26,8 +26,10 @@ def choose_device(
         in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.
         if in_worker or backend == "numba":
             device = "cpu"
+        elif home is not None:
+            device = home
         else:
-            device = home or ("cuda" if torch.cuda.is_available() else "cpu")
+            device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         return torch.empty(0, device=device).device  # This gives a bare "cuda" its index.
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:

@@ -70,7 +70,7 @@ def _take() -> "subprocess.Popen[bytes] | None":
     except OSError:
         return None
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-        _send(helper.stdin, [os.path.abspath(each) for each in sys.path])
+        _send(helper.stdin, [os.path.abspath(folder) for folder in sys.path])
         pickle.load(helper.stdout)  # type: ignore[arg-type]
         return helper
     _end(helper)

@@ -51,7 +51,7 @@ class NumbaBackend(TorchBackend):
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         return torch.from_numpy(
-            np.stack(parallel_map(lambda each: median_cut(each, size), list(levels.contiguous().numpy())))
+            np.stack(parallel_map(lambda image: median_cut(image, size), list(levels.contiguous().numpy())))
         )
 
     def start(self, problem: Problem) -> Mixture:

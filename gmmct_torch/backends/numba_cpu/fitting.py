@@ -140,10 +140,10 @@ def _barycenters(
             if count % 2:
                 even += at(rows, count - 1) * load(plan, (count - 1) * width + j)
             excess = power * log2(even + odd) - log_mass - (1 - power) * load(peaks, j)
-            is_padding = load(targets, j)
-            log_column = if_above(is_padding, _FAR / 2, 0.0, (1 - step) * load(log_columns, j) - step * excess)
+            lightness = load(targets, j)  # That of the padding is _FAR.
+            log_column = if_above(lightness, _FAR / 2, 0.0, (1 - step) * load(log_columns, j) - step * excess)
             store(log_columns, j, log_column)
-            store(columns, j, if_above(is_padding, _FAR / 2, 0.0, _exp2(log_column)))
+            store(columns, j, if_above(lightness, _FAR / 2, 0.0, _exp2(log_column)))
             widest = maximum(widest, log_column)
         for i in range(count, height):
             rows[i], log_rows[i] = 1, 0

@@ -231,7 +231,7 @@ def sort_tile(
 
 def unite(found: Indices, ends: Indices) -> Indices:
     """What ``search`` gives, from each pixel's neighbors ``(groups, LANES, neighbors)`` as FAISS has found them."""
-    group, lane, _ = np.indices(found.shape, sparse=True)
+    group, lane = np.arange(len(found), dtype=np.int64)[:, None, None], np.arange(LANES)[:, None]
     keys, key_of = np.unique(group << 32 | found, return_inverse=True)
     # A lane names a color once, so adding the lanes' bits is the same as joining them.
     lanes = np.bincount(key_of.ravel(), np.broadcast_to(1 << lane, found.shape).ravel()).astype(np.int64)

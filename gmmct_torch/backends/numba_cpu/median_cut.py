@@ -13,7 +13,7 @@ def _select(keys: Integers, low: int, high: int, split: int) -> None:
     """Reorder the distinct ``keys[low:high]`` so that the smallest come before ``split``."""
     draw = 1
     while low < split < high:
-        draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF  # Pivots that no order of pixels defeats.
+        draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF  # C's rand(): pivots that no order of pixels defeats
         chosen = low + (draw * (high - low) >> 31)
         pivot, keys[chosen] = keys[chosen], keys[high - 1]
         smaller = np.uint64(low)

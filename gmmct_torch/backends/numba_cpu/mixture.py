@@ -105,9 +105,9 @@ class NumbaMixture:
         # FAISS brings its own threads.
         grouped = list(map(group, tiles)) if search == "faiss" else parallel_map(group, list(tiles))
         tiles["groups"], entries, reached = zip(*grouped, strict=True)
-        tiles["colors"] = [len(each) for each in reached]
+        tiles["colors"] = [len(listed) for listed in reached]
         tiles["first_color"] = _starts(tiles["colors"])
-        tiles["first_entry"] = _starts([len(each) for each in entries])
+        tiles["first_entry"] = _starts([len(listed) for listed in entries])
         lists = np.concatenate(entries), np.concatenate(reached)
         return sweep.Groups(positions, colors, masses, variances, ends, *lists)
 

@@ -86,10 +86,10 @@ def _lanewise(emit: Callable[..., Any], returns: Any = vector) -> Any:
 def _define_operator(operators: Sequence[Any], instruction: str) -> None:
     """An overload would compile a function of its own for every pair of types."""
     codegen = _codegen(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
-    for each in operators:
-        type_callable(each)(lambda context: lambda a, b: vector if vector in (a, b) else None)
+    for symbol in operators:
+        type_callable(symbol)(lambda context: lambda a, b: vector if vector in (a, b) else None)
         for kinds in ((vector, vector), (vector, types.Number), (types.Number, vector)):
-            lower_builtin(each, *kinds)(codegen)
+            lower_builtin(symbol, *kinds)(codegen)
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -128,7 +128,7 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
 
 def _avx512(builder: Any, name: str, *args: Any) -> Any:
     args = (*args, FLOATS(None), ir.IntType(16)(-1), INT(4))  # on all lanes, in the current rounding mode
-    kind = ir.FunctionType(FLOATS, [each.type for each in args])
+    kind = ir.FunctionType(FLOATS, [arg.type for arg in args])
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.avx512.mask.{name}.ps.512"), args
     )

@@ -68,7 +68,7 @@ def _with_layout(tables: Tensor | None) -> tuple[Tensor | None, int, int]:
 def _map_pixels(kernel: Any, source: Tensor, out: Tensor, *args: object) -> Tensor:
     batch, _, height, width = source.shape
     images = [
-        part for each in (source.detach(), out) for part in (each, each.stride(), float(WHITE.get(each.dtype, 1)))
+        part for image in (source.detach(), out) for part in (image, image.stride(), float(WHITE.get(image.dtype, 1)))
     ]
     pixels = batch * height * width
     block = tile(pixels, 32 * WARPS, 1 << 16)

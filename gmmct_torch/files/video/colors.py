@@ -120,9 +120,9 @@ class Colors:
             to_yuv, offsets = self._matrix(self.tags, depth)
             to_rgb = np.linalg.inv(to_yuv) * (1 if is_float else 255)
             affine = np.column_stack([to_rgb, -to_rgb @ offsets])
-            signal = (
-                cv2.transform(yuv.astype(np.float32), affine).clip(0, 1) if is_float else cv2.transform(yuv, affine)
-            )
+            signal = cv2.transform(yuv.astype(np.float32) if is_float else yuv, affine)
+            if is_float:  # 8-bit results saturate by themselves.
+                signal.clip(0, 1, out=signal)
         return Frame(frame, signal, signal if self.space is None else spaces.split(signal, self.space))
 
     def in_own_space(self, frame: Frame, pixels: np.ndarray) -> np.ndarray:
@@ -159,11 +159,11 @@ class Colors:
         tags = SDR if as_sdr and self.space is not None else self.tags
         if is_rgb(pixel_format):
             return replace(tags, colorspace=RGB, color_range=FULL)
-        if self._is_rgb or tags.colorspace in (RGB, _RESERVED):
-            matrix = (
-                self._matrix_code(tags) if not self._is_rgb else _BT2020 if tags.color_primaries == _BT2020 else BT709
-            )
-            return replace(tags, colorspace=matrix, color_range=LIMITED if self._is_rgb else tags.color_range)
+        if self._is_rgb:
+            matrix = _BT2020 if tags.color_primaries == _BT2020 else BT709
+            return replace(tags, colorspace=matrix, color_range=LIMITED)
+        if tags.colorspace in (RGB, _RESERVED):
+            return replace(tags, colorspace=self._matrix_code(tags))
         return tags
 
     def _convert(self, frame: av.VideoFrame, pixel_format: str) -> av.VideoFrame:
@@ -204,7 +204,8 @@ def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
     dtype = np.dtype("<u2" if depth_of(frame.format) > 8 else "u1")
     planes: Any = frame.planes
     return [
-        np.ndarray((each.height, each.width), dtype, each, strides=(each.line_size, dtype.itemsize)) for each in planes
+        np.ndarray((plane.height, plane.width), dtype, plane, strides=(plane.line_size, dtype.itemsize))
+        for plane in planes
     ]
 
 

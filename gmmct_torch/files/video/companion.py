@@ -31,9 +31,10 @@ class Companion:
     def at(self, frame: av.VideoFrame) -> np.ndarray:
         """The upright picture that is shown nearest in time to the main clip's ``frame``. Times must not go back."""
         time = self._last_asked = _time_of(frame, self._main)
-        while self._next is not None and 2 * time > _time_of(self._current, self._clip) + _time_of(
-            self._next, self._clip
-        ):
+        while self._next is not None:
+            halfway = (_time_of(self._current, self._clip) + _time_of(self._next, self._clip)) / 2
+            if time <= halfway:
+                break
             self._current, self._next, self._picture = self._next, next(self._frames, None), None
         if self._picture is None:
             self._picture = np.rot90(self._develop(self._current), self._clip.quarter_turns)

@@ -19,9 +19,9 @@ def static_parameters(side_data: Mapping[str, bytes], codec: str) -> tuple[list[
         "av1": ("mastering-display", "content-light"),
     }.get(codec)
     if names is None:
-        return [], notes + (
-            [f"its mastering display and light levels cannot be written in {codec}"] if display or levels else []
-        )
+        if display or levels:
+            notes.append(f"its mastering display and light levels cannot be written in {codec}")
+        return [], notes
 
     parameters = []
     if display and (text := _mastering_display(display, is_scaled=codec != "av1")):

@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
@@ -31,7 +31,7 @@ class FileClip(Clip):
     def __init__(self, path: FilePath, container: Any, file: BinaryIO) -> None:
         super().__init__(path)
         self.container = container
-        streams = [each for each in container.streams.video if not each.disposition & each.disposition.attached_pic]
+        streams = [video for video in container.streams.video if not video.disposition & video.disposition.attached_pic]
         if not streams:
             raise ValueError(f"{path} has no video stream")
         self.stream = stream = streams[0]
@@ -88,10 +88,8 @@ class FileClip(Clip):
             self.notes.append(f"it is cropped to its clean aperture of {crop[0]}x{crop[1]}, as players show it")
         if (matrix := self.side_data.get("DISPLAYMATRIX")) is None:
             return
-        self.display_matrix, self.quarter_turns = (
-            np.frombuffer(matrix, np.int32).tolist(),
-            round(first.rotation / 90) % 4,
-        )
+        self.display_matrix = np.frombuffer(matrix, np.int32).tolist()
+        self.quarter_turns = round(first.rotation / 90) % 4
         if not hasattr(self.stream, "set_display_matrix"):
             self._filters += [("transpose", direction) for direction in _TURNS.get(self.quarter_turns, [])]
             self.notes.append("this PyAV cannot tag a rotation, so the frames are turned upright")
@@ -106,10 +104,10 @@ class FileClip(Clip):
         if self._graph is None or self._graph[0] != layout:
             graph = av.filter.Graph()
             source = graph.add_buffer(None, *layout[:2], frame.format, time_base=self.time_base)
-            graph.link_nodes(source, *(graph.add(*each) for each in self._filters), graph.add("buffersink")).configure()
+            graph.link_nodes(source, *(graph.add(*step) for step in self._filters), graph.add("buffersink")).configure()
             self._graph = layout, graph
         self._graph[1].push(frame)
-        return self._graph[1].pull()  # type: ignore[no-any-return]
+        return cast(av.VideoFrame, self._graph[1].pull())
 
     def _decode(self) -> Iterator[av.VideoFrame | av.Packet]:
         packets, frames, end, damaged = 0, 0, 0.0, f"{self.path} is damaged or truncated"

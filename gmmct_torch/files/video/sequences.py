@@ -64,15 +64,9 @@ class SequenceClip(Clip):
         if not self._files:
             raise ValueError(f"no file matches {pattern}, such as {numbered(pattern, 1)}")
         self.first_number, self.length = min(self._files), len(self._files)
-        if missing := next(
-            (
-                number
-                for number in range(self.first_number, self.first_number + self.length)
-                if number not in self._files
-            ),
-            None,
-        ):
-            raise ValueError(f"{numbered(pattern, missing)} is missing from the sequence; add it, or renumber the rest")
+        if missing := set(range(self.first_number, self.first_number + self.length)) - self._files.keys():
+            lacking = numbered(pattern, min(missing))
+            raise ValueError(f"{lacking} is missing from the sequence; add it, or renumber the rest")
         self.has_stated_rate = rate is not None
         self.set_rate(_exact_rate(rate or DEFAULT_RATE))
         self._begin_with(*self._read(self.first_number))
@@ -133,12 +127,10 @@ class SequenceWriter:
         """There is no place for it."""
 
     def finish(self) -> None:
-        if stale := [
-            number for number in members(self._pattern) if not self._clip.first_number <= number < self._number
-        ]:
-            self.notes.append(
-                f"{len(stale)} older files match the pattern too, such as {numbered(self._pattern, stale[0])}"
-            )
+        written = range(self._clip.first_number, self._number)
+        stale = [path for number, path in members(self._pattern).items() if number not in written]
+        if stale:
+            self.notes.append(f"{len(stale)} older files match the pattern too, such as {stale[0]}")
 
 
 @contextlib.contextmanager

@@ -111,16 +111,15 @@ class OtherStreams:
             self._output.mux(self._encoded[index].encode(frame))
 
     def _is_wanted(self, packet: av.Packet) -> bool:
-        """Not if an edit list has trimmed it, which only QuickTime's family can say again, nor if it overlaps a join."""
-        index = packet.stream.index
+        """Not if it overlaps a join, nor if an edit list has trimmed it and the new container has no such list."""
         if packet.dts is None or packet.stream.type != "audio":
             return True
-        if (
-            self._container.name not in ("mp4", "mov")
-            and (packet.dts + (packet.duration or 0)) * packet.time_base < -_PRIMING / 2
-        ):
+        index, is_quicktime = packet.stream.index, self._container.name in ("mp4", "mov")
+        end_seconds = (packet.dts + (packet.duration or 0)) * packet.time_base
+        if not is_quicktime and end_seconds < -_PRIMING / 2:
             return False
-        if index in self._last_time and packet.dts < self._last_time[index] + (self._container.name in ("mp4", "mov")):
+        least_step = 1 if is_quicktime else 0  # QuickTime takes no two packets of one time.
+        if index in self._last_time and packet.dts < self._last_time[index] + least_step:
             return False
         self._last_time[index] = packet.dts
         return True

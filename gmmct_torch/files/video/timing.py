@@ -54,13 +54,8 @@ class Timeline:
             packet.pts += round(self._shifts[self._recording.get(packet.stream.index, 0)] / packet.time_base)
         if packet.stream.index == self._video.index:
             self._stored_length += packet.duration or 0
-        if (
-            self._by_decoding_order
-            and packet.stream.index == self._video.index
-            and packet.size
-            and packet.dts is not None
-        ):
-            heapq.heappush(self._decoding_times, packet.dts)
+            if self._by_decoding_order and packet.size and packet.dts is not None:
+                heapq.heappush(self._decoding_times, packet.dts)
 
     def time(self, frame: av.VideoFrame) -> None:
         """Give the next frame a time after the last one's, and a length."""
@@ -74,7 +69,8 @@ class Timeline:
         if self._last_pts is not None and pts <= self._last_pts:
             # One repeated time is a rounding. After a step back, all later frames are moved along.
             later = self._last_pts + (1 if pts == self._last_pts else self._step)
-            self._delay += later - pts if self._last_pts - pts > _REORDERED * self._step else 0
+            if self._last_pts - pts > _REORDERED * self._step:
+                self._delay += later - pts
             pts = later
 
         length = self._step if self._by_decoding_order or not frame.duration else frame.duration

@@ -46,7 +46,7 @@ class Thumbnails:
     ) -> None:
         self._joined, self.parts, masses = joined, [], []
         for picture in pictures:
-            mass, boxes = picture.mass(), [each.box for each in picture.selections]
+            mass, boxes = picture.mass(), [selection.box for selection in picture.selections]
             for images in chunks.runs(boxes):
                 where = images, slice(None), *boxes[images.start]
                 rgb, small_mass = shrink(picture.pixels[where], None if mass is None else mass[where], side)
@@ -56,7 +56,7 @@ class Thumbnails:
                 self.parts.append(Part(images, boxes[images.start], LocalAffine(rgb, weights, contrast)))
                 masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
         self.rgb, self.mass = self._rows([part.filter.rgb for part in self.parts]), self._rows(masses)[..., 0]
-        sizes = [(len(each) if joined else 1, *thumbnail_size(*each.pixels.shape[2:])) for each in pictures]
+        sizes = [(len(picture) if joined else 1, *thumbnail_size(*picture.pixels.shape[2:])) for picture in pictures]
         self._most_samples = sum(images * height * width for images, height, width in sizes)
 
     def sample(self, most: int) -> Tensor:
@@ -75,11 +75,11 @@ class Thumbnails:
     def _rows(self, batches: Sequence[Tensor]) -> Tensor:
         planes = [batch.flatten(2) for batch in batches]
         if self._joined:
-            return torch.cat([each.transpose(0, 1).flatten(1) for each in planes], 1).T[None]
+            return torch.cat([plane.transpose(0, 1).flatten(1) for plane in planes], 1).T[None]
         if len(planes) == 1:
             return planes[0].mT
-        longest = max(each.shape[2] for each in planes)
-        return torch.cat([functional.pad(each, (0, longest - each.shape[2])) for each in planes]).mT
+        longest = max(plane.shape[2] for plane in planes)
+        return torch.cat([functional.pad(plane, (0, longest - plane.shape[2])) for plane in planes]).mT
 
 
 class Cells:

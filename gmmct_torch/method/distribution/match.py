@@ -37,14 +37,14 @@ class Distribution(EMMatch):
                 examples += map(Example, palettes)
             else:
                 cells = Cells(Thumbnails([part]), cut).lab
-                examples += (Example(palette, {"cells": each}) for palette, each in zip(palettes, cells, strict=True))
+                examples += (Example(palette, {"cells": own}) for palette, own in zip(palettes, cells, strict=True))
         return examples
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
         backend, dtype = self.backend, color.working_dtype(source.pixels)
         runs = chunks.runs(list(map(_shape_of_targets, examples)), backend.images_at_once)
         thumbnails = [Thumbnails([source.select(run)], purest=self.schedule.is_for_regions) for run in runs]
-        used = torch.cat([used_nodes(each) for each in thumbnails])
+        used = torch.cat([used_nodes(small) for small in thumbnails])
         counts, nodes = used.sum(1).tolist(), used.byte().argsort(dim=1, descending=True, stable=True)
 
         colors, differences = [], []
@@ -56,7 +56,9 @@ class Distribution(EMMatch):
             differences.append(fit.difference)
         transported = chunks.join(colors)
         del colors  # before the EM takes its memory
-        return _Run(self, source, transported, [each.palette for each in examples], strengths, torch.cat(differences))
+        return _Run(
+            self, source, transported, [example.palette for example in examples], strengths, torch.cat(differences)
+        )
 
     def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
         parts = look.fit_parts(frames, example, self.config, self.backend, progress)

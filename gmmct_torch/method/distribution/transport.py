@@ -29,10 +29,10 @@ class Fit:
 
 def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
     """The examples' cells ``(B, M, 3)``. Where there are none, as in a stored layer, the palette stands in."""
-    cells = [each.kept["cells"] for each in examples if "cells" in each.kept]
+    cells = [example.kept["cells"] for example in examples if "cells" in example.kept]
     if len(cells) == len(examples):
         return torch.stack(cells)
-    return palette.reduce_colors(torch.stack([each.palette for each in examples]), constants.TRANSPORT_CELLS, cut)
+    return palette.reduce_colors(torch.stack([example.palette for example in examples]), constants.TRANSPORT_CELLS, cut)
 
 
 def fit_tables(

@@ -69,9 +69,9 @@ def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
 
 
 def _start(evidence: Sequence[Pairs | Statistics], backend: Backend) -> SameScene | DifferentScenes:
-    if pairs := [each for each in evidence if isinstance(each, Pairs)]:
+    if pairs := [given for given in evidence if isinstance(given, Pairs)]:
         return SameScene(Pairs.stack(pairs), backend)
-    statistics = [each for each in evidence if isinstance(each, Statistics)]
-    cells = cells_of(torch.stack([each.samples for each in statistics]), backend)
-    palettes = torch.stack([each.example.palette for each in statistics])  # longer, if another match prepared them
+    statistics = [given for given in evidence if isinstance(given, Statistics)]
+    cells = cells_of(torch.stack([given.samples for given in statistics]), backend)
+    palettes = torch.stack([given.example.palette for given in statistics])  # longer, if another match prepared them
     return DifferentScenes(cells, reduce_colors(palettes, constants.CELLS, backend.median_cut), backend)

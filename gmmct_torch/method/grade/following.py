@@ -39,10 +39,12 @@ _IN_VIEW = 0.4
 """A picture that covers less of the frame is no longer enough to hold its colors."""
 _NOISE = 0.25
 """In mean Delta E. A table that is no better than this by so much is not taken, as it would only flicker."""
-_UNSEEN = 1.5
-"""No color moves farther than this times the farthest that the pairs do."""
+_UNSEEN, _FARTHEST = 1.5, 0.98
+"""No color moves farther than this many times what the pairs do at this quantile, which leaves outliers aside."""
 _FADE, _FADE_MEMORY = 0.4, 100
 """If contrast falls to this share of the most within so many frames, it is a fade: meant, and not to be undone."""
+_FULL = 0.95
+"""The last frame with this share of that contrast came before the fade."""
 _EASE = 0.3
 """The share of the way back to the table before a fade that each frame goes."""
 
@@ -76,7 +78,7 @@ class Follower:
     """
 
     def __init__(self, table: Tensor, example: View | None, backend: Backend, opening_contrast: float = 0.0) -> None:
-        self._table, self._backend = table.to(color.precise_dtype(table.device)), backend
+        self.table, self._backend = table.to(color.precise_dtype(table.device)), backend
         self._example = None if example is None else _Anchor(example)
         self._opening_contrast, self._opening_frames = opening_contrast, 0
         self._key: _Anchor | None = None
@@ -89,15 +91,15 @@ class Follower:
         if self._opening_contrast and self._opening_frames < clips.LONGEST_FADE:
             self._opening_frames += 1
             if clips.is_still_rising(clips.contrast_of(image), self._opening_contrast):
-                return Grading(self._table)
+                return Grading(self.table)
             self._opening_contrast = 0.0
 
         (frame,) = View.of(image, _SIDE)
         if frame.scene.valid.any() and self._has_changed(frame):
             self._update(frame)
         if self._before_fade is not None:
-            self._table = self._table.lerp(self._before_fade.to(self._table.dtype), _EASE)
-        return Grading(self._table)
+            self.table = self.table.lerp(self._before_fade.to(self.table.dtype), _EASE)
+        return Grading(self.table)
 
     def _has_changed(self, frame: View) -> bool:
         colors = frame.scene.rgb[::2, ::2].reshape(-1, 3) / 255
@@ -119,28 +121,28 @@ class Follower:
             found.append(key.pairs(frame))
         self._updates += 1
 
-        pairs = [each for each in found if each is not None]
+        pairs = [part for part in found if part is not None]
         if pairs:
             self._correct(Pairs.pool(pairs))
         elif self._before_fade is not None:  # The fade has ended in a cut.
-            self._table = self._before_fade.to(self._table.dtype)
+            self.table = self._before_fade.to(self.table.dtype)
         is_fading = bool(pairs) and self._before_fade is not None
         if key is None or shows_example or (key.share < _IN_VIEW and not is_fading):
-            self._key = _Anchor(frame, self._table)
+            self._key = _Anchor(frame, self.table)
 
     def _correct(self, pairs: Pairs) -> None:
         ours, theirs = (float(rgb.std(1).mean()) + constants.LEAST_ERROR for rgb in (pairs.source, pairs.example))
         contrast = ours / theirs
         most = max((earlier for earlier, _ in self._history), default=0.0)
         if contrast < _FADE * most:  # Undoing it would leave a table that blows out the next shot.
-            self._before_fade = next(table for earlier, table in reversed(self._history) if earlier >= 0.95 * most)
+            self._before_fade = next(table for earlier, table in reversed(self._history) if earlier >= _FULL * most)
             return
         self._before_fade = None
 
         goal = self._fit(pairs)
-        gain = _gain(pairs, self._table, goal)
-        self._table = self._table.lerp(goal, max(0.0, 1 - (_NOISE / max(gain, _NOISE)) ** 2))
-        self._history.append((contrast, self._table.half()))
+        gain = _gain(pairs, self.table, goal)
+        self.table = self.table.lerp(goal, max(0.0, 1 - (_NOISE / max(gain, _NOISE)) ** 2))
+        self._history.append((contrast, self.table.half()))
 
     def _fit(self, pairs: Pairs) -> Tensor:
         fit = SameScene(pairs, self._backend, _CELLS, _STIFFNESS)
@@ -148,8 +150,9 @@ class Follower:
             fit.step()
         goal = tables.enlarge(fit.table(constants.ROUND_TABLE_SIZE), TABLE_SIZE)
         nodes = tables.identity(TABLE_SIZE, goal)
-        farthest = _UNSEEN * (tables.look_up_rows(goal, pairs.source) - pairs.source).norm(dim=2).quantile(0.98)
-        return nodes.lerp(goal, (farthest / (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)).clamp(max=1))
+        pair_moves = (tables.look_up_rows(goal, pairs.source) - pairs.source).norm(dim=2)
+        node_moves = (goal - nodes).norm(dim=4, keepdim=True).clamp(min=1e-9)
+        return nodes.lerp(goal, (_UNSEEN * pair_moves.quantile(_FARTHEST) / node_moves).clamp(max=1))
 
 
 def start_following(match: Grade, samples: Sequence[Picture], example: Picture, prepared: Example) -> Follower:
@@ -173,12 +176,12 @@ def start_following(match: Grade, samples: Sequence[Picture], example: Picture, 
     table = match.fit_look([samples[shown].to(device)], prepared, False)["table"][None]
     backward = Follower(table, view, match.backend)
     for sample in samples[shown::-1] if shown else ():
-        table = backward.grading_for(sample.to(device)).table
-    return Follower(table, view, match.backend, clips.contrast_of(samples[0]))
+        backward.grading_for(sample.to(device))
+    return Follower(backward.table, view, match.backend, clips.contrast_of(samples[0]))
 
 
 def _gain(pairs: Pairs, table: Tensor, goal: Tensor) -> float:
     """How much nearer ``goal`` comes to the pairs than ``table``, in Delta E, outliers aside."""
-    before, after = (color.delta_e(tables.look_up_rows(each, pairs.source), pairs.example) for each in (table, goal))
+    before, after = (color.delta_e(tables.look_up_rows(lut, pairs.source), pairs.example) for lut in (table, goal))
     cap = before.quantile(0.5) + 3 * after.quantile(0.5) + 1
     return float((before.minimum(cap).square() - after.minimum(cap).square()).mean().clamp(min=0).sqrt())

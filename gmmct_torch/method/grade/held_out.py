@@ -29,9 +29,8 @@ def choose_stiffness(pairs: Pairs, weights: Tensor, noise: Tensor) -> Tensor:
     held_centers, held_moves = centers.flip(2).flatten(0, 2), moves.flip(2).flatten(0, 2)
     judged = counts.minimum(counts.flip(2)).flatten(0, 2)
     # Halves with next to no color in common say nothing, which the second term makes their verdict.
-    untouched = (judged * held_moves.norm(dim=2)).sum(1) + weights.shape[
-        1
-    ] / constants.HELD_OUT_CELLS * constants.LEAST_ERROR
+    one_cell_of_noise = weights.shape[1] / constants.HELD_OUT_CELLS * constants.LEAST_ERROR
+    untouched = (judged * held_moves.norm(dim=2)).sum(1) + one_cell_of_noise
 
     process = ColorProcess(centers.flatten(0, 2), constants.SAME_PRIOR)
     cell_noise = (noise[..., None, None] * (1 / (counts + 1e-9) + constants.SHARED_NOISE)).flatten(0, 2)

@@ -87,7 +87,7 @@ class LocalScene:
 
         # Only pixels that either fit explains have a say, so that one recolored object does not decide.
         counts = self._usable * torch.maximum(_fitness(left_by_plain), _fitness(missed_by_stiff))
-        plain_error, stiff_error = ((counts * each.detach().abs()).sum() for each in (left_by_plain, missed_by_stiff))
+        plain_error, stiff_error = ((counts * left.detach().abs()).sum() for left in (left_by_plain, missed_by_stiff))
         is_plain = plain_error <= _PLAIN_MARGIN * stiff_error
 
         weights = self._weights(torch.where(is_plain, left_by_plain, missed_by_stiff))

@@ -111,7 +111,7 @@ class Grade(Match):
             yield from [None] * len(source)
             return
         for ours, view in zip(View.of(source), theirs, strict=True):
-            yield view and SharedScene.find(ours, view, is_vouched=self.config.scene == "same")
+            yield None if view is None else SharedScene.find(ours, view, is_vouched=self.config.scene == "same")
 
     def announce(self, is_shared: bool) -> None:
         """Say which way the pictures are matched, or refuse if the user has ruled that way out."""
@@ -134,10 +134,11 @@ def _with_pairs(regions: Correspondence, scene: SharedScene) -> Correspondence:
     areas = None if regions.weights is None else regions.weights.pow(constants.REGION_PURITY).cpu().numpy()
     counterparts = []
     for region, counterpart in enumerate(regions.counterparts):
+        pairs: Pairs | None
         if counterpart.is_whole or areas is None:
             pairs = scene.pairs(constants.PAIRS, is_partial=scene.is_partial())
         else:
             part = scene.within(areas[region])
-            pairs = None if part is None else part.pairs(constants.PAIRS)  # type: ignore[assignment]
+            pairs = None if part is None else part.pairs(constants.PAIRS)
         counterparts.append(replace(counterpart, pairs=pairs))
     return replace(regions, counterparts=counterparts)

@@ -26,16 +26,14 @@ class SameScene:
         stiffness: Sequence[float] = constants.STIFFNESS,
     ) -> None:
         order = palette.cell_order(backend.rows_to_lab(pairs.source.detach()), cells, backend.median_cut)
-        self.pairs = Pairs(
-            *(take(rows, order) for rows in (pairs.places, pairs.source, pairs.example)), pairs.is_partial
-        )
+        places, source, example = (take(rows, order) for rows in (pairs.places, pairs.source, pairs.example))
+        self.pairs = Pairs(places, source, example, pairs.is_partial)
         self._cells, self._stiffness, self._round = cells, stiffness, 0
         self._centers = palette.cell_means(self.pairs.source, cells)
         self._process = ColorProcess(self._centers, constants.SAME_PRIOR)
         self._moves, self._moved = torch.zeros_like(self._centers), self.pairs.source
-        self._change = (self.pairs.example - self.pairs.source).square().mean((1, 2))[
-            :, None
-        ] + constants.LEAST_ERROR**2
+        squared_change = (self.pairs.example - self.pairs.source).square().mean((1, 2))
+        self._change = squared_change[:, None] + constants.LEAST_ERROR**2
 
     def step(self, explained: Tensor | None = None) -> None:
         """One round. ``explained`` is the part of each pair's change that something else than the table makes."""

@@ -97,9 +97,8 @@ class SharedScene:
         device, dtype = ours.device, color.precise_dtype(ours.device)
         source = _at(ours, torch.from_numpy(pixels).to(device)).mean(1).T
         example = sample(theirs, torch.from_numpy(there).to(device)).mean(1).T
-        return Pairs(
-            *(rows.to(device, dtype)[None] for rows in (torch.from_numpy(places), source, example)), (is_partial,)
-        )
+        on_device = torch.from_numpy(places).to(device, dtype)
+        return Pairs(on_device[None], source.to(dtype)[None], example.to(dtype)[None], (is_partial,))
 
 
 def sample(planes: Tensor, places: Tensor) -> Tensor:

@@ -25,16 +25,16 @@ _TRUSTED_SAMPLES = 0.2
 
 def sample_frames(frames: Sequence[Picture]) -> tuple[Tensor, float]:
     """RGB colors ``(N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
-    images = [each.select([index]) for each in frames for index in range(len(each))]
-    masses = [each.mass() for each in images]
+    images = [batch.select([index]) for batch in frames for index in range(len(batch))]
+    masses = [image.mass() for image in images]
     sizes = [
-        each.selections[0].size if mass is None else float(mass.detach().sum())
-        for each, mass in zip(images, masses, strict=True)
+        image.selections[0].size if mass is None else float(mass.detach().sum())
+        for image, mass in zip(images, masses, strict=True)
     ]
-    parts = [
-        sample_colors(each.pixels, mass, min(each.selections[0].size, max(1, round(_SAMPLES * size / sum(sizes)))))[0]
-        for each, mass, size in zip(images, masses, sizes, strict=True)
-    ]
+    parts = []
+    for image, mass, size in zip(images, masses, sizes, strict=True):
+        fair_share = max(1, round(_SAMPLES * size / sum(sizes)))
+        parts.append(sample_colors(image.pixels, mass, min(image.selections[0].size, fair_share))[0])
     return torch.cat(parts).to(color.working_dtype(frames[0].pixels)), sum(sizes)
 
 

@@ -48,13 +48,13 @@ class Nearest(EMMatch):
     def palettes(self, examples: Sequence[Example], source: Picture) -> list[Tensor]:
         """Each example's palette, with the rare colors that suit its image of ``source``."""
         palettes: list[Tensor] = []
-        sizes = [(len(each.palette), len(each.kept.get("rare", ()))) for each in examples]
+        sizes = [(len(example.palette), len(example.kept.get("rare", ()))) for example in examples]
         for run in chunks.runs(sizes, self.backend.images_at_once):
-            common = torch.stack([each.palette for each in examples[run]])
+            common = torch.stack([example.palette for example in examples[run]])
             has_rare = sizes[run.start][1] > 0
             # With fewer common colors than neighbors, a pixel would reach those that take no part.
             if has_rare and common.shape[1] >= self.config.neighbors:
-                rare = torch.stack([each.kept["rare"] for each in examples[run]])
+                rare = torch.stack([example.kept["rare"] for example in examples[run]])
                 common = rare_colors.admit(common, rare, source.select(run))
             palettes += common
         return palettes

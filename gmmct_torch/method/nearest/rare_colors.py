@@ -26,9 +26,10 @@ def common_colors(samples: Tensor, size: int, cut: palette.MedianCut) -> Tensor:
     ordered, places = take(samples, order), palette.cell_members(order[..., None], size)[0][..., 0]
     members, means = palette.cell_members(ordered, size)[0], palette.cell_means(ordered, size)
     gaps = (members - means[:, :, None]).detach().square().sum(3).round().long()
-    nearest = places.add(gaps, alpha=1 << 32).amin(2)  # Among equals, the first sample.
-    is_far = (nearest >> 32 > constants.NEAR**2)[..., None]
-    return torch.where(is_far, take(samples, nearest & 0xFFFFFFFF), means)
+    # With the gap in the high bits and the place in the low ones, one minimum finds both, and ties go to the first.
+    nearest = places.add(gaps, alpha=1 << 32).amin(2)
+    least_gap, nearest_place = nearest >> 32, nearest & 0xFFFFFFFF
+    return torch.where((least_gap > constants.NEAR**2)[..., None], take(samples, nearest_place), means)
 
 
 def rare_colors(example: Picture, common: Tensor) -> Tensor:
@@ -66,11 +67,15 @@ def _candidates(picture: Picture) -> Tensor:
     count, side = min(picture.pixels[0, 0].numel(), constants.RARE_SEARCH), constants.RARE_GRID
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
     red, green, blue = (color.to_unit(pixels.detach(), torch.float32) * (side - 0.01)).int().unbind(2)
-    boxes = (red.add(green, alpha=side).add_(blue, alpha=side**2) * constants.RARE_SHUFFLE & side**3 - 1).long()
+    box_numbers = red.add(green, alpha=side).add_(blue, alpha=side**2)
+    boxes = (box_numbers * constants.RARE_SHUFFLE & side**3 - 1).long()
+
+    # Each box's first pixel. An empty box keeps ``count``, which sorts it last and then stands for pixel 0.
     places = torch.arange(count, device=boxes.device, dtype=torch.int32).expand_as(boxes)
     firsts = places.new_full((len(boxes), side**3), count).scatter_reduce_(1, boxes, places, "amin")
     occupied = (firsts == count).byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
-    chosen = color.rearrange(lambda rows: take(rows, firsts.gather(1, occupied).long() % count), pixels)
+    chosen_places = firsts.gather(1, occupied).long() % count
+    chosen = color.rearrange(lambda rows: take(rows, chosen_places), pixels)
     return color.rows_to_lab(color.to_unit(chosen, color.precise_dtype(chosen.device)))
 
 

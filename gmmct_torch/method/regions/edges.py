@@ -48,8 +48,8 @@ def vote(lab: np.ndarray, ballots: np.ndarray, reach: float) -> np.ndarray:
     cell_of = rows.nearest[:, None] * columns.count + columns.nearest
     shape = rows.count, columns.count, len(box_colors), regions
     slots = (cell_of * len(box_colors) + box_of).ravel()
-    tally = np.stack([np.bincount(slots, plane.ravel(), np.prod(shape[:3])) for plane in np.moveaxis(ballots, 2, 0)], 1)
-    tally = tally.astype(np.float32).reshape(rows.count, -1)
+    by_region = [np.bincount(slots, plane.ravel(), np.prod(shape[:3])) for plane in np.moveaxis(ballots, 2, 0)]
+    tally = np.stack(by_region, 1).astype(np.float32).reshape(rows.count, -1)
     tally = columns.blur @ (rows.blur @ tally).reshape(rows.count, columns.count, -1)
     gaps = np.square(box_colors[:, None] - box_colors).sum(2) / _LIKE_COLORS**2
     by_color = np.moveaxis(tally.reshape(-1, *shape[2:]), 1, 0).reshape(len(box_colors), -1)
@@ -60,9 +60,8 @@ def vote(lab: np.ndarray, ballots: np.ndarray, reach: float) -> np.ndarray:
     first_slot = box_of * (rows.count * columns.count)
     for row, down in rows.around:
         for column, across in columns.around:
-            votes += (
-                tally.take(first_slot + (row[:, None] * columns.count + column), 0) * np.outer(down, across)[..., None]
-            )
+            slots = first_slot + (row[:, None] * columns.count + column)
+            votes += tally.take(slots, 0) * np.outer(down, across)[..., None]
     return normalized(votes)
 
 

@@ -14,7 +14,8 @@ _BLEND = 0.04
 def weights_of(places: np.ndarray, count: int, lab: np.ndarray, pixels_per_square: float) -> np.ndarray:
     """``(h, w, count)`` over the grid ``lab``, from a map of any size that holds each square's region."""
     height, width = lab.shape[:2]
-    places = cv2.resize(places.astype(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+    resized = cv2.resize(places.astype(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+    places = np.asarray(resized, np.uint8)
     painted = np.eye(count, dtype=np.float32)[places]
     side = np.sqrt(height * width)
     miss = max(1.0, min(max(_MISS * side, _LEAST_MISS / pixels_per_square), side / 16))

@@ -47,14 +47,15 @@ class RegionsRun:
     def __init__(
         self, match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, only_last: bool
     ) -> None:
-        self._match, self._source, self._strengths, regions = match, source, strengths, []
+        self._match, self._source, self._strengths = match, source, strengths
+        regions = []
         for index, correspondence in enumerate(found):
             weights = correspondence.weights
             borders = None if weights is None else Borders(source.select([index]), weights, match.backend)
             for number, counterpart in enumerate(correspondence.counterparts):
                 regions.append(_Region(index, number, counterpart.example, borders, counterpart.is_whole))
         is_small = source.pixels[0, 0].numel() <= _SMALL_PICTURE
-        runs = chunks.runs([each.is_rest for each in regions], match.backend.images_at_once if is_small else 1)
+        runs = chunks.runs([region.is_rest for region in regions], match.backend.images_at_once if is_small else 1)
         self._groups = [regions[run] for run in runs]
         self._is_cut = not is_small
         self._canvas = Canvas(source.pixels, match.backend.pixels_at_once)
@@ -97,8 +98,8 @@ class RegionsRun:
         first = group[0]
         box = first.borders.box(first.number) if self._is_cut and first.borders and not first.is_rest else _WHOLE
         source = self._source.window(slice(None), *box)
-        weights = chunks.join([each.weights(box, self._source.pixels) for each in group])
-        images = [each.image for each in group]
+        weights = chunks.join([region.weights(box, self._source.pixels) for region in group])
+        images = [region.image for region in group]
         picture = source.map(lambda tensor: chunks.join([tensor[image : image + 1] for image in images]))
         if not first.is_rest:
             # As alpha, a weight says how much a pixel counts in the fit, and leaves the blending to the canvas.
@@ -106,11 +107,11 @@ class RegionsRun:
             picture = dataclasses.replace(picture, alpha=alpha)
         if not (kept := picture.selected()):
             return None
-        images, examples = [images[each] for each in kept], [group[each].example for each in kept]
+        images, examples = [images[place] for place in kept], [group[place].example for place in kept]
         strengths = None if self._strengths is None else self._strengths[images]
         match = self._match if first.is_rest else self._match.for_regions()
         run = match.start(picture.select(kept), examples, strengths)
-        return _Part(run, images, box, [weights[each] for each in kept])
+        return _Part(run, images, box, [weights[place] for place in kept])
 
 
 @dataclass(frozen=True)

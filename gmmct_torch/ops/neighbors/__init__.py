@@ -75,7 +75,8 @@ def demand_faiss(device: torch.device) -> Search:
     if search.name != "faiss":
         extra = "gpu" if device.type == "cuda" else "cpu"
         raise ValueError(
-            f"search='faiss' cannot run on {device}: {search.reason}. Install gmmct-torch[{extra}], or use search='auto'"
+            f"search='faiss' cannot run on {device}: {search.reason}; "
+            f"install gmmct-torch[{extra}], or use search='auto'"
         )
     return search
 
@@ -105,9 +106,12 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
 
 
 def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor:
-    device, engine = queries.device, torch_search
-    if search != "builtin":
-        engine = (demand_faiss(device) if search == "faiss" else choose_search(device)).engine  # type: ignore[assignment]
+    device = queries.device
+    engine: Engine = torch_search
+    if search == "faiss":
+        engine = demand_faiss(device).engine
+    elif search == "auto":
+        engine = choose_search(device).engine
     proposed = min(count + _SPARE_CANDIDATES, len(palette))
     found = []
     for part in queries.split(max(1, chunks.budget(device) // proposed)):
@@ -143,7 +147,7 @@ def _first_of_each(kinds: Tensor, count: int) -> Tensor:
 def _check(engine: Engine, device: torch.device) -> None:
     points = 100 * torch.arange(3 * 320, dtype=torch.float32, device=device).square().sin().view(-1, 3)
     queries, palette = points[:64], points[64:]
-    found, expected = (each(queries, palette, 8).sort(1).values for each in (engine, torch_search))
+    found, expected = (search(queries, palette, 8).sort(1).values for search in (engine, torch_search))
     if not torch.equal(found, expected):
         raise RuntimeError("it disagrees with the torch search")
 

@@ -71,7 +71,7 @@ def colors_agree(source: Scene, example: Scene, warp: np.ndarray, is_vouched: bo
     laid = cv2.warpAffine(example.rgb, warp, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
     inside = (cv2.warpAffine(example.valid * np.uint8(255), warp, size, flags=flags) == 255) & source.valid
     shrink = min(1.0, _COLOR_SIDE / max(size))
-    ours, theirs, covered = (_resized(each, shrink) for each in (source.rgb, laid, inside))
+    ours, theirs, covered = (_resized(image, shrink) for image in (source.rgb, laid, inside))
     inside = covered > 0.999
 
     if inside.any() and max(ours[inside].std(0).max(), theirs[inside].std(0).max()) <= _ROUNDING:

@@ -10,7 +10,7 @@ from .likeness import match_tones
 LEAST_SIDE = 24
 """Smaller pictures have no room for features or flow."""
 
-_LUMA = np.float32([0.3, 0.55, 0.15])
+_LUMA = np.array([0.3, 0.55, 0.15], np.float32)
 """Any mix that leans on green serves, since tones are matched before they are compared."""
 _TIE_BREAK = 0.013
 """Means of a few 8-bit levels often end in exactly one half. This keeps two devices from rounding them apart."""

@@ -73,7 +73,7 @@ def with_features(whole: Example, image: Picture) -> Example:
 def find(
     match: Match, image: Picture, grid: Picture, lab: np.ndarray, example: Example
 ) -> tuple[list[Counterpart], np.ndarray]:
-    """The regions of one source ``image``, and their weights ``(h, w, regions)`` over its ``grid`` of colors ``lab``."""
+    """The regions of one source ``image``, and their weights ``(h, w, regions)`` over its ``grid`` in ``lab``."""
     if "features" not in example.kept:
         raise ValueError("this layer's example was stored without semantic=True; make the layer again from the picture")
     thumbnail = Picture(example.kept["thumbnail"][None, :3], mask=example.kept["thumbnail"][None, 3:])

@@ -77,7 +77,7 @@ def _read(name: str) -> Any:
     shows_bars = transformers.utils.logging.is_progress_bar_enabled()
     transformers.utils.logging.disable_progress_bar()  # Reading takes a moment; only the download deserves a bar.
     try:
-        options = {"local_files_only": True, "trust_remote_code": False}
+        options: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
         config = transformers.AutoConfig.from_pretrained(folder, **options)
         if not config.model_type.startswith("dinov2"):
             raise ValueError(f"it is a {config.model_type} model")
