@@ -1,1 +1,1 @@
-"""Benchmarks. Run them from a checkout: ``python -m benchmarks.speed`` and ``python -m benchmarks.quality``."""
+"""Benchmarks. Run ``speed``, ``quality``, ``truth`` or ``clips`` from a checkout: ``python -m benchmarks.speed``."""

@@ -55,6 +55,8 @@ def _main(folder: str, backend: str, device: str, warm_calls: int, options: dict
     if regions := options.pop("regions", 0):
         options |= {f"{name}_labels": blocks(pair[name], regions) for name in ("source", "example")}
         corner = runner.place(pair["source"][::16, ::16].copy())
+    if options.get("local"):  # The kernels of a shared scene are loaded only where one is found.
+        corner = example
     loading, _ = timed(lambda: runner.transfer(corner, example, **options))
     start_up = psutil.Process().memory_info().rss if device == "cpu" else torch.cuda.memory_allocated(device)
     if device != "cpu":

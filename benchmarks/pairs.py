@@ -24,6 +24,14 @@ class Pair:
     published: np.ndarray | None = None  # Luan et al.'s result
     labels: tuple[Path, Path] | None = None  # the label maps of source and example
 
+    def things(self) -> np.ndarray | None:
+        """The source's label map at its size. It is painted in the corners of the RGB cube, which give 0 to 7."""
+        if self.labels is None:
+            return None
+        painted = Image.open(self.labels[0]).convert("RGB").resize(self.source.shape[1::-1], Image.Resampling.NEAREST)
+        red, green, blue = np.moveaxis(np.array(painted) // 128, 2, 0)
+        return np.asarray(4 * red + 2 * green + blue)
+
 
 def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
     """8-bit RGB pairs from ``input/inN.png`` and ``style/tarN.png``, or the bundled ones; at most ``side`` wide."""
@@ -66,6 +74,11 @@ def mosaic(pairs: Sequence[Pair], megapixels: float, aspect: float = 1.5) -> np.
     down, across = -(-height // _CROP), -(-width // _CROP)
     tiles = np.reshape(crops(pairs, down * across, _CROP), (down, across, _CROP, _CROP, 3))
     return np.ascontiguousarray(tiles.swapaxes(1, 2).reshape(down * _CROP, across * _CROP, 3)[:height, :width])
+
+
+def brighter_copy(image: np.ndarray) -> np.ndarray:
+    """An example that shares the scene of ``image``, at a quarter of its sides."""
+    return np.array(Image.fromarray(image).reduce(4).point(lambda level: 255 * (level / 255) ** 0.7))
 
 
 def blocks(image: np.ndarray, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from PIL import Image
 from scipy.spatial import KDTree
 
 Method = Callable[..., np.ndarray]
@@ -79,6 +80,21 @@ def _sinkhorn(source: np.ndarray, example: np.ndarray) -> np.ndarray:
     ours, theirs = (np.random.default_rng(0).choice(image.reshape(-1, 3), 500) / 255 for image in (source, example))
     moves = ot.da.SinkhornTransport(reg_e=0.1).fit(Xs=ours, Xt=theirs).transform(Xs=ours) - ours
     return _to_bytes(source + 255 * moves[KDTree(ours).query(source / 255)[1]])
+
+
+def wavelet_fix(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """What users of upscalers run: the source's five finest wavelet levels, over the example's remainder.
+
+    It takes the pictures to lie exactly on each other, so it is a peer only where they show one scene.
+    """
+    laid = Image.fromarray(example).resize(source.shape[1::-1], Image.Resampling.BICUBIC)
+    difference = np.array(laid, np.float32) - source
+    for axis in (0, 1):
+        places = np.arange(difference.shape[axis])
+        for level in range(5):
+            before, after = (difference.take(places + side * 2**level, axis, mode="clip") for side in (-1, 1))
+            difference = (before + 2 * difference + after) / 4
+    return _to_bytes(source + difference)
 
 
 PEERS = {

@@ -16,6 +16,8 @@ from gmmct_torch.cli.sheets import contact_sheet, preview
 from gmmct_torch.config import MATCHES
 
 from . import peers, report
+from .glow import glow
+from .methods import matches
 from .pairs import Pair
 from .peers import Method
 from .region_gap import region_gap
@@ -33,7 +35,7 @@ def _look(match: str, source: np.ndarray, example: np.ndarray) -> np.ndarray:
 
 
 def methods() -> dict[str, Method]:
-    found: dict[str, Method] = {match: partial(gmmct.transfer, match=match) for match in MATCHES}
+    found = matches()
     found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
     found |= {f"{match}, as a look": partial(_look, match) for match in MATCHES}
     return found | peers.installed()
@@ -67,7 +69,7 @@ def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
         gaps, similarities = ([1, *(row[key] for row in points)] for key in ("color gap", "SSIM"))
         axes.plot(gaps, similarities, ".-", label=f'match="{match}"')
     others = [row for row in summary if row["method"] not in MATCHES and "look" not in row["method"]]
-    for row, marker in zip(others, itertools.cycle("os^vDPX*<>")):
+    for row, marker in zip(others, itertools.cycle("os^vDPX*<>ph")):
         axes.plot(row["color gap"], row["SSIM"], marker, markersize=8, label=row["method"])
     axes.set_title(f"The curves pass through iterations 0, {', '.join(map(str, _CURVE))} and the last", fontsize=10)
     axes.set(
@@ -80,8 +82,10 @@ def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
 
 def main() -> None:
     flags = report.parser(__doc__)
+    flags.add_argument("--only", nargs="+", metavar="METHOD", help="the methods to run")
     arguments = flags.parse_args()
-    pairs, contenders = report.start(flags, arguments), methods()
+    pairs, contenders = report.start(flags, arguments), report.only(flags, methods(), arguments.only)
+    plain_matches = [match for match in MATCHES if match in contenders]
     for method in contenders.values():  # Imports and compiling are not timed.
         method(pairs[0].source[:64], pairs[0].example[:64])
 
@@ -89,19 +93,21 @@ def main() -> None:
     for pair in tqdm(pairs, unit="pair", disable=None):
         results: dict[str, tuple[float | None, np.ndarray]] = {}
         results |= {name: timed(partial(method, pair.source, pair.example)) for name, method in contenders.items()}
-        for match in MATCHES if pair.labels else ():
+        for match in plain_matches if pair.labels else ():
             labels: dict[str, Any] = dict(zip(("source_labels", "example_labels"), pair.labels or (), strict=True))
             results[f"{match}, with regions"] = timed(partial(contenders[match], pair.source, pair.example, **labels))
         if pair.published is not None:
             results[_LUAN] = None, pair.published
         for name, (seconds, result) in results.items():
             rows.append({"pair": pair.name, "method": name, **score(result, pair), "seconds": seconds})
+            rows[-1]["glow"] = glow(result, pair.source)
             if pair.labels:
                 rows[-1]["region gap"] = region_gap(result, pair)
-            if "look" in name:
-                offsets = rgb2lab(result) - rgb2lab(results[name.split(",")[0]][1])
+            match, _, variant = name.partition(", ")
+            if variant == "as a look" and match in results:
+                offsets = rgb2lab(result) - rgb2lab(results[match][1])
                 rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())
-        for match in MATCHES:
+        for match in plain_matches:
             for step in itertools.islice(gmmct.transfer_steps(pair.source, pair.example, match=match), max(_CURVE)):
                 if step.iteration in _CURVE:
                     steps.append({"method": match, "iteration": step.iteration, **score(step.image, pair)})

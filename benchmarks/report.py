@@ -1,4 +1,4 @@
-"""What both benchmarks share: their common flags, tables, and a description of the machine."""
+"""What the benchmarks share: their common flags, tables, and a description of the machine."""
 
 import argparse
 import json
@@ -55,15 +55,22 @@ def means(rows: list[Row], *keys: str) -> list[Row]:
     groups: dict[tuple[object, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)
-    return [
-        {key: group[0][key] for key in keys}
-        | {
-            key: float(np.mean([row[key] for row in group if key in row]))
-            for key, value in group[0].items()
-            if isinstance(value, float)
-        }
-        for group in groups.values()
-    ]
+    result = []
+    for group in groups.values():
+        figures: dict[str, list[float]] = {}
+        for row in group:
+            for name, value in row.items():
+                if isinstance(value, float):
+                    figures.setdefault(name, []).append(value)
+        result.append({key: group[0][key] for key in keys} | {name: float(np.mean(figures[name])) for name in figures})
+    return result
+
+
+def only(flags: argparse.ArgumentParser, available: dict[str, Any], names: Sequence[str] | None) -> dict[str, Any]:
+    """Those of ``available`` that a flag ``names``, or all."""
+    if unknown := set(names or ()) - available.keys():
+        flags.exit(2, f"error: nothing is called {unknown.pop()!r}; choose from {'; '.join(available)}\n")
+    return {name: available[name] for name in names or available}
 
 
 def print_table(title: str, rows: Sequence[Row]) -> None:

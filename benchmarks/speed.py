@@ -11,7 +11,7 @@ from skimage.color import rgb2lab
 
 from . import fresh, report
 from .report import Row
-from .sections import cuda_counts, limit, matches, sizes, start_up, video
+from .sections import cuda_counts, limit, matches, sizes, start_up, switches, video
 from .sections.setting import Setting
 from .stages import stage_seconds
 from .timing import all_runners, side_by_side, timed
@@ -79,8 +79,12 @@ SECTIONS: dict[str, Callable[[Setting], list[Row]]] = {
     "looks": matches.looks,
     "grade": matches.grade_against_mkl,
     "regions": matches.regions,
+    "search": switches.searches,
+    "semantic": switches.semantic,
+    "local": switches.local,
     "video": video.video,
     "command": start_up.command,
+    "first": start_up.first_command,
     "counts": cuda_counts.counts,
     "limit": limit.share_of_limit,
     "vectors": start_up.instruction_sets,

@@ -1,6 +1,7 @@
 """Truth: the mean Delta E to the right answer, on problems that have one, for our matches and the peers."""
 
 import itertools
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -10,10 +11,10 @@ from tqdm import tqdm
 
 import gmmct_torch as gmmct
 from gmmct_torch.cli.sheets import contact_sheet, preview
-from gmmct_torch.config import MATCHES
 
 from . import peers, report
-from .problems import KINDS, load_grades
+from .methods import matches
+from .problems import KINDS, NEED_LABELS, Material, load_grades
 
 _TILE = 200
 
@@ -22,6 +23,7 @@ def main() -> None:
     flags = report.parser(__doc__)
     flags.add_argument("--grades", type=Path, metavar="DIR", help="a folder of Hald pictures")
     flags.add_argument("--only", nargs="+", metavar="METHOD", help="the methods to run")
+    flags.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS), help="the problems to pose")
     arguments = flags.parse_args()
     pairs = report.start(flags, arguments)
     try:
@@ -29,15 +31,16 @@ def main() -> None:
     except (OSError, ValueError) as error:
         flags.exit(2, f"error: {error}\n")
     methods: dict[str, peers.Method] = {"doing nothing": lambda source, _: source}
-    methods |= {match: partial(gmmct.transfer, match=match) for match in MATCHES} | peers.installed()
-    if unknown := set(arguments.only or ()) - methods.keys():
-        flags.exit(2, f"error: no method is called {unknown.pop()!r}; choose from {', '.join(methods)}\n")
-    methods = {name: methods[name] for name in arguments.only or methods}
+    methods |= matches() | {"grade, local": partial(gmmct.transfer, match="grade", local=True)}
+    methods = report.only(flags, methods | {"wavelet fix": peers.wavelet_fix} | peers.installed(), arguments.only)
+    has_labels = all(pair.labels for pair in pairs)
+    kinds = [kind for kind in arguments.kinds if has_labels or kind not in NEED_LABELS]
+    warnings.filterwarnings("ignore", "local=True needs a shared scene")
 
     rows, tiles = [], []
-    for kind, (index, pair) in tqdm(list(itertools.product(KINDS, enumerate(pairs))), unit="problem", disable=None):
-        seed = int(pair.name) if pair.name.isdecimal() else index
-        problem = KINDS[kind](pair.source, grades[index % len(grades)], pair.example, seed)
+    for kind, (index, pair) in tqdm(list(itertools.product(kinds, enumerate(pairs))), unit="problem", disable=None):
+        first, seed = index % len(grades), int(pair.name) if pair.name.isdecimal() else index
+        problem = KINDS[kind](Material(pair.source, grades[first:] + grades[:first], pair.example, seed, pair.things()))
         truth = rgb2lab(problem.truth)
         pictures = {f"{kind} {pair.name}": problem.source, "example": problem.example, "truth": problem.truth}
         for name, method in methods.items():
@@ -48,7 +51,7 @@ def main() -> None:
         tiles += [(label, preview(picture, _TILE)) for label, picture in pictures.items()]
 
     means = {(row["method"], row["kind"]): row["Delta E"] for row in report.means(rows, "method", "kind")}
-    table = [{"method": name} | {kind: means[name, kind] for kind in KINDS} for name in methods]
+    table = [{"method": name} | {kind: means[name, kind] for kind in kinds} for name in methods]
     report.print_table(f"Mean Delta E to the truth, over {len(pairs)} photographs", table)
     report.write_json(arguments.output / "truth.json", {"problems": rows, "means": table})
     gmmct.write_image(arguments.output / "truth-sheet.jpg", contact_sheet(tiles, 3 + len(methods)))

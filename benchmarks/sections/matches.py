@@ -12,7 +12,7 @@ import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES
 
 from .. import fresh, peers
-from ..pairs import crops, mosaic
+from ..pairs import brighter_copy, crops, mosaic
 from ..report import Row
 from ..timing import fastest_runners
 from .setting import Setting, size_of
@@ -36,8 +36,8 @@ def distribution_cost(setting: Setting) -> list[Row]:
 
 def grade_against_mkl(setting: Setting) -> list[Row]:
     """A whole grade of one 8-bit frame; MKL runs on the CPU"""
-    frame, calls = setting.large(3840 * 2160 / 1e6, 16 / 9), dict[str, Any]()
-    copy = np.array(Image.fromarray(frame).reduce(4).point(lambda level: 255 * (level / 255) ** 0.7))
+    frame, calls = setting.frame, dict[str, Any]()
+    copy = brighter_copy(frame)
     if peers.missing("MKL") is None:
         calls["MKL"] = partial(peers.PEERS["MKL"].run, frame, setting.example)
     for runner in fastest_runners():
@@ -51,12 +51,13 @@ def grade_against_mkl(setting: Setting) -> list[Row]:
 
 
 def small_images(setting: Setting) -> list[Row]:
-    """A batch of small images against one image of as many pixels"""
+    """A batch of small images against one image of as many pixels; a grade for different scenes"""
     batch = np.stack(crops(setting.pairs, max(2, round(64 * setting.scale)), 224))
     images, rows = {"batch": batch, "large": mosaic(setting.pairs, batch[..., 0].size / 1e6)}, []
     for runner in fastest_runners():
         for match in MATCHES:
-            call = partial(runner.transfer, example=runner.place(setting.example), match=match)
+            options = {"scene": "different"} if match == "grade" else {}
+            call = partial(runner.transfer, example=runner.place(setting.example), match=match, **options)
             times = setting.compare({name: partial(call, runner.place(each)) for name, each in images.items()})
             rows.append({"runner": str(runner), "match": match, **times, "ratio": times["batch"] / times["large"]})
     return rows
@@ -77,7 +78,7 @@ def regions(setting: Setting) -> list[Row]:
 
 def looks(setting: Setting) -> list[Row]:
     """Looks on one 8-bit frame; the peers run on the CPU"""
-    frame = setting.large(3840 * 2160 / 1e6, 16 / 9)
+    frame = setting.frame
     table = gmmct.fit_look(frame, setting.example, device="cpu").table.clamp(0, 1).numpy()
     calls: dict[str, Any] = {
         "Pillow's Color3DLUT": partial(Image.fromarray(frame).filter, ImageFilter.Color3DLUT(len(table), table))

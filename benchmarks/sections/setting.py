@@ -21,6 +21,11 @@ class Setting:
     def example(self) -> np.ndarray:
         return self.pairs[-1].example
 
+    @property
+    def frame(self) -> np.ndarray:
+        """A picture of 3840x2160."""
+        return self.large(3840 * 2160 / 1e6, 16 / 9)
+
     def large(self, megapixels: float, aspect: float = 1.5) -> np.ndarray:
         return mosaic(self.pairs, megapixels * self.scale, aspect)
 

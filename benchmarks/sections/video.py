@@ -40,6 +40,7 @@ def video(setting: Setting) -> list[Row]:
                 "ffmpeg lut3d": [*ffmpeg, "-i", "{}.mp4", "-vf", "lut3d=a.cube", *encoder],
                 "--look": [*ours, "--look=a.cube"],
                 "--follow": [*ours, "{}.mp4", "--follow"],
+                "--paired": [*ours, "{}.mp4", "--paired"],
             }
             peaks: dict[str, int] = {}
 
