@@ -1,6 +1,8 @@
+import importlib.util
 import os
 
 import pytest
+import quick_interpreter
 import torch
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +18,9 @@ else:
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
+
+if os.environ.get("TRITON_INTERPRET") == "1" and importlib.util.find_spec("triton"):
+    quick_interpreter.install()
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # OpenMP threads that share a core spend their time waiting for each other.
     os.environ["OMP_NUM_THREADS"] = "1"

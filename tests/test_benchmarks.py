@@ -3,15 +3,17 @@
 import json
 import sys
 
-from benchmarks import quality, speed, truth
+import numpy as np
+
+from benchmarks import clips, quality, speed, truth
+from benchmarks.glow import glow
 from benchmarks.pairs import blocks
 from gmmct_torch import write_image
 
 
 def test_speed(tmp_path, monkeypatch):
-    sections = [
-        name for name in speed.SECTIONS if name not in ("vectors", "memory", "command", "regions", "video")
-    ]  # many processes
+    start_many_processes = "vectors", "memory", "command", "first", "regions", "video"
+    sections = [name for name in speed.SECTIONS if name not in start_many_processes]
     flags = ["--side=40", "--scale=0.001", "--repeats=1", f"--output={tmp_path}", "--only", *sections]
     monkeypatch.setattr(sys, "argv", ["speed", *flags])
     speed.main()
@@ -32,7 +34,8 @@ def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
     }.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         write_image(tmp_path / f"{name}.png", image)
-    monkeypatch.setattr(sys, "argv", ["quality", f"--pairs={tmp_path}", f"--output={tmp_path}"])
+    only = "nearest", "distribution", "distribution, as a look", "grade, semantic", "Xiao"
+    monkeypatch.setattr(sys, "argv", ["quality", f"--pairs={tmp_path}", f"--output={tmp_path}", "--only", *only])
     quality.main()
     tables = json.loads((tmp_path / "quality.json").read_text())
     gaps = {row["method"]: row["color gap"] for row in tables["means"]}
@@ -45,8 +48,24 @@ def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
 
 
 def test_truth(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["truth", "--side=160", f"--output={tmp_path}", "--only", "grade", "Xiao"])
+    chosen = "--only", "grade, local", "Xiao", "wavelet fix", "--kinds", "graded", "edited", "tiles"
+    monkeypatch.setattr(sys, "argv", ["truth", "--side=160", f"--output={tmp_path}", *chosen])
     truth.main()
-    ours, theirs = json.loads((tmp_path / "truth.json").read_text())["means"]
+    ours, theirs, wavelet = json.loads((tmp_path / "truth.json").read_text())["means"]
     assert all(ours[kind] < 0.5 * theirs[kind] for kind in ("graded", "edited"))
+    assert wavelet["tiles"] < theirs["tiles"]
     assert (tmp_path / "truth-sheet.jpg").exists()
+
+
+def test_glow_sees_a_halo_and_not_a_grade():
+    source = np.full((100, 200, 3), 150, np.uint8)
+    source[60:] = 30
+    halo = source + np.uint8(60 * np.exp(-abs(np.arange(100) - 60) / 4))[:, None, None]
+    assert glow(255 - source, source) < 0.01 and glow(halo, source) > 10
+
+
+def test_clips(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["clips", "--side=400", "--frames=7", f"--output={tmp_path}"])
+    clips.main()
+    for row in json.loads((tmp_path / "clips.json").read_text())["clips"]:
+        assert max(row["follow"], row["paired"]) < row["doing nothing"]

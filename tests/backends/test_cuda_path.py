@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, TRITON_DEVICE, assert_agree, needs_triton, on, python, tensor, unit
+from helpers import BACKENDS, ROOT, TRITON_DEVICE, assert_agree, needs_triton, on, python, tensor, unit
 
 import gmmct_torch as gmmct
 from gmmct_torch import backends, reference
@@ -165,6 +165,24 @@ class TestSearch:
         monkeypatch.setattr(sys, "platform", "darwin")
         monkeypatch.setattr(faiss_search, "load_engine", lambda device: pytest.fail("FAISS was loaded"))
         assert "macOS" in neighbors.choose_search(self.cpu).reason
+
+    @pytest.mark.parametrize("backend", BACKENDS)
+    def test_either_search_serves_every_backend_with_the_same_neighbors(self, backend, faiss, monkeypatch, example):
+        source, results, calls = unit(example[::6, ::9] // 2), {}, {}
+        backends.choose_backend(backend, torch.empty(0, device=on(backend)["device"]).device, search="faiss")
+        search = neighbors._search
+        for name in ("faiss", "builtin"):
+            calls[name] = asked = []
+            monkeypatch.setattr(neighbors, "_search", lambda *args, asked=asked: asked.append(args[0]) or search(*args))
+            results[name] = gmmct.transfer(source, example, iterations=2, palette_size=64, search=name, **on(backend))
+        assert "faiss" in calls["faiss"] and "faiss" not in calls["builtin"]
+        np.testing.assert_allclose(results["faiss"], results["builtin"], atol=1e-5)
+
+    @pytest.mark.parametrize("backend", ["auto", "torch"])
+    def test_faiss_by_name_says_why_it_cannot_run(self, backend, monkeypatch, source, example):
+        monkeypatch.setitem(sys.modules, "faiss", None)
+        with pytest.raises(ValueError, match=r"FAISS is not installed; install gmmct-torch\[cpu\]"):
+            gmmct.transfer(source, example, search="faiss", backend=backend, device="cpu")
 
     def test_wrong_answers_are_noticed(self, faiss, monkeypatch):
         monkeypatch.setattr(faiss, "knn", lambda queries, palette, k: (None, np.zeros((len(queries), k), int)))

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -281,3 +282,29 @@ def test_doctor_survives_a_broken_driver_and_misses_the_fast_path(monkeypatch, c
     backends._try_fused.cache_clear()
     assert gmmct("doctor") == 1
     assert "FAST PATH CANNOT RUN" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["plot.png", "plot.pdf"])
+def test_plots_need_no_matplotlib(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert gmmct("transfer", *PAIR, "-o", "out.png", "--iterations=5", "--plot", name) == 0
+    if name == "plot.pdf":
+        assert Path(name).read_bytes().startswith(b"%PDF")
+    else:
+        assert (np.ptp(read_image(name), axis=2) > 100).sum() > 500  # the blue curve
+
+
+@pytest.mark.parametrize("wheels", [["opencv-python"], ["opencv-python", "opencv-python-headless"]], ids=len)
+def test_doctor_mends_two_opencv_wheels(wheels, monkeypatch, capsys):
+    doctor = sys.modules["gmmct_torch.cli.doctor"]
+    monkeypatch.setattr(doctor, "_version_of", lambda name: "4.10.0.84" if name in wheels else None)
+    monkeypatch.setattr(doctor, "_examine", lambda device: True)
+    gmmct("doctor")
+    mend = r"uninstall --yes opencv-python opencv-python-headless && .* install --no-deps opencv-python==4\.10\.0\.84"
+    assert bool(re.search(mend, capsys.readouterr().out)) == (len(wheels) == 2)
+
+
+def test_one_small_grade_compiles_nothing(source, example):
+    done = python("-X", "importtime", "-m", "gmmct_torch", "transfer", *PAIR, "-o", "out.png", "--match=grade", cwd=".")
+    assert not [line for line in done.stderr.splitlines() if line.endswith(" numba")]
+    assert np.abs(read_image("out.png").astype(int) - transfer(source, example, match="grade")).max() <= 1

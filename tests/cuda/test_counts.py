@@ -3,7 +3,6 @@
 import pytest
 import stand_in
 import torch
-from helpers import MATCHES
 
 import gmmct_torch as gmmct
 from gmmct_torch.backends import choose_backend
@@ -39,13 +38,13 @@ def test_a_grade_takes_at_most_400_launches(size):
     assert of_a_batch(size, 32, match="grade", scene="different").launches.total() <= 400
 
 
-@pytest.mark.parametrize("match", MATCHES)
-def test_masks_keep_the_reads_few(match):
+@pytest.mark.parametrize("options", STATISTICAL, ids=str)
+def test_masks_keep_the_reads_few(options):
     images, masks = torch.rand(2, 5, 3, 40, 40).cuda(), torch.rand(2, 5, 40, 40)
     for index in range(5):
         masks[:, index, :index] = 0
     masks = masks.cuda()
-    assert count(lambda: gmmct.transfer(*images, source_mask=masks[0], example_mask=masks[1], match=match)).reads <= 9
+    assert count(lambda: gmmct.transfer(*images, source_mask=masks[0], example_mask=masks[1], **options)).reads <= 9
 
 
 def test_a_table_is_one_kernel(source, example):

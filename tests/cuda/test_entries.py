@@ -92,7 +92,9 @@ def test_steps_of_a_shared_scene(local, backend):
 
 
 @each_backend
-def test_semantic(backend):
+def test_semantic(backend, monkeypatch):
+    monkeypatch.setattr("gmmct_torch.method.regions.semantic.matching._REGIONS", 3)  # for the interpreter's sake
+    monkeypatch.setattr("gmmct_torch.method.regions.semantic.model._PATCHES", 200)
     source, example = tensor(photograph("pagoda")[::4, ::4]), photograph("rocket")[::4, ::4]
     options = {"match": "grade", "scene": "different", "semantic": True}
     assert_as_on_the_cpu(

@@ -76,3 +76,9 @@ def test_a_bad_cube_is_refused_by_name(text, cause, tmp_path):
     (tmp_path / "a.cube").write_text(text)
     with pytest.raises(ValueError, match=cause):
         Look.load(tmp_path / "a.cube")
+
+
+def test_a_curve_is_clipped_after_it_is_interpolated(tmp_path):
+    (tmp_path / "a.cube").write_text("LUT_1D_SIZE 2\n0 0 0\n2 2 2\n")
+    result = Look.load(tmp_path / "a.cube")(np.float32([[[0.25, 0.5, 0.75]]]))
+    assert result.ravel().tolist() == pytest.approx([0.5, 1, 1], abs=1e-5)

@@ -225,7 +225,7 @@ def test_color_spaces_that_are_named_without_a_profile(source, path):
     path.write_bytes(imagecodecs.avif_encode(source, level=100, primaries=12, transfer=13))
     assert mean_error(read_image(path), in_p3) < 0.4
     path.write_bytes(with_chunk(imagecodecs.png_encode(source), b"cICP", bytes([9, 16, 0, 1])))
-    with pytest.raises(ValueError, match="HDR"):
+    with pytest.warns(UserWarning, match="HDR .PQ., and is tone-mapped"):
         read_image(path)
 
 

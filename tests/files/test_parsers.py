@@ -33,6 +33,7 @@ def mutations(draw, sample):
 def small_look():
     arrays = {name: np.zeros(shape, "f4") for name, shape in looks._EMPTY_SHAPES.items()}
     arrays |= {"table": np.zeros((2, 2, 2, 3), "f4"), "taps": np.ones(2, "f4"), "curves": np.eye(3, dtype="f4")}
+    arrays = {name: arrays[name] for name in looks._NAMES_IN_VERSION[2]}
     data = safetensors.numpy.save(arrays, {"all": "x" * 60})
     fields = f'"format":"gmmct-look","version":"2","blur":"1","crc32":"{looks._checksum(arrays)}"'
     return data.replace(b'"all":"' + b"x" * 60 + b'"', fields.encode().ljust(68))  # in a fixed order

@@ -96,3 +96,10 @@ def test_a_strength_for_each_image(match, source, example):
     for wrong, words in [(torch.ones(2), "3 images"), (torch.tensor([0, 1, 2.0]), "from 0 to 1")]:
         with pytest.raises(ValueError, match=words):
             gmmct.transfer(batch, example, strength=wrong)
+
+
+def test_floats_well_above_white_are_not_clipped_in_silence(source, example):
+    bright = (source / 255).astype(np.float32)
+    bright[:2, :2] = 1.4
+    with pytest.warns(UserWarning, match="floats up to 1.4, and those above 1 are clipped"):
+        gmmct.transfer(bright, example, iterations=1)

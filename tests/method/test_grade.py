@@ -10,7 +10,7 @@ from skimage import data
 from skimage.color import rgb2lab
 
 import gmmct_torch as gmmct
-from benchmarks.problems import KINDS, apply_grade, load_grades
+from benchmarks.problems import KINDS, Material, apply_grade, load_grades
 from gmmct_torch import reference
 from gmmct_torch.cli.samples import photograph
 
@@ -35,7 +35,7 @@ def pair(request, cat, example):
 @pytest.mark.parametrize(("kind", "most"), [("drift", 0.4), ("graded", 0.8), ("edited", 0.8), ("moved", 1.0)])
 @pytest.mark.parametrize("index", [1, 3])
 def test_a_shared_scene_is_put_right(kind, most, index):
-    problem = KINDS[kind](photograph(NAMES[index]), GRADES[index], photograph("astronaut"), index)
+    problem = KINDS[kind](Material(photograph(NAMES[index]), GRADES[index:], photograph("astronaut"), index))
     assert delta_e(problem.source, problem.truth).mean() > 3
     assert delta_e(grade(problem.source, problem.example, scene="same"), problem.truth).mean() < most
 
@@ -109,7 +109,7 @@ def test_after_inpainting_the_drift_goes_and_new_colors_stay():
     original = photograph("chelsea")
     painted, inside = original.copy(), np.zeros(original.shape[:2], bool)
     painted[100:180, 150:260], inside[100:180, 150:260] = (0, 200, 80), True
-    drifted = KINDS["drift"](painted, None, None, 2).source
+    drifted = KINDS["drift"](Material(painted, GRADES, original, 2)).source
     result = gmmct.fit_look(drifted, original, match="grade", source_mask=~inside)(drifted)
     assert delta_e(result, painted)[~inside].mean() < 0.5
     assert delta_e(result, painted)[inside].max() < 5

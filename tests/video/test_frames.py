@@ -7,7 +7,7 @@ import torch
 from helpers import MATCHES, briefly, delta_e, tensor
 from PIL import Image
 
-from gmmct_torch import transfer_frames
+from gmmct_torch import Config, transfer, transfer_frames
 from gmmct_torch.cli.samples import photograph
 
 
@@ -106,3 +106,88 @@ def test_bad_arguments_are_refused_at_once(source, example):
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             transfer_frames(frames, example, **options)
+
+
+def test_a_config_that_names_no_match_grades(source, example):
+    def first(**options):
+        return next(transfer_frames([source], example, **options))
+
+    assert np.array_equal(first(config=Config(strength=0.8)), first(strength=0.8, match="grade"))
+    assert np.array_equal(first(config=Config(match="nearest")), first(match="nearest"))
+    assert np.array_equal(first(config=Config(iterations=3)), first(match="nearest", iterations=3))
+
+
+@pytest.mark.parametrize("follow", [False, True])
+@pytest.mark.parametrize("kind", [list, iter])
+@pytest.mark.parametrize("start", [0, 0.1], ids=["from black", "from dim"])
+def test_a_fade_in_does_not_blow_out_what_follows(start, kind, follow):
+    scene = photograph("coffee")[::3, ::3]
+    clip = [np.uint8(scene * share) for share in [*np.linspace(start, 1, 12), *[1] * 6]]
+    results = list(transfer_frames(kind(clip), graded(scene, 1), follow=follow))
+    assert error(results[-1:], [graded(scene, 1)]) < 1
+    assert results[3].mean() < 0.6 * results[-1].mean()
+
+
+@pytest.mark.parametrize("mode", [{}, {"follow": True}], ids=str)
+def test_black_leader_stays_black(mode):
+    clean = photograph("chelsea")[::3, ::3] // 5 * 4 + 30
+    results = list(transfer_frames([0 * clean] * 3 + [clean - 7] * 3, clean, **mode))
+    assert results[0].max() == 0 and error(results[-1:], [clean]) < 0.3
+
+
+@pytest.mark.parametrize("name", ["chelsea", "pagoda"])
+def test_following_removes_flicker(name):
+    scene = photograph(name)[::2, ::2]
+    clip = [np.uint8(np.rint(scene * (0.96 if number % 4 == 3 else 1))) for number in range(9)]
+    assert max(error([frame], [scene]) for frame in transfer_frames(clip, scene, follow=True)) < 0.4
+
+
+@pytest.mark.parametrize("kind", [list, np.stack])
+@pytest.mark.parametrize("follow", [False, True])
+@pytest.mark.parametrize("shown", [8, 16])
+def test_the_example_may_show_any_frame(shown, follow, kind):
+    clean = pan(22)
+    results = list(transfer_frames(kind(clean), clean[shown], follow=follow))
+    assert error(results[:1], clean[:1]) < 1 and error(results, clean) < 1
+
+
+class TestPaired:
+    @pytest.fixture
+    def clips(self):
+        """A pan and a cut, with a jump of drift in each shot. The originals have half the size."""
+        clean = pan(3)[:7] + [photograph("chelsea")[:200, left : left + 220] for left in range(100, 115, 3)]
+        shares = [0.3, 0.32, 0.34, 0.36, -0.8, -0.8, -0.8, 1, 1, 0.2, 0.2, 0.2]
+        return list(map(graded, clean, shares)), [np.array(Image.fromarray(frame).reduce(2)) for frame in clean], clean
+
+    @pytest.mark.parametrize("local", [False, True])
+    def test_it_follows_jumps_and_cuts_as_well_as_separate_grades(self, clips, local):
+        clip, originals, clean = clips
+        results = list(transfer_frames(iter(clip), iter(originals), paired=True, local=local))
+        separate = transfer(clip, originals, match="grade", local=local)
+        assert error(results, clean) < error(separate, clean) + 0.03
+        assert max(error([frame], [truth]) for frame, truth in zip(results, clean, strict=True)) < 1
+
+    def test_it_adds_no_flicker(self):
+        scene, random = photograph("coffee")[::2, ::2], np.random.default_rng(0)
+        grainy = [np.uint8(np.clip(scene + random.normal(0, 3, scene.shape), 0, 255)) for _ in range(6)]
+        results = transfer_frames([tensor(graded(scene, 1))] * 6, grainy, paired=True)
+        assert max(delta_e(a, b).mean() for a, b in itertools.pairwise(results)) < 0.1
+
+    def test_unequal_lengths_give_the_count(self, source):
+        with pytest.raises(ValueError, match="3 frames, but example has 2"):
+            transfer_frames([source] * 3, [source] * 2, paired=True)
+        with pytest.raises(ValueError, match="example ended after 2"):
+            list(transfer_frames(iter([source] * 3), iter([source] * 2), paired=True))
+        with pytest.raises(ValueError, match="3 frames, but source_masks has 1"):
+            transfer_frames([source] * 3, source, source_masks=[source[..., 0]])
+
+
+@pytest.mark.parametrize("mode", [{}, {"follow": True}, {"paired": True}, {"paired": True, "local": True}], ids=str)
+def test_a_mask_for_each_frame(mode):
+    scene = photograph("chelsea")[::2, ::2]
+    clip, masks = [graded(scene, 1)] * 3, np.zeros((3, *scene.shape[:2]), bool)
+    masks[0, :, :130], masks[1, :, 90:] = True, True
+    results = transfer_frames(iter(clip), [scene] * 3 if "paired" in mode else scene, source_masks=iter(masks), **mode)
+    for result, frame, mask in zip(results, clip, masks, strict=True):
+        assert np.array_equal(result[~mask], frame[~mask])
+        assert delta_e(result, scene)[mask].sum() <= 0.6 * mask.sum()
