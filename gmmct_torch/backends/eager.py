@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..ops import color, local_affine, neighbors, palette, shadows, sinkhorn
+from ..ops import color, local_affine, neighbors, outlines, palette, shadows, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LEAST_VARIANCE
 from ..ops.tables import look_up
@@ -26,7 +26,7 @@ class TorchBackend:
         self.search = search
         self.pixels_at_once = chunks.budget(device) // 4
         self.images_at_once = 4 if device.type == "cpu" else 64
-        self.tables_at_once = 8 if device.type == "cpu" else 1024
+        self.tables_at_once = 16 if device.type == "cpu" else 1024
 
     def to_lab(self, pixels: Tensor) -> Tensor:
         def convert(images: slice, rows: slice) -> Tensor:
@@ -51,6 +51,10 @@ class TorchBackend:
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         return shadows.spare_shadows(targets, source, weight)
+
+    def hold_colors(self, rgb: Tensor, lightness: Tensor, outline: outlines.Outline) -> Tensor:
+        chroma = outlines.pull_inside(self.rows_to_lab(rgb)[..., 1:], outline)
+        return self.rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         return palette.median_cut(levels, size)

@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..ops.outlines import Outline
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -71,6 +73,9 @@ class Backend(Protocol):
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         """See ``shadows.spare_shadows``."""
+
+    def hold_colors(self, rgb: Tensor, lightness: Tensor, outline: Outline) -> Tensor:
+        """Rows ``(B, P, 3)`` with a new ``lightness`` ``(B, P)``, and their chroma pulled inside the ``outline``."""
 
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
         """See ``palette.median_cut``."""

@@ -32,6 +32,8 @@ masses such as 1/2 and 1/6 clear of where rounding turns."""
 # Tables
 TABLE_SIZE = 33
 """Nodes a side, as is usual for ``.cube`` files."""
+HUES, HUE_STEPS = 16, 3
+"""The example's outline in chroma has this many sides, and so many projections bring a color inside it."""
 
 BLOCK_TAPS = 3
 """The most pixels along each side of a block that a reduced copy reads. More would hardly change its mean."""

@@ -5,6 +5,7 @@
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -24,18 +25,23 @@ def block_means(pixels: Tensor, mass: Tensor | None, side: int) -> Tensor:
         count = min(step, BLOCK_TAPS)
         return [slice((2 * tap + 1) * step // (2 * count), length - length % step, step) for tap in range(count)]
 
-    parts = [(slice(None), slice(None), rows, columns) for rows in taps(height) for columns in taps(width)]
-    dtype = color.working_dtype(pixels)
-    total = torch.zeros_like(pixels[parts[0]], dtype=dtype)
-    weight = torch.full_like(total[:, :1], len(parts) if mass is None else 0)
-    for part in parts:
-        if mass is None:
-            total += pixels[part].to(dtype)
-        else:
-            total += pixels[part].to(dtype) * mass[part].detach()
-            weight += mass[part].detach()
-    white = color.WHITE.get(pixels.dtype, 1)
-    return torch.cat([total / (white * weight.clamp(min=1e-9)), weight / len(parts)], 1)
+    dtype, white = color.working_dtype(pixels), color.WHITE.get(pixels.dtype, 1)
+    row_taps, column_taps = taps(height), taps(width)
+    count = len(row_taps) * len(column_taps)
+
+    def block_sums(term: Callable[[slice], Tensor]) -> Tensor:
+        """Whole rows are added first, since they lie together in memory."""
+        down = sum(map(term, row_taps[1:]), term(row_taps[0]))
+        return sum((down[..., columns] for columns in column_taps[1:]), down[..., column_taps[0]]).to(dtype)
+
+    if mass is None:
+        narrowest = torch.int16 if pixels.dtype == torch.uint8 else dtype
+        means = block_sums(lambda rows: pixels[:, :, rows].to(narrowest)) / (white * count)
+        return torch.cat([means, torch.ones_like(means[:, :1])], 1)
+    held = mass.detach()
+    total = block_sums(lambda rows: pixels[:, :, rows].to(dtype) * held[:, :, rows])
+    weight = block_sums(lambda rows: held[:, :, rows])
+    return torch.cat([total / (white * weight.clamp(min=1e-9)), weight / count], 1)
 
 
 def thumbnail_size(height: int, width: int, side: float = THUMBNAIL_SIDE) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from ..config import Config
 from ..method.grade import constants
-from ..ops.constants import BLOCK_TAPS, TABLE_SIZE
+from ..ops.constants import BLOCK_TAPS, HUE_STEPS, HUES, TABLE_SIZE
 from . import sinkhorn
 from .colors import UNSCALED, Array, cell_means, look_up, median_cut, sample, table_nodes, to_lab, to_rgb
 
@@ -124,11 +124,11 @@ def _tone_curve(lightness: Array, before: Array, after: Array) -> Array:
 
 
 def _known_hues(before: Array, after: Array, source: Array, example: Array) -> Array:
-    angles = np.linspace(0, 2 * np.pi, constants.HUES, endpoint=False)
+    angles = np.linspace(0, 2 * np.pi, HUES, endpoint=False)
     hues = np.stack([np.cos(angles), np.sin(angles)])
     ours, theirs = ((chromas @ hues).max(0, initial=0) + constants.GRAY_CHROMA for chromas in (source, example))
     bounds = np.maximum(theirs, before @ hues * np.minimum(theirs / ours, 1))
-    for _ in range(constants.HUE_STEPS):
+    for _ in range(HUE_STEPS):
         excess = np.maximum(after @ hues - bounds, 0)
         after = after - excess**5 @ hues.T / ((excess**4).sum(-1, keepdims=True) + 1e-6)
     return after * np.interp(

@@ -184,6 +184,23 @@ class TestSearch:
         with pytest.raises(ValueError, match=r"FAISS is not installed; install gmmct-torch\[cpu\]"):
             gmmct.transfer(source, example, search="faiss", backend=backend, device="cpu")
 
+    @pytest.mark.parametrize("slower", ["faiss", "torch"])
+    def test_auto_keeps_the_winner_of_a_race(self, slower, monkeypatch):
+        clock, plain = SimpleNamespace(now=0), neighbors.torch_search
+
+        def runner(name):
+            def search(*args):
+                clock.now += 9 if name == slower else 1
+                return plain(*args)
+
+            return search
+
+        runners = {name: runner(name) for name in ("faiss", "torch")}
+        monkeypatch.setattr(neighbors, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+        monkeypatch.setattr(neighbors, "torch_search", runners["torch"])
+        for queries in (torch.rand(20_000, 3), torch.rand(9, 3)):
+            assert neighbors._faster(runners["faiss"], queries, torch.rand(2000, 3), 8) is not runners[slower]
+
     def test_wrong_answers_are_noticed(self, faiss, monkeypatch):
         monkeypatch.setattr(faiss, "knn", lambda queries, palette, k: (None, np.zeros((len(queries), k), int)))
         with pytest.warns(RuntimeWarning, match="disagrees"):

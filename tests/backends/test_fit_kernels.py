@@ -3,10 +3,12 @@
 import pytest
 import torch
 from helpers import BACKENDS, on, tensor
+from torch.utils._pytree import tree_map_only
 
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.backends.eager import TorchBackend
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.grade import guards
 from gmmct_torch.ops import color, palette, sampling
 
 pytestmark = pytest.mark.parametrize("backend", BACKENDS[1:])
@@ -16,7 +18,7 @@ def both(backend, method, *args):
     """The fused result and the plain one, on the CPU."""
     device = torch.empty(0, device=on(backend)["device"]).device
     fused = choose_backend(backend, device, runs_em=False).backend
-    moved = [each.to(device) if torch.is_tensor(each) else each for each in args]
+    moved = tree_map_only(torch.Tensor, lambda values: values.to(device), args)
     return getattr(fused, method)(*moved).cpu(), getattr(TorchBackend(), method)(*args)
 
 
@@ -70,3 +72,10 @@ def test_a_table_with_a_field(backend, tables, dtype):
     pixels, field = color.from_unit(torch.rand(2, 3, 23, 41), dtype), 0.1 * torch.randn(2, 12, 3, 5)
     results = both(backend, "apply_affine", pixels, field, torch.float32, torch.rand(tables, 5, 5, 5, 3))
     torch.testing.assert_close(*results, atol=2e-5, rtol=0)
+
+
+def test_hold_colors(backend):
+    rgb, chromas = torch.rand(2, 99, 3, dtype=torch.float64), cells(["astronaut", "rocket"], 50)[..., 1:]
+    outline = guards.known_hues(color.rows_to_lab(rgb[:1])[..., 1:], chromas, chromas.flip(0))
+    fused, plain = both(backend, "hold_colors", rgb, 255 * torch.rand_like(rgb[..., 0]), outline)
+    torch.testing.assert_close(fused, plain, atol=1e-4, rtol=0)

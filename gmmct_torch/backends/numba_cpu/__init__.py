@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ...ops.blur import radius_of
+from ...ops.outlines import Outline
 from ...ops.tables import identity
 from ..eager import TorchBackend
 from ..interface import Mixture, Problem
-from . import color, fitting, grading
+from . import color, fitting, grading, sinkhorn
 from .median_cut import median_cut
 from .mixture import NumbaMixture
 from .rows import blank_like, floats, strided
@@ -40,19 +41,22 @@ class NumbaBackend(TorchBackend):
         return result.to(like.dtype)
 
     def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
-        moves = fitting.transport(colors, targets, blur, rho)
+        moves = sinkhorn.moves(colors, targets, blur, rho)
         # Colors in tight and distant clusters need more range than float32 has, which the kernel marks with NaN.
-        for image in moves[:, 0, 0].isnan().nonzero():
-            moves[image] = super().transport(colors[image], targets[image], blur, None if rho is None else rho[image])
+        lost = moves[:, 0, 0].isnan()
+        if lost.any():
+            moves[lost] = super().transport(colors[lost], targets[lost], blur, None if rho is None else rho[lost])
         return moves
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         return fitting.spare_shadows(targets, source, weight)
 
+    def hold_colors(self, rgb: Tensor, lightness: Tensor, outline: Outline) -> Tensor:
+        return fitting.hold_colors(rgb, lightness, outline)
+
     def median_cut(self, levels: Tensor, size: int) -> Tensor:
-        return torch.from_numpy(
-            np.stack(parallel_map(lambda image: median_cut(image, size), list(levels.contiguous().numpy())))
-        )
+        orders = parallel_map(lambda image: median_cut(image, size), list(levels.contiguous().numpy()))
+        return torch.from_numpy(np.stack(orders))
 
     def start(self, problem: Problem) -> Mixture:
         return NumbaMixture(problem, self.search)

@@ -29,6 +29,14 @@ def floats(tensor: Tensor) -> Floats:
     return np.ascontiguousarray(tensor.detach().numpy(), np.float32)
 
 
+def planes_of(rows: Tensor, padding: float = 0.0) -> Floats:
+    """A few colors ``(B, N, C)`` as ``(B, C, N)``, padded to whole vectors."""
+    batch, count, channels = rows.shape
+    planes = np.full((batch, channels, count + -count % LANES), padding, np.float32)
+    planes[:, :, :count] = rows.detach().numpy().transpose(0, 2, 1)
+    return planes
+
+
 def strided(image: Tensor) -> Strided:
     if image.dtype not in NATIVE_DTYPES:
         image = image.float()

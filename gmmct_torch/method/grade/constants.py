@@ -60,7 +60,5 @@ CURVE_KNOTS, CURVE_WIDTH = 33, 10.0
 """The tone curve is smoothed over about the spacing of its knots, in scaled Lab."""
 CURVE_SLOPES = (0.2, 2.5)
 """A flatter curve wipes detail out, and a steeper one shows the steps of 8 bits as bands."""
-HUES, HUE_STEPS = 16, 3
-"""The example's outline in chroma has this many sides, and so many projections bring a color inside it."""
 GRAY_CHROMA, COLOR_CHROMA = 1.0, 3.0
 """An example is black and white if its chroma stays below the first, and in color above the second."""

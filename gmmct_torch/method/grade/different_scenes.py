@@ -42,10 +42,9 @@ class DifferentScenes:
     def table(self, size: int) -> Tensor:
         backend, nodes = self._backend, tables.identity(constants.ROUND_TABLE_SIZE, self._rgb)
         before = backend.rows_to_lab(nodes).view(1, -1, 3)
-        after = backend.rows_to_lab(self._process.table(len(nodes)).clamp(0, 1)).flatten(1, 3)
         lightness = guards.tone_curve(before[..., 0], self._cells[..., 0], self._moved[..., 0])
-        chroma = guards.known_hues(before[..., 1:], after[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
-        rgb = backend.rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
+        outline = guards.known_hues(before[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
+        rgb = backend.hold_colors(self._process.table(len(nodes)).clamp(0, 1).flatten(1, 3), lightness, outline)
         share = difference_of(self._cells, self._targets)
         return tables.enlarge(nodes.view(1, -1, 3).lerp(rgb, share).unflatten(1, nodes.shape[:3]), size)
 

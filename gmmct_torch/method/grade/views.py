@@ -42,12 +42,12 @@ class View:
 
     @classmethod
     def of_example(cls, example: Example) -> "View | None":
-        """Its scene is kept, with the features once they are found."""
+        """Its scene is kept, with the features once they are found, and serves later calls with the same picture."""
         planes = example.kept.get("view")
         if planes is None:
             return None
         if "scene" not in example.memo:
-            (example.memo["scene"],) = _scenes_of(planes[None])
+            example.memo["scene"] = _scenes_of(planes[None])[0].or_earlier_twin()
         return cls(planes, example.memo["scene"])
 
 

@@ -18,7 +18,7 @@ from ...pictures.picture import Picture
 
 _COLOR_BOX = 4.0
 """Votes are collected in boxes of color this wide, in Delta E."""
-_MOST_BOXES = 400
+MOST_BOXES = 400
 """A picture with more colors gets wider boxes, since the time grows with the square of their number."""
 _LIKE_COLORS = 4.0
 """The Delta E at which a vote has fallen to a quarter."""
@@ -35,13 +35,13 @@ def host_lab(grid: Picture) -> np.ndarray:
     return cv2.cvtColor(levels.astype(np.float32) / 255, cv2.COLOR_RGB2Lab)
 
 
-def vote(lab: np.ndarray, ballots: np.ndarray, reach: float) -> np.ndarray:
+def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = MOST_BOXES) -> np.ndarray:
     """Weights ``(h, w, regions)`` that sum to 1, from CIELAB ``(h, w, 3)`` and each pixel's ``ballots``.
 
     A pixel's ballots may sum to less than 1, if it is unsure. They carry about ``reach`` pixels.
     """
     height, width, regions = ballots.shape
-    box_of, box_colors = _boxes(lab)
+    box_of, box_colors = _boxes(lab, most_boxes)
     rows, columns = (_Cells(side, reach) for side in (height, width))
 
     # Collect the ballots by place and color, and share them with the places and colors nearby.
@@ -95,16 +95,16 @@ class _Cells:
         self.blur = (np.exp(-(distances**2)) * (abs(distances) <= 3)).astype(np.float32)
 
 
-def _boxes(lab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _boxes(lab: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's box ``(h, w)``, and the mean color of each box."""
     side = _COLOR_BOX
     while True:
         levels = ((lab - lab.min((0, 1))) / side).astype(np.intp)
         keys = np.ravel_multi_index(tuple(np.moveaxis(levels, 2, 0)), levels.max((0, 1)) + 1)
         counts = np.bincount(keys.ravel())
-        if np.count_nonzero(counts) <= _MOST_BOXES:
+        if np.count_nonzero(counts) <= most:
             break
-        side *= 1.05 * (np.count_nonzero(counts) / _MOST_BOXES) ** 0.5
+        side *= 1.05 * (np.count_nonzero(counts) / most) ** 0.5
     box_of = ((counts > 0).cumsum() - 1)[keys]
     sums = [np.bincount(box_of.ravel(), channel.ravel()) for channel in np.moveaxis(lab, 2, 0)]
     return box_of, (np.stack(sums, 1) / counts[counts > 0, None]).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+import torch
 
 from .scene import Scene
 
@@ -23,17 +24,30 @@ def match_features(source: Scene, example: Scene) -> np.ndarray | None:
     if len(our_places) < _LEAST_INLIERS:
         return None
 
-    ranked = cv2.BFMatcher().knnMatch(our_descriptors, their_descriptors, 2)
-    clear = [best for best, second in ranked if best.distance < _LOWE_RATIO * second.distance]
+    nearest, distances = _two_nearest(our_descriptors, their_descriptors)
+    clear = np.flatnonzero(distances[:, 0] < _LOWE_RATIO**2 * distances[:, 1])
     # Each place in the example keeps its best match alone, which is written last.
-    clear.sort(key=lambda match: -match.distance)
-    start_of = {tuple(their_places[match.trainIdx]): our_places[match.queryIdx] for match in clear}
+    clear = clear[np.argsort(-distances[clear, 0], kind="stable")]
+    start_of = {tuple(their_places[nearest[ours]]): our_places[ours] for ours in clear}
     if len(start_of) < _LEAST_INLIERS:
         return None
 
     starts, ends = np.array(list(start_of.values())), np.array(list(start_of))
     warp, inliers = cv2.estimateAffine2D(starts, ends, ransacReprojThreshold=_INLIER_DISTANCE * max(example.shape))
     return warp if is_plausible(warp) and inliers.sum() >= _LEAST_INLIERS else None
+
+
+def _two_nearest(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of ``ours``, the nearest of ``theirs``, and the squared distances to that and to the next.
+
+    Descriptors are whole numbers below 256, so one matrix product gives these exactly, and faster than OpenCV.
+    """
+    a, b = torch.from_numpy(ours), torch.from_numpy(theirs)
+    squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2).numpy()
+    rows, nearest = np.arange(len(ours)), squares.argmin(1)
+    least = squares[rows, nearest]
+    squares[rows, nearest] = np.inf
+    return nearest, np.column_stack([least, squares.min(1)]) + np.square(ours).sum(1, keepdims=True)
 
 
 def is_plausible(warp: np.ndarray | None) -> bool:

@@ -1,5 +1,6 @@
 """A small picture on the host, with what the alignment derives from it alone."""
 
+from collections import deque
 from functools import cached_property
 
 import cv2
@@ -21,12 +22,15 @@ _LEAST_FEATURE_CONTRAST = 0.02
 _SIFT_OFFSET = 0.25
 """OpenCV reports SIFT's places too far right and down by this much of a pixel."""
 
+_lately: "deque[Scene]" = deque(maxlen=2)
+"""A loop over many sources mostly passes the same example to every call."""
+
 
 class Scene:
     """``planes`` is ``(4, h, w)``: RGB in [0, 1], and mass."""
 
     def __init__(self, planes: np.ndarray) -> None:
-        self.mass = planes[3]
+        self.mass = planes[3].copy()  # A view would keep all four planes alive.
         self.valid = self.mass > 0
         self.shape = self.mass.shape
         self.rgb = cv2.merge([cv2.convertScaleAbs(plane, alpha=255, beta=_TIE_BREAK) for plane in planes[:3]])
@@ -34,6 +38,14 @@ class Scene:
         self.gray = cv2.transform(self.rgb, _LUMA[None])
         if self.valid.any() and not self.valid.all():
             self.gray[~self.valid] = self.gray[self.valid].mean()
+
+    def or_earlier_twin(self) -> "Scene":
+        """This scene, or an equal one that was asked for lately and may have its features already."""
+        for earlier in tuple(_lately):
+            if np.array_equal(earlier.mass, self.mass) and np.array_equal(earlier.rgb, self.rgb):
+                return earlier
+        _lately.append(self)
+        return self
 
     @cached_property
     def features(self) -> tuple[np.ndarray, np.ndarray]:

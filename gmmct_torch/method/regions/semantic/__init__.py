@@ -20,6 +20,8 @@ _THUMBNAIL_SIDE = 128
 """The example's regions only give colors, so a copy of this size serves."""
 _SOURCE_REACH, _EXAMPLE_REACH = 2.0, 0.7
 """How many patches far a pixel asks for its region. The source's borders must also move onto its edges."""
+_EXAMPLE_BOXES = 80
+"""So short a reach meets few colors, and coarse boxes tell them apart."""
 _BLEND = 0.1
 """A border that crosses a flat area is blended over about this share of the picture's side."""
 _LEAST_EXAMPLE_WEIGHT = 0.02
@@ -56,10 +58,12 @@ class _Patches:
         planes[self.is_selected] = values
         return cv2.resize(planes, (shape[1], shape[0])).reshape(shape[0], shape[1], -1)
 
-    def vote(self, weights: np.ndarray, lab: np.ndarray, reach: float) -> np.ndarray:
+    def vote(
+        self, weights: np.ndarray, lab: np.ndarray, reach: float, most_boxes: int = edges.MOST_BOXES
+    ) -> np.ndarray:
         """``edges.vote`` on the patches' ``weights``, with ``reach`` in patches."""
         pixels_per_patch = np.sqrt(lab[..., 0].size / self.is_selected.size)
-        return edges.vote(lab, self.to_pixels(weights, lab.shape), max(1.0, reach * pixels_per_patch))
+        return edges.vote(lab, self.to_pixels(weights, lab.shape), max(1.0, reach * pixels_per_patch), most_boxes)
 
 
 def with_features(whole: Example, image: Picture) -> Example:
@@ -111,7 +115,7 @@ def find(
 def _example_weights(theirs: _Patches, received: np.ndarray, lab: np.ndarray, thumbnail: Picture) -> np.ndarray:
     """Where each region takes its colors from, up to 1. Each patch has ``received`` so much from each region."""
     assert thumbnail.mask is not None
-    votes = theirs.vote(edges.normalized(received), lab, _EXAMPLE_REACH)
+    votes = theirs.vote(edges.normalized(received), lab, _EXAMPLE_REACH, _EXAMPLE_BOXES)
     # A patch that little was sent to, such as a red umbrella that the source lacks, gives little color.
     use = np.sqrt(theirs.to_pixels(received.sum(1, keepdims=True), lab.shape))
     is_selected = (thumbnail.mask[0, 0] > 0).cpu().numpy()[..., None]
