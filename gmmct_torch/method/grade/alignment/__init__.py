@@ -46,10 +46,12 @@ def align(source: Scene, example: Scene, guess: np.ndarray | None = None, is_vou
             return found
 
     # Flow can bend anything a little toward anything else, so it gets only overlays that have some support already.
-    by_features = match_features(source, example)
-    if by_features is not None:
-        best = _better(best, Overlay(source, example, by_features).tightened())
-    has_support = best is not None and (by_features is not None or best.agreement > LEAST_AGREEMENT)
+    proposal = match_features(source, example)
+    if proposal is not None:
+        overlay = Overlay(source, example, proposal.warp)
+        if proposal.is_sure or overlay.agreement > LEAST_AGREEMENT:
+            best = _better(best, overlay.tightened())
+    has_support = best is not None and (best.agreement > LEAST_AGREEMENT or (proposal is not None and proposal.is_sure))
     if best is not None and has_support and (found := _borne_out(best)) is not None:
         return found
 

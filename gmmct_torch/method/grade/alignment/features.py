@@ -1,5 +1,7 @@
 """The affine warp between two scenes that their SIFT features agree on."""
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 import torch
@@ -8,15 +10,23 @@ from .scene import Scene
 
 _LOWE_RATIO = 0.8
 """A match counts if it is nearer than this share of the second best, as in Lowe's paper."""
-_LEAST_INLIERS = 10
+_SURE_INLIERS = 10
 """Unrelated photographs reach fewer by chance."""
+_LEAST_INLIERS = 4
+"""So many still suggest a shift, a turn and a zoom, which two matches would fix."""
 _INLIER_DISTANCE = 0.012
 """As a share of the picture's side. It leaves room for the parallax of a handheld camera."""
 _MOST_SQUEEZE, _MOST_ZOOM = 2.5, 16
 """RANSAC's false warps mostly collapse the picture onto a line or a point."""
 
 
-def match_features(source: Scene, example: Scene) -> np.ndarray | None:
+class Proposal(NamedTuple):
+    warp: np.ndarray
+    is_sure: bool
+    """Whether more features agree on it than chance gives."""
+
+
+def match_features(source: Scene, example: Scene) -> Proposal | None:
     their_places, their_descriptors = example.features
     if len(their_places) < _LEAST_INLIERS:
         return None
@@ -33,8 +43,12 @@ def match_features(source: Scene, example: Scene) -> np.ndarray | None:
         return None
 
     starts, ends = np.array(list(start_of.values())), np.array(list(start_of))
-    warp, inliers = cv2.estimateAffine2D(starts, ends, ransacReprojThreshold=_INLIER_DISTANCE * max(example.shape))
-    return warp if is_plausible(warp) and inliers.sum() >= _LEAST_INLIERS else None
+    distance = _INLIER_DISTANCE * max(example.shape)
+    warp, inliers = cv2.estimateAffine2D(starts, ends, ransacReprojThreshold=distance)
+    if is_plausible(warp) and inliers.sum() >= _SURE_INLIERS:
+        return Proposal(warp, is_sure=True)
+    warp, inliers = cv2.estimateAffinePartial2D(starts, ends, ransacReprojThreshold=distance)
+    return Proposal(warp, is_sure=False) if is_plausible(warp) and inliers.sum() >= _LEAST_INLIERS else None
 
 
 def _two_nearest(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
