@@ -80,8 +80,9 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
             return args[0]
         held, wanted = (cgutils.alloca_once_value(builder, args[0]) for _ in range(2))
         for name, place in (("stmxcsr", held), ("ldmxcsr", wanted)):
-            kind = ir.FunctionType(ir.VoidType(), [place.type])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}"), [place])
+            address = builder.bitcast(place, cgutils.voidptr_t)  # An older LLVM takes no other pointer here.
+            kind = ir.FunctionType(ir.VoidType(), [address.type])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}"), [address])
         return builder.load(held)
 
     return types.uint32(types.uint32), codegen

@@ -30,7 +30,8 @@ _RESERVED, _BT2020 = 3, 9
 _WIDE_PRIMARIES = {_BT2020: _BT2020, 11: 12, 12: 12}  # A viewer adapts the white of DCI-P3 to Display P3's.
 _LARGEST_SD = 1279, 576
 """Players take an untagged clip for BT.709 if it is wider or taller than this, and else for BT.601."""
-_ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND  # The default darkens by a level.
+_ACCURATE: Any = Interpolation.BICUBIC | 0x40000
+"""With ``SWS_ACCURATE_RND``, for which PyAV 15 has no name. Without it a conversion darkens by a level."""
 _PLANAR_YUV = re.compile(r"yuv[aj]?4(20|22|44)p(\d+le)?")
 
 
