@@ -29,7 +29,7 @@ _COLOR_CHANNELS = {
     PHOTOMETRIC.SEPARATED: 4,
 }
 _SENSORS = PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW
-_FAXES = COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, 32771  # tifffile misreads some.
+_FAXES = 2, 3, 4, 32771  # CCITT's compressions. tifffile misreads some, and their names differ among its versions.
 _PHOTOSHOP, _MOST_PAGES = 34377, 10_000
 _BETWEEN_D65_AND_D50 = 0.33  # in the x of a white point, which the file gives as a fraction
 
