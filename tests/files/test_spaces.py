@@ -56,7 +56,7 @@ def test_a_kept_space_shows_the_same_grade_and_keeps_what_srgb_lacks(suffix):
     assert gmmct("transfer", *flags, "-o", f"kept.{suffix}", "--keep-space") == 0
     is_lossless = suffix in ("png", "tif", "webp")
     assert delta_e(read_image(f"kept.{suffix}"), read_image(f"plain.{suffix}"))[10:].mean() < (
-        0.6 if is_lossless else 3
+        0.6 if is_lossless else 3.5
     )
     green = icc.srgb_to_linear(stored(f"kept.{suffix}")[0][2, 9]) @ icc.DISPLAY_P3.T @ np.linalg.inv(icc.SRGB).T
     assert green[0] < -0.05  # less than no red

@@ -18,7 +18,7 @@ from gmmct_torch.cli.samples import photograph
 av = pytest.importorskip("av")
 from av.video.reformatter import Interpolation  # noqa: E402
 
-EXACT = Interpolation.BICUBIC | 0x40000 | Interpolation.FULL_CHR_H_INT
+EXACT = Interpolation.BICUBIC | 0x40000 | 0x2000  # accurate rounding, and chroma interpolated in full
 TAGS = "colorspace", "color_range", "color_primaries", "color_trc"
 UNTAGGED = 2, 0, 2, 2
 
