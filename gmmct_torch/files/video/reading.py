@@ -180,6 +180,7 @@ def _why_no_clip(path: FilePath, file: BinaryIO) -> str:
 
 def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     try:
-        return {kind.name: bytes(frame.side_data[kind]) for kind in frame.side_data.keys()}  # noqa: SIM118
+        entries: list[Any] = [frame.side_data[place] for place in range(len(frame.side_data))]
+        return {entry.type.name: bytes(entry) for entry in entries}
     except ValueError:  # An older PyAV has no name for some kinds.
         return {}

@@ -41,8 +41,7 @@ class OtherStreams:
             added = self._add_copy(stream, codec)
         if added is not None:
             added.metadata.update(lasting_tags(stream.metadata))
-            with contextlib.suppress(AttributeError):  # Older PyAV cannot set it.
-                added.disposition = stream.disposition
+            added.disposition = stream.disposition.value
 
     def write(self, packet: av.Packet) -> None:
         index = packet.stream.index
