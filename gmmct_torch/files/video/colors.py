@@ -180,6 +180,10 @@ class Colors:
             frame.colorspace = BT709
         converted = self._scaler.reformat(frame, *self._size, pixel_format, interpolation=_ACCURATE, **ranges)
         converted.duration = frame.duration
+        if frame.format.name.replace("yuvj", "yuv") == pixel_format and (frame.width, frame.height) == self._size:
+            # Only the name changes. An older PyAV would squeeze the full range of "yuvj" all the same.
+            for plane, given in zip(planes_of(converted), planes_of(frame), strict=True):
+                plane[:] = given
         return converted
 
     def _matrix_code(self, tags: Tags) -> int:
@@ -213,7 +217,7 @@ def planes_of(frame: av.VideoFrame) -> list[np.ndarray]:
 def _working_format(given: av.VideoFormat) -> str:
     """A planar format that loses nothing."""
     if _PLANAR_YUV.fullmatch(given.name):
-        return str(given.name)
+        return str(given.name).replace("yuvj", "yuv")
     deep = "16le" if depth_of(given) > 8 else ""
     if is_rgb(given):
         return ("gbrap" if has_alpha(given) else "gbrp") + deep
