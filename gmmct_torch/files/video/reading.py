@@ -180,7 +180,8 @@ def _why_no_clip(path: FilePath, file: BinaryIO) -> str:
 
 def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     try:
-        entries: list[Any] = [frame.side_data[place] for place in range(len(frame.side_data))]
-        return {entry.type.name: bytes(entry) for entry in entries}
+        listed: list[Any] = list(frame.side_data)  # the kinds, or in an older PyAV the entries
+        names = [getattr(entry, "type", entry).name for entry in listed]
+        return {name: bytes(frame.side_data[name]) for name in names}
     except ValueError:  # An older PyAV has no name for some kinds.
         return {}
