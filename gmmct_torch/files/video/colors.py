@@ -32,6 +32,8 @@ _LARGEST_SD = 1279, 576
 """Players take an untagged clip for BT.709 if it is wider or taller than this, and else for BT.601."""
 _ACCURATE: Any = Interpolation.BICUBIC | 0x40000
 """With ``SWS_ACCURATE_RND``, for which PyAV 15 has no name. Without it a conversion darkens by a level."""
+_PIXELS_AT_ONCE = 1 << 17
+"""The floats of so many stay in the cache."""
 _PLANAR_YUV = re.compile(r"yuv[aj]?4(20|22|44)p(\d+le)?")
 
 
@@ -143,12 +145,12 @@ class Colors:
 
         if is_rgb(target.format):
             for plane, channel in zip(planes, (1, 2, 0), strict=False):
-                plane[:] = np.rint(signal[..., channel] * np.float32(per_level * white)).clip(0, white)
+                _store(plane, signal[..., channel].astype(np.float32) * (per_level * white), white)
         elif self._is_rgb or not keeps_space:
             to_yuv, offsets = self._matrix(tags, depth)
             yuv = cv2.transform(signal.astype(np.float32), np.column_stack([to_yuv * per_level, offsets]))
             for plane, values in zip(planes, cv2.split(yuv), strict=False):
-                plane[:] = np.rint(_averaged(values, plane.shape)).clip(0, white)
+                _store(plane, _averaged(values, plane.shape), white)
         else:
             to_yuv, offsets = self._matrix(tags, depth)
             _add_change(planes, frame.signal, signal, (to_yuv * per_level).astype(np.float32), offsets[1], white)
@@ -228,19 +230,37 @@ def _add_change(
     planes: list[np.ndarray], before: np.ndarray, after: np.ndarray, to_yuv: np.ndarray, gray: float, white: int
 ) -> None:
     """Add to the planes of Y, Cb and Cr the change from RGB ``before`` to ``after``."""
-    change = cv2.subtract(after, before, dtype=cv2.CV_32F)
-    luma = cv2.add(cv2.transform(change, to_yuv[:1]), planes[0], dtype=cv2.CV_32F)
-    planes[0][:] = np.rint(luma, out=luma).clip(0, white, out=luma)
+    rows_per_chroma_row = -(-len(planes[0]) // len(planes[1]))
+    band = max(1, _PIXELS_AT_ONCE // (2 * planes[0].shape[1]))
+    for top in range(0, len(planes[1]), band):
+        rows = slice(rows_per_chroma_row * top, rows_per_chroma_row * (top + band))
+        luma, chromas = planes[0][rows], [plane[top : top + band] for plane in planes[1:3]]
+        old_rgb = cv2.split(before[rows])
+        changes = [
+            cv2.subtract(new, old, dtype=cv2.CV_32F) for new, old in zip(cv2.split(after[rows]), old_rgb, strict=True)
+        ]
+        _store(luma, _mixed(changes, to_yuv[0]) + luma, white)
 
-    shape = planes[1].shape
-    old = cv2.transform(_averaged(before, shape).astype(np.float32), to_yuv[1:])
-    new = old + cv2.transform(_averaged(change, shape), to_yuv[1:])
-    # Chroma that RGB could not hold fades with the color it belonged to, so black and white stays black and white.
-    old_size, new_size = (cv2.transform(np.abs(chroma), np.ones((1, 2), np.float32)) + 1 for chroma in (old, new))
-    kept = np.minimum(new_size / old_size, 1)
-    for channel, plane in enumerate(planes[1:3]):
-        beyond = plane - np.float32(gray) - old[..., channel]
-        plane[:] = np.rint(new[..., channel] + kept * beyond + np.float32(gray)).clip(0, white)
+        coarse_rgb = [_averaged(channel, chromas[0].shape).astype(np.float32) for channel in old_rgb]
+        coarse_changes = [_averaged(channel, chromas[0].shape) for channel in changes]
+        olds = [_mixed(coarse_rgb, weights) for weights in to_yuv[1:]]
+        news = [old + _mixed(coarse_changes, weights) for old, weights in zip(olds, to_yuv[1:], strict=True)]
+        # Chroma that RGB could not hold fades with the color it belonged to, so black and white stays black and white.
+        kept = np.minimum((abs(news[0]) + abs(news[1]) + 1) / (abs(olds[0]) + abs(olds[1]) + 1), 1)
+        for chroma, old, new in zip(chromas, olds, news, strict=True):
+            beyond = chroma.astype(np.float32) - float(gray) - old
+            _store(chroma, new + kept * beyond + float(gray), white)
+
+
+def _mixed(channels: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    red, green, blue = map(float, weights)
+    return cv2.scaleAdd(channels[2], blue, cv2.addWeighted(channels[0], red, channels[1], green, 0))
+
+
+def _store(plane: np.ndarray, values: np.ndarray, white: int) -> None:
+    """Rounded and clipped. ``values`` are used up."""
+    values += 0.5
+    plane[:] = values.clip(0, white, out=values)
 
 
 def _repeated(chroma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
