@@ -12,7 +12,7 @@ from gmmct_torch import write_image
 
 
 def test_speed(tmp_path, monkeypatch):
-    start_many_processes = "vectors", "memory", "command", "first", "regions", "video"
+    start_many_processes = "vectors", "memory", "command", "first", "regions", "semantic", "video"
     sections = [name for name in speed.SECTIONS if name not in start_many_processes]
     flags = ["--side=40", "--scale=0.001", "--repeats=1", f"--output={tmp_path}", "--only", *sections]
     monkeypatch.setattr(sys, "argv", ["speed", *flags])

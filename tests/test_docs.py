@@ -9,10 +9,11 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from helpers import ROOT, gmmct
+from helpers import ROOT, delta_e, gmmct
 
 from benchmarks.pairs import blocks as blocks_of
-from gmmct_torch import write_image
+from gmmct_torch import read_image, write_image
+from gmmct_torch.cli.samples import photograph
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,9 +31,18 @@ def test_examples_run(page, tmp_path, monkeypatch, source, example):
         write_image(name, pixels)
     for name, image in {"photo-labels.png": source, "example-labels.png": example}.items():
         write_image(name, 255 * blocks_of(image, 2))
-    with av.open("clip.mp4", "w") as clip:
-        video = clip.add_stream("h264", 25, width=example.shape[1], height=example.shape[0])
-        clip.mux(video.encode(av.VideoFrame.from_ndarray(example)) + video.encode())
+    original, untouched = photograph("chelsea")[::2, ::2], np.full((150, 226), 255, np.uint8)
+    untouched[40:90, 80:150] = 0
+    painted = np.where(untouched[..., None], original, np.uint8([60, 150, 90]))
+    cast = np.linspace([1, 0.9, 0.85], [0.85, 0.95, 1], 226)
+    write_image("original.png", original)
+    write_image("untouched.png", untouched)
+    write_image("inpainted.png", np.uint8(painted * cast))
+    write_image("upscaled.png", np.uint8(original * cast).repeat(2, 0).repeat(2, 1))
+    for name, frame in {"clip.mp4": example, "original.mp4": example // 4 * 3}.items():
+        with av.open(name, "w") as clip:
+            video = clip.add_stream("h264", 25, width=frame.shape[1], height=frame.shape[0])
+            clip.mux(video.encode(av.VideoFrame.from_ndarray(frame)) + video.encode())
 
     names = {}
     for language, text in blocks(page):
@@ -45,9 +55,23 @@ def test_examples_run(page, tmp_path, monkeypatch, source, example):
                 assert gmmct(*arguments) == 0
             elif program == "ffmpeg" and shutil.which(program):
                 subprocess.run([program, *arguments], check=True, stdin=subprocess.DEVNULL)
+    if page.name == "recipes.md":  # the inpainting
+        assert delta_e(read_image("fixed.png"), painted)[untouched == 0].mean() < 2
+
+
+def test_the_readmes_commands_are_recipes():
+    recipes = (ROOT / "docs/recipes.md").read_text(encoding="utf-8")
+    commands = re.findall(r"\| `(gmmct .*?)`", PAGES[0].read_text(encoding="utf-8"))
+    assert len(commands) > 3
+    for command in commands:
+        assert set(command.split()) <= {*recipes.split(), "out.png", "out.mp4"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

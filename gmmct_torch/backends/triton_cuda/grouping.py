@@ -42,29 +42,24 @@ def group_in_kernels(problem: Problem) -> Groups:
     batch, pixels = len(lab), lab[0, 0].numel()
     count = batch * triton.cdiv(pixels, LANES)
     slots, sizes = count * LANES, (count, pixels, palette.shape[1], problem.neighbors)
-    ranks, each, block = (
-        triton.next_power_of_2(problem.neighbors),
-        tile(count, 1, 32),
-        tile(batch * pixels, 256, 1 << 16),
-    )
-    grid = (triton.cdiv(count, each),)
+    ranks = triton.next_power_of_2(problem.neighbors)
+    groups_at_once, block = tile(count, 1, 32), tile(batch * pixels, 256, 1 << 16)
+    grid, shape = (triton.cdiv(count, groups_at_once),), (ranks, groups_at_once)
 
     codes = lab.new_empty((batch, pixels), dtype=torch.int32)
     positions = lab.new_empty(slots, dtype=torch.int32 if slots < 1 << 31 else torch.int64)
     colors, log_masses = lab.new_empty(3, slots), None if mass is None else lab.new_empty(slots)
-    found, starts = (
-        lab.new_empty((problem.neighbors, slots), dtype=torch.int16),
-        lab.new_zeros(count + 1, dtype=torch.int64),
-    )
+    found = lab.new_empty((problem.neighbors, slots), dtype=torch.int16)
+    starts = lab.new_zeros(count + 1, dtype=torch.int64)
     with on_device_of(lab):
-        search_kernels.morton_codes[(triton.cdiv(codes.numel(), block),)](
-            lab, mass, codes, codes.numel(), pixels, block
-        )
+        blocks = (triton.cdiv(codes.numel(), block),)
+        search_kernels.morton_codes[blocks](lab, mass, codes, codes.numel(), pixels, block)
         arrays = lab, mass, codes.argsort(dim=1, stable=True), palette, positions, colors, log_masses, found
-        search_kernels.search[grid](*arrays, *sizes, ranks, each, tile(palette.shape[1], 1, 256), num_warps=1)
-        search_kernels.unite[grid](found, starts, None, *sizes, ranks, each, num_warps=1)
+        search_kernels.search[grid](*arrays, *sizes, *shape, tile(palette.shape[1], 1, 256), num_warps=1)
+        # The first run only counts each group's entries, and the second writes them.
+        search_kernels.unite[grid](found, starts, None, *sizes, *shape, num_warps=1)
         entries = starts.new_empty(int(starts.cumsum_(0)[-1]))
-        search_kernels.unite[grid](found, starts, entries, *sizes, ranks, each, num_warps=1)
+        search_kernels.unite[grid](found, starts, entries, *sizes, *shape, num_warps=1)
     return Groups(positions, colors, log_masses, starts, entries)
 
 

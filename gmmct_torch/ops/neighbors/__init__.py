@@ -22,7 +22,7 @@ Engine = Callable[[Tensor, Tensor, int], Tensor]
 
 _SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
 _GRID = 4096  # Colors that agree to 1 / 4096 share one search.
-_RACE_BUDGETS, _LEAST_HEATS = 4, 16
+_RACE_BUDGETS, _LEAST_HEATS = 4, 8
 """A race runs on so many chunks of distances, and only for a job of so many times that, which repays it."""
 
 _winners: dict[tuple[Engine, int, int], Engine] = {}
@@ -113,24 +113,27 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
 
 def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor:
     device = queries.device
-    proposed = min(count + _SPARE_CANDIDATES, len(palette))
     engine: Engine = torch_search
     if search == "faiss":
         engine = demand_faiss(device).engine
     elif search == "auto":
-        engine = _faster(choose_search(device).engine, queries, palette, proposed)
-    found = []
-    for part in queries.split(max(1, chunks.budget(device) // proposed)):
-        try:
-            candidates = engine(part, palette, proposed)
-        except RuntimeError as error:
-            if engine is torch_search or isinstance(error, torch.OutOfMemoryError):
-                raise
-            if search == "faiss":
-                raise ValueError(f"search='faiss' failed on {device} ({describe(error)}); use search='auto'") from error
-            _warn(device, f"FAISS failed ({describe(error)})")
-            candidates = torch_search(part, palette, proposed)
-        candidates = candidates.sort(1).values
+        engine = _faster(choose_search(device).engine, queries, palette, count)
+    try:
+        return _ranked(engine, queries, palette, count)
+    except RuntimeError as error:
+        if engine is torch_search or isinstance(error, torch.OutOfMemoryError):
+            raise
+        if search == "faiss":
+            raise ValueError(f"search='faiss' failed on {device} ({describe(error)}); use search='auto'") from error
+        _warn(device, f"FAISS failed ({describe(error)})")
+        return _ranked(torch_search, queries, palette, count)
+
+
+def _ranked(engine: Engine, queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    """The nearest ``count`` of the candidates that ``engine`` proposes, by their exact distances."""
+    proposed, found = min(count + _SPARE_CANDIDATES, len(palette)), []
+    for part in queries.split(max(1, chunks.budget(queries.device) // proposed)):
+        candidates = engine(part, palette, proposed).sort(1).values
         distances = (palette[candidates] - part[:, None]).square().sum(2)
         found.append(candidates.gather(1, distances.argsort(dim=1, stable=True)[:, :count]))
     return torch.cat(found)
@@ -139,16 +142,18 @@ def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor
 def _faster(engine: Engine, queries: Tensor, palette: Tensor, count: int) -> Engine:
     """``engine`` or the torch search. Which is faster depends on the machine, so the first large job races them."""
     kind = engine, len(palette).bit_length(), count.bit_length()
-    heat = queries[: max(1, _RACE_BUDGETS * chunks.budget(queries.device) // len(palette))]
-    if engine is not torch_search and kind not in _winners and len(queries) >= _LEAST_HEATS * len(heat):
+    heat_size = max(1, _RACE_BUDGETS * chunks.budget(queries.device) // len(palette))
+    if engine is not torch_search and kind not in _winners and len(queries) >= _LEAST_HEATS * heat_size:
+        heat = queries[:: len(queries) // heat_size]
 
         def seconds(runner: Engine) -> float:
             start = time.perf_counter()
-            runner(heat, palette, count)[-1].tolist()  # Reading waits for a GPU.
+            _ranked(runner, heat, palette, count)[-1].tolist()  # Reading waits for a GPU.
             return time.perf_counter() - start
 
         with contextlib.suppress(RuntimeError):  # The search proper reports a failure.
-            _winners[kind] = min((engine, torch_search), key=lambda runner: min(seconds(runner), seconds(runner)))
+            # Torch runs first, since FAISS's threads go on spinning after it has finished.
+            _winners[kind] = min((torch_search, engine), key=lambda runner: min(seconds(runner), seconds(runner)))
     return _winners.get(kind, engine)
 
 
