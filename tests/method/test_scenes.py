@@ -114,3 +114,14 @@ def test_a_blank_source_is_warned_of(match, source, example):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         gmmct.transfer(tile, example, **briefly(match))
+
+
+def test_a_pan_along_stripes_is_found_where_it_lies_although_standing_still_fits_too():
+    random = np.random.default_rng(0)
+    wall = (
+        gaussian_filter(random.uniform(0, 255, (200, 1, 3)), (1.5, 0, 0)).repeat(420, 1)
+        * np.linspace(0.6, 1, 420)[:, None]
+    )
+    wall[:80] = photograph("coffee")[100:180, :420]
+    source, example = levels(wall[:, :280]), levels(wall[:, 140:])
+    assert delta_e(grade(source, example), source).mean() < 0.5

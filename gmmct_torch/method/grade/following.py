@@ -72,34 +72,36 @@ class _Anchor:
 
 
 class Follower:
-    """``table`` ``(1, N, N, N, 3)`` is the grade of the first frame. ``example`` may show the clip's scene.
+    """``table`` ``(1, N, N, N, 3)`` is the grade of the first frame. ``example`` may show the clip's scene."""
 
-    The table is held while the clip fades in, until its frames have about ``opening_contrast``.
-    """
-
-    def __init__(self, table: Tensor, example: View | None, backend: Backend, opening_contrast: float = 0.0) -> None:
-        self.table, self._backend = table.to(color.precise_dtype(table.device)), backend
+    def __init__(self, table: Tensor, example: View | None, backend: Backend) -> None:
+        self._table, self._backend = table.to(color.precise_dtype(table.device)), backend
         self._example = None if example is None else _Anchor(example)
-        self._opening_contrast, self._opening_frames = opening_contrast, 0
+        self._opening_contrast, self._opening_frames = 0.0, 0
         self._key: _Anchor | None = None
         self._statistics, self._rested, self._updates = np.full(6, np.inf), 0, 0
         self._history: deque[tuple[float, Tensor]] = deque(maxlen=_FADE_MEMORY)  # each update's contrast and table
         self._before_fade: Tensor | None = None
+
+    def begin_clip(self, opening_contrast: float) -> None:
+        """Keep the table and the key, and hold them while the clip fades in to about ``opening_contrast``."""
+        self._opening_contrast, self._before_fade = opening_contrast, None
+        self._history.clear()
 
     def grading_for(self, image: Picture) -> Grading:
         """The grade of the next frame."""
         if self._opening_contrast and self._opening_frames < clips.LONGEST_FADE:
             self._opening_frames += 1
             if clips.is_still_rising(clips.contrast_of(image), self._opening_contrast):
-                return Grading(self.table)
+                return Grading(self._table)
             self._opening_contrast = 0.0
 
         (frame,) = View.of(image, _SIDE)
         if frame.scene.valid.any() and self._has_changed(frame):
             self._update(frame)
         if self._before_fade is not None:
-            self.table = self.table.lerp(self._before_fade.to(self.table.dtype), _EASE)
-        return Grading(self.table)
+            self._table = self._table.lerp(self._before_fade.to(self._table.dtype), _EASE)
+        return Grading(self._table)
 
     def _has_changed(self, frame: View) -> bool:
         colors = frame.scene.rgb[::2, ::2].reshape(-1, 3) / 255
@@ -125,10 +127,10 @@ class Follower:
         if pairs:
             self._correct(Pairs.pool(pairs))
         elif self._before_fade is not None:  # The fade has ended in a cut.
-            self.table = self._before_fade.to(self.table.dtype)
+            self._table = self._before_fade.to(self._table.dtype)
         is_fading = bool(pairs) and self._before_fade is not None
         if key is None or shows_example or (key.share < _IN_VIEW and not is_fading):
-            self._key = _Anchor(frame, self.table)
+            self._key = _Anchor(frame, self._table)
 
     def _correct(self, pairs: Pairs) -> None:
         ours, theirs = (float(rgb.std(1).mean()) + constants.LEAST_ERROR for rgb in (pairs.source, pairs.example))
@@ -140,9 +142,9 @@ class Follower:
         self._before_fade = None
 
         goal = self._fit(pairs)
-        gain = _gain(pairs, self.table, goal)
-        self.table = self.table.lerp(goal, max(0.0, 1 - (_NOISE / max(gain, _NOISE)) ** 2))
-        self._history.append((contrast, self.table.half()))
+        gain = _gain(pairs, self._table, goal)
+        self._table = self._table.lerp(goal, max(0.0, 1 - (_NOISE / max(gain, _NOISE)) ** 2))
+        self._history.append((contrast, self._table.half()))
 
     def _fit(self, pairs: Pairs) -> Tensor:
         fit = SameScene(pairs, self._backend, _CELLS, _STIFFNESS)
@@ -174,10 +176,11 @@ def start_following(match: Grade, samples: Sequence[Picture], example: Picture, 
         shown = int(np.argmax(shares))
 
     table = match.fit_look([samples[shown].to(device)], prepared, False)["table"][None]
-    backward = Follower(table, view, match.backend)
+    follower = Follower(table, view, match.backend)
     for sample in samples[shown::-1] if shown else ():
-        backward.grading_for(sample.to(device))
-    return Follower(backward.table, view, match.backend, clips.contrast_of(samples[0]))
+        follower.grading_for(sample.to(device))
+    follower.begin_clip(clips.contrast_of(samples[0]))
+    return follower
 
 
 def _gain(pairs: Pairs, table: Tensor, goal: Tensor) -> float:

@@ -28,16 +28,6 @@ class Grading:
         assert table is not None
         return backend.apply_table(pixels, table, None, None)
 
-    def followed_by(self, change: Tensor) -> "Grading":
-        """With one more affine ``change`` ``(4, 3)`` of every result, laid out as a field's cell is."""
-        assert self.table is not None
-        slopes, at_black = change[:3].to(self.table), change[3].to(self.table)
-        table = self.table + self.table @ slopes + at_black
-        if self.field is None:
-            return Grading(table)
-        terms = self.field.unflatten(1, (4, 3)).movedim(2, -1).to(table)
-        return Grading(table, (terms + terms @ slopes).movedim(-1, 2).flatten(1, 2))
-
     def apply(self, source: Picture, strengths: Tensor | None, backend: Backend) -> Tensor:
         """The source's pixels, recolored where its mask says and as far as ``strengths`` ``(B,)`` say."""
         if self.field is None and self.table is not None:

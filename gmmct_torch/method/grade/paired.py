@@ -1,18 +1,20 @@
 """A grade for each frame of a clip, from the same frame of the original.
 
 A whole fit for every frame would be slow, and its noise would flicker. So the last fit is first tried on small
-copies of the next two frames, with an affine touch-up for what has drifted since. Only if it then fits worse than
-it did on its own frame, as after a cut or a jump, is the frame fitted anew.
+copies of the next two frames, with a low polynomial as a touch-up for what has drifted since. The frame is fitted
+anew if that touch-up is large, or if the error has grown all the same, as after a cut.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops import fields
+from ...ops import color, fields
 from ...pictures.picture import Picture
+from ...runtime.resident import resident
 from ..correspondence import Correspondence
 from .grading import Grading
 from .match import Grade
@@ -22,14 +24,16 @@ _SIDE = 128
 """The frames are compared at this size, where grain and a difference in sharpness are gone."""
 _WORSE, _NOISE = 1.1, 0.1 / 255
 """A fit is kept while its error stays below this multiple of its first, plus this much."""
+_MOST_TOUCH_UP = 1 / 255
+"""The root mean square of a touch-up that does about as well as a whole fit. Half of it costs twice the fits."""
 _LONGEST_KEPT = 24
 """After so many frames it is made anew in any case, for colors that came into view too slowly to show."""
 _OUTLIER = 0.1
 """A pixel that is off by more than this in RGB shows something else, and counts no more."""
 _STEEP = 0.03
 """A pixel that differs by this much from its neighbors counts half, since a small misalignment would tint it."""
-_TOUCH_UP_CONTRAST = 0.02
-"""The touch-up has no slope along colors that deviate by less than this, since it would be a guess."""
+_RIDGES = (*[1e-5] * 3, 1e-9, *[1e-6] * 9)
+"""They hold back the terms of ``_terms`` along colors that a frame hardly has, where a touch-up would be a guess."""
 _EASE, _CUT = 0.2, 8.0
 """Where no scene is shared, the table goes this share of the way to each frame's own, unless the frames' mean colors
 jump by this much in scaled Lab, as at a cut."""
@@ -43,9 +47,18 @@ class _Kept:
     places: Tensor
     """``(h, w, 2)``: where each pixel of the small frame lay in the example, from 0 to 1."""
     shapes: tuple[torch.Size, torch.Size]
-    first_touch_up: Tensor | None = None
+    bias: Tensor | float = 0.0
+    """The touch-up that its own frame asked for. That comes from the small copies, and is taken out of later ones."""
     error: float = 0.0
     age: int = 0
+
+
+class _TouchUp(NamedTuple):
+    factors: Tensor
+    """``(13, 3)``, on the ``_terms`` of a graded color."""
+    size: float
+    error: float
+    """What it leaves. Both are root mean squares in RGB."""
 
 
 class PairedFrames:
@@ -61,9 +74,9 @@ class PairedFrames:
         kept = self._kept
         if kept is not None and kept.shapes == shapes and kept.age < _LONGEST_KEPT:
             kept.age += 1
-            grading, error = self._touched_up(kept, ours, theirs)
-            if error <= _WORSE * kept.error + _NOISE:
-                return grading
+            touch_up = self._touch_up(kept, ours, theirs)
+            if touch_up.error <= _WORSE * kept.error + _NOISE and touch_up.size <= _MOST_TOUCH_UP:
+                return _followed_by(kept.grading, touch_up.factors)
 
         (prepared,) = self._match.prepare(example)
         (scene,) = self._match.shared_scenes(image, [prepared])
@@ -76,11 +89,12 @@ class PairedFrames:
             return self._eased(grading, ours, theirs)
 
         self._by_statistics, self._kept = None, _Kept(grading, _places_of(scene), shapes)
-        self._kept.error = self._touched_up(self._kept, ours, theirs)[1]
+        own = self._touch_up(self._kept, ours, theirs)
+        self._kept.bias, self._kept.error = own.factors, own.error
         return grading
 
-    def _touched_up(self, kept: _Kept, ours: Tensor, theirs: Tensor) -> tuple[Grading, float]:
-        """The kept grade with the affine map of its results that suits these views, and the error that remains."""
+    def _touch_up(self, kept: _Kept, ours: Tensor, theirs: Tensor) -> _TouchUp:
+        """What the kept grade needs to suit these views."""
         size = kept.places.shape[0], kept.places.shape[1]
         graded = fields.pool(kept.grading.recolor(ours[:, :3], self._match.backend), size)
         small = fields.pool(theirs, fields.cells_of(theirs.shape, _SIDE))[0]
@@ -89,18 +103,8 @@ class PairedFrames:
 
         is_inside = ((kept.places >= 0) & (kept.places <= 1)).all(2)
         weights = (fields.pool(ours[:, 3:], size) * laid[:, 3:]) ** 8 * is_inside / (1 + _steepness(graded) / _STEEP**2)
-        touch_up = graded.new_zeros(1, 12, 1, 1)
-        for _ in range(2):  # The second time, the outliers are known.
-            squares = (misses - fields.change_by(touch_up, graded)).square().sum(1, keepdim=True)
-            robust = weights * (1 + squares / (_OUTLIER / 2) ** 2) ** -2
-            touch_up = fields.Regression(graded, robust, (1, 1), _TOUCH_UP_CONTRAST).fit(misses)
-        squares = (misses - fields.change_by(touch_up, graded)).square().sum(1, keepdim=True)
-        error = float(((weights * squares.clamp(max=_OUTLIER**2)).sum() / (weights.sum() + 1e-9)).sqrt())
-
-        # The touch-up that its own frame asked for is noise of the small copies, and is taken out of all later ones.
-        if kept.first_touch_up is None:
-            kept.first_touch_up = touch_up
-        return kept.grading.followed_by((touch_up - kept.first_touch_up).view(4, 3)), error
+        rgb, missed, counts = (planes.flatten(2)[0].T for planes in (graded, misses, weights))
+        return _fit_touch_up(rgb, missed, counts, kept.bias)
 
     def _eased(self, grading: Grading, ours: Tensor, theirs: Tensor) -> Grading:
         assert grading.table is not None
@@ -110,6 +114,43 @@ class PairedFrames:
             table = self._by_statistics[0].lerp(table, _EASE)
         self._by_statistics = table, means
         return Grading(table)
+
+
+def _terms(rgb: Tensor) -> Tensor:
+    """``(..., 13)``: R, G, B and 1, and then what bends: the products of two channels, and each one's cube."""
+    centered = rgb.clamp(0, 1) - 0.5
+    bends = centered.square(), centered * centered.roll(1, -1), centered**3
+    return torch.cat([rgb, torch.ones_like(rgb[..., :1]), *bends], -1)
+
+
+def _fit_touch_up(graded: Tensor, misses: Tensor, weights: Tensor, bias: Tensor | float) -> _TouchUp:
+    """The touch-up of the rows ``graded`` that makes up their ``misses``."""
+    dtype = color.precise_dtype(graded.device)
+    terms, misses, shares = _terms(graded.to(dtype)), misses.to(dtype), (weights / (weights.sum() + 1e-9)).to(dtype)
+    ridge, squares = _ridge(dtype, graded.device), misses.square().sum(1, keepdim=True)
+    for _ in range(2):  # The second time, the outliers are known.
+        weighted = (terms * shares * (1 + squares / (_OUTLIER / 2) ** 2) ** -2).T
+        factors = torch.linalg.solve_ex(weighted @ terms + ridge, weighted @ misses)[0]
+        squares = (misses - terms @ factors).square().sum(1, keepdim=True)
+    factors = factors - bias
+    changes = (terms @ factors).square().sum(1, keepdim=True)
+    size, error = (shares * torch.cat([changes, squares.clamp(max=_OUTLIER**2)], 1)).sum(0).sqrt().tolist()
+    return _TouchUp(factors, size, error)
+
+
+@resident
+def _ridge() -> np.ndarray:
+    return np.diag(_RIDGES)
+
+
+def _followed_by(grading: Grading, touch_up: Tensor) -> Grading:
+    """A field is affine, and small beside the table, so it takes the touch-up's slopes alone."""
+    assert grading.table is not None
+    table = grading.table + _terms(grading.table) @ touch_up.to(grading.table)
+    if grading.field is None:
+        return Grading(table)
+    coefficients = grading.field.unflatten(1, (4, 3)).movedim(2, -1).to(touch_up)
+    return Grading(table, (coefficients + coefficients @ touch_up[:3]).movedim(-1, 2).flatten(1, 2))
 
 
 def _places_of(scene: SharedScene) -> Tensor:

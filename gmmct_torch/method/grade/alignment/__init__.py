@@ -23,8 +23,11 @@ _STILL_ALIGNED = 0.55
 """The same for a warp that held a frame ago. It may be lower, as optical flow mends a frame's worth of motion."""
 _SAME_SHAPE = 1.1
 """Pictures are laid edge to edge only if their aspect ratios differ by less than this factor."""
-_CLEARLY_BETTER = 0.05
-"""The share of the source by which a later warp must beat a plainer one, which resamples less."""
+_AGREEMENT_POWER = 3
+"""Overlays compete by their area times their agreement to this power. All of a half then beats half of the whole, as
+when a pan along a sofa also fits standing still."""
+_CLEARLY_BETTER = 1.2
+"""The factor by which a later warp must beat a plainer one, which resamples less."""
 
 
 def align(source: Scene, example: Scene, guess: np.ndarray | None = None, is_vouched: bool = False) -> Alignment | None:
@@ -91,6 +94,7 @@ def _borne_out(overlay: Overlay) -> Alignment | None:
 
 
 def _better(plainer: Overlay | None, other: Overlay) -> Overlay:
-    if plainer is None or other.agreement * other.area > plainer.agreement * plainer.area + _CLEARLY_BETTER:
-        return other
-    return plainer
+    def merit(overlay: Overlay) -> float:
+        return float(overlay.area * overlay.agreement**_AGREEMENT_POWER)
+
+    return other if plainer is None or merit(other) > _CLEARLY_BETTER * merit(plainer) else plainer
