@@ -32,7 +32,7 @@ _OUTLIER = 0.1
 """A pixel that is off by more than this in RGB shows something else, and counts no more."""
 _STEEP = 0.03
 """A pixel that differs by this much from its neighbors counts half, since a small misalignment would tint it."""
-_RIDGES = (*[1e-5] * 3, 1e-9, *[1e-6] * 9)
+_RIDGES = (*[1e-4] * 3, 1e-9, *[1e-5] * 9)
 """They hold back the terms of ``_terms`` along colors that a frame hardly has, where a touch-up would be a guess."""
 _EASE, _CUT = 0.2, 8.0
 """Where no scene is shared, the table goes this share of the way to each frame's own, unless the frames' mean colors
