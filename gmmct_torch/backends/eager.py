@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..ops import color, local_affine, neighbors, outlines, palette, shadows, sinkhorn
+from ..ops import color, local_affine, matern, neighbors, outlines, palette, shadows, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LEAST_VARIANCE
+from ..ops.matern import Bumps
 from ..ops.tables import look_up
 from ..runtime import chunks
 from .interface import Mixture, Problem
@@ -48,6 +49,9 @@ class TorchBackend:
 
     def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
         return sinkhorn.moves(colors, targets, blur, rho)
+
+    def matern(self, colors: Tensor, centers: Tensor, bumps: Bumps) -> Tensor:
+        return matern.between_colors(colors, centers, bumps)
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         return shadows.spare_shadows(targets, source, weight)

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..ops.matern import Bumps
 from ..ops.outlines import Outline
 
 
@@ -70,6 +71,9 @@ class Backend(Protocol):
 
     def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
         """See ``sinkhorn.moves``."""
+
+    def matern(self, colors: Tensor, centers: Tensor, bumps: Bumps) -> Tensor:
+        """See ``matern.between_colors``."""
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         """See ``shadows.spare_shadows``."""

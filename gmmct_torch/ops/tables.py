@@ -91,17 +91,18 @@ def enlarge(table: Tensor, size: int) -> Tensor:
     if nodes == size:
         return table
     # Products with a small matrix, since ``interpolate`` has no deterministic backward pass on CUDA.
-    stretch = _stretching(color.precise_dtype(table.device), table.device, nodes, size)
-    values = table.to(stretch.dtype).reshape(-1, nodes * nodes, nodes, 3)
-    values = (values.mT @ stretch.T).mT.reshape(-1, nodes, 3 * size)  # along red
+    dtype = color.precise_dtype(table.device)
+    stretch, stretch_colors = (_stretching(dtype, table.device, nodes, size, channels) for channels in (1, 3))
+    values = (table.to(dtype).reshape(-1, 3 * nodes) @ stretch_colors.T).view(-1, nodes, 3 * size)  # along red
     values = (stretch @ values).view(-1, nodes, 3 * size * size)  # along green
     return (stretch @ values).view(*table.shape[:-4], size, size, size, 3).to(table.dtype)  # along blue
 
 
 @resident
-def _stretching(nodes: int, size: int) -> np.ndarray:
-    """``(size, nodes)``: the weights of linear interpolation."""
-    return np.maximum(0, 1 - abs(np.linspace(0, nodes - 1, size)[:, None] - np.arange(nodes)))
+def _stretching(nodes: int, size: int, channels: int) -> np.ndarray:
+    """``(size * channels, nodes * channels)``: the weights of linear interpolation."""
+    weights = np.maximum(0, 1 - abs(np.linspace(0, nodes - 1, size)[:, None] - np.arange(nodes)))
+    return np.kron(weights, np.eye(channels))
 
 
 def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:

@@ -52,6 +52,24 @@ def test_transport_between_distant_clusters(backend):
     torch.testing.assert_close(*both(backend, "transport", colors, targets, 60.0), atol=5e-3, rtol=0)
 
 
+@pytest.mark.parametrize("rho", [None, 3e4])
+def test_transport_whose_scalings_outgrow_float32(backend, rho):
+    generator = torch.Generator().manual_seed(0)
+    clusters = torch.tensor([[10.0, 0, 0], [120, 60, -50], [250, -40, 70]], dtype=torch.float64)
+    colors, targets = (
+        clusters.repeat_interleave(torch.tensor(sizes), 0)[None] + torch.randn(1, sum(sizes), 3, generator=generator)
+        for sizes in ([66, 3, 1], [1, 20, 80])
+    )
+    rho = rho and torch.full((1, 1, 1), rho, dtype=torch.float64)
+    torch.testing.assert_close(*both(backend, "transport", colors, targets, 60.0, rho), atol=1e-2, rtol=0)
+
+
+def test_matern(backend):
+    colors, centers = torch.rand(2, 37, 3, dtype=torch.float64), torch.rand(2, 50, 3, dtype=torch.float64)
+    results = both(backend, "matern", colors, centers, ((4.0, 0.6), (0.05, 0.2)))
+    torch.testing.assert_close(*results, atol=1e-12, rtol=0)
+
+
 def test_spare_shadows(backend):
     lab = cells(["astronaut", "rocket"], 100)
     arguments = lab * 0.6 + 9 * torch.randn_like(lab), color.rows_to_rgb(lab), torch.rand(2, 1, 1).double() * 40

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ...ops.blur import radius_of
+from ...ops.matern import Bumps
 from ...ops.outlines import Outline
 from ...ops.tables import identity
 from ..eager import TorchBackend
 from ..interface import Mixture, Problem
-from . import color, fitting, grading, sinkhorn
+from . import color, fitting, grading, matern, sinkhorn
 from .median_cut import median_cut
 from .mixture import NumbaMixture
 from .rows import blank_like, floats, strided
@@ -41,12 +42,10 @@ class NumbaBackend(TorchBackend):
         return result.to(like.dtype)
 
     def transport(self, colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None = None) -> Tensor:
-        moves = sinkhorn.moves(colors, targets, blur, rho)
-        # Colors in tight and distant clusters need more range than float32 has, which the kernel marks with NaN.
-        lost = moves[:, 0, 0].isnan()
-        if lost.any():
-            moves[lost] = super().transport(colors[lost], targets[lost], blur, None if rho is None else rho[lost])
-        return moves
+        return sinkhorn.moves(colors, targets, blur, rho)
+
+    def matern(self, colors: Tensor, centers: Tensor, bumps: Bumps) -> Tensor:
+        return matern.between_colors(colors, centers, bumps)
 
     def spare_shadows(self, targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         return fitting.spare_shadows(targets, source, weight)

@@ -1,4 +1,8 @@
-"""The fused twin of ``ops.sinkhorn.moves``, an image to a thread. Exponents and logarithms are in base 2."""
+"""The fused twin of ``ops.sinkhorn.moves``, an image to a thread. Exponents and logarithms are in base 2.
+
+The twin has the range of float64 for its scalings. Here, once they have grown large, they are absorbed into a new
+kernel and start again from 1 (Schmitzer, "Stabilized sparse scaling algorithms").
+"""
 
 import math
 
@@ -16,6 +20,7 @@ from .simd import (
     Floats,
     Vector,
     exact_exp2,
+    exp2,
     if_above,
     largest,
     log2,
@@ -28,8 +33,9 @@ from .simd import (
 
 _LOG2_E = math.log2(math.e)
 _LEAST_PEAK = sinkhorn.LEAST_EXPONENT[torch.float64] * _LOG2_E
-_MOST_RANGE = 75.0
-"""A sum that lies so many octaves below the largest scaling in it may hold what ``exp2`` has floored."""
+_MOST_OCTAVES = 24.0
+"""Beyond this a scaling is absorbed, long before it could lift what ``exp2`` has floored into a sum."""
+_NEVER = -1e30
 _FAR = 1e4
 """Where the padding lies: so far that it takes no mass."""
 _ITERATIONS, _PLAIN_ITERATIONS = constants.SINKHORN_ITERATIONS, constants.SINKHORN_PLAIN_ITERATIONS
@@ -37,7 +43,6 @@ _OVERSHOOT = constants.SINKHORN_OVERSHOOT
 
 
 def moves(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None) -> Tensor:
-    """The moves, or NaN for an image whose scalings do not fit into float32."""
     ours, theirs = planes_of(colors, _FAR), planes_of(targets, _FAR)
     powers = np.ones(len(colors)) if rho is None else 1 / (1 + blur / rho.flatten().numpy())
     there, here = np.empty((2, *colors.shape), np.float32)
@@ -57,58 +62,97 @@ def _exp2(x: Vector) -> Vector:
 
 
 @inline
-def _fill_kernel(colors: Floats, count: int, targets: Floats, sharpness: float, plan: Floats, peaks: Floats) -> None:
-    """The softmax of each row, with each column then scaled to a peak of 1. ``peaks`` gets what was taken out."""
+def _fill_log_kernel(
+    colors: Floats, count: int, targets: Floats, sharpness: float, logs: Floats, peaks: Floats
+) -> None:
+    """The logarithm of each row's softmax, and its peak in each column."""
     width = targets.shape[1]
     for j in range(0, width, LANES):
-        store(peaks, j, splat(-1e30))
+        store(peaks, j, splat(_NEVER))
     for i in range(count):
-        row, highest, row_sum = i * width, splat(-1e30), splat(0.0)
+        row, highest, row_sum = i * width, splat(_NEVER), splat(0.0)
         for j in range(0, width, LANES):
             y = load_color(targets, j, width)
             exponent = -sharpness * squared_norm(y[0] - colors[0, i], y[1] - colors[1, i], y[2] - colors[2, i])
-            store(plan, row + j, exponent)
+            store(logs, row + j, exponent)
             highest = maximum(highest, exponent)
         top = largest(highest)
         for j in range(0, width, LANES):
-            row_sum += _exp2(load(plan, row + j) - top)
-        log_sum = log2(splat(total(row_sum)))
+            row_sum += exp2(load(logs, row + j) - top)
+        log_sum = log2(splat(total(row_sum))) + top
         for j in range(0, width, LANES):
-            exponent = load(plan, row + j) - top - log_sum
-            store(plan, row + j, exponent)
+            exponent = load(logs, row + j) - log_sum
+            store(logs, row + j, exponent)
             store(peaks, j, maximum(load(peaks, j), exponent))
-    for i in range(count):
-        for j in range(0, width, LANES):
-            store(plan, i * width + j, _exp2(load(plan, i * width + j) - load(peaks, j)))
 
 
 @inline
-def _row_sums(plan: Floats, first: int, count: int, columns: Floats, sums: Floats) -> Vector:
-    """What a vector's worth of rows send, from the ``first`` on. A row past ``count`` sends 1."""
-    width = len(columns)
-    store(sums, 0, splat(1.0))
-    for i in range(first, min(first + LANES, count)):
-        sent = splat(0.0)
+def _fill_kernel(logs: Floats, count: int, peaks: Floats, plan: Floats) -> None:
+    """Each column is scaled to a peak of 1. The rows of the padding are empty."""
+    width = len(peaks)
+    for i in range(count):
         for j in range(0, width, LANES):
-            sent += load(plan, i * width + j) * load(columns, j)
-        sums[i - first] = total(sent)
+            exponent = load(logs, i * width + j) - load(peaks, j)
+            store(plan, i * width + j, exact_exp2(maximum(exponent, LEAST_EXPONENT)))
+    for place in range(count * width, len(plan), LANES):
+        store(plan, place, splat(0.0))
+
+
+@inline
+def _absorb(log_rows: Floats, count: int, floor: float, logs: Floats, peaks: Floats, growth: Floats) -> None:
+    """Move ``log_rows`` into ``logs``, whose columns first lose their ``peaks``. ``growth`` gets the new peaks."""
+    width = len(peaks)
+    for j in range(0, width, LANES):
+        store(growth, j, splat(_NEVER))
+    for i in range(count):
+        for j in range(0, width, LANES):
+            exponent = maximum(load(logs, i * width + j) - load(peaks, j), floor) + at(log_rows, i)
+            store(logs, i * width + j, exponent)
+            store(growth, j, maximum(load(growth, j), exponent))
+        log_rows[i] = 0
+
+
+@inline
+def _row_sums(plan: Floats, first: int, columns: Floats, sums: Floats) -> Vector:
+    """What a vector's worth of rows send, from the ``first`` on. Four at a time, so that no sum waits for itself."""
+    width = len(columns)
+    for i in range(0, LANES, 4):
+        a = b = c = d = splat(0.0)
+        for j in range(0, width, LANES):
+            place, scaling = (first + i) * width + j, load(columns, j)
+            a += scaling * load(plan, place)
+            b += scaling * load(plan, place + width)
+            c += scaling * load(plan, place + 2 * width)
+            d += scaling * load(plan, place + 3 * width)
+        sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = total(a), total(b), total(c), total(d)
     return load(sums, 0)
 
 
 @inline
-def _add_rows(plan: Floats, first: int, count: int, scalings: Floats, arriving: Floats) -> None:
+def _add_rows(plan: Floats, first: int, scalings: Floats, arriving: Floats) -> None:
     """Add the same rows, each times its scaling, to what arrives in each column."""
     width = len(arriving)
-    for i in range(first, min(first + LANES, count)):
-        scaling = at(scalings, i - first)
-        for j in range(0, width, LANES):
-            store(arriving, j, load(arriving, j) + scaling * load(plan, i * width + j))
+    for j in range(0, width, LANES):
+        arrived = load(arriving, j)
+        for i in range(LANES):
+            arrived += at(scalings, i) * load(plan, (first + i) * width + j)
+        store(arriving, j, arrived)
 
 
 @inline
-def _mean_targets(plan: Floats, columns: Floats, targets: Floats, out: Floats) -> float:
-    """Write each color's mean target, and return the least mass that any of them has."""
-    width, least = len(columns), np.float32(np.inf)
+def _unless_padding(planes: Floats, start: int, values: Vector, otherwise: float) -> Vector:
+    return if_above(load(planes, start), _FAR / 2, otherwise, values)
+
+
+@inline
+def _scale_columns(targets: Floats, log_columns: Floats, columns: Floats) -> None:
+    for j in range(0, len(columns), LANES):
+        store(columns, j, _unless_padding(targets, j, _exp2(load(log_columns, j)), 0.0))
+
+
+@inline
+def _mean_targets(plan: Floats, columns: Floats, targets: Floats, out: Floats) -> None:
+    width = len(columns)
     for i in range(len(out)):
         mass = first = second = third = splat(0.0)
         for j in range(0, width, LANES):
@@ -117,9 +161,8 @@ def _mean_targets(plan: Floats, columns: Floats, targets: Floats, out: Floats) -
             first += share * y[0]
             second += share * y[1]
             third += share * y[2]
-        least, scale = min(least, total(mass)), 1 / total(mass)
+        scale = 1 / total(mass)
         out[i, 0], out[i, 1], out[i, 2] = total(first) * scale, total(second) * scale, total(third) * scale
-    return float(least)
 
 
 @kernel
@@ -128,43 +171,47 @@ def _barycenters(
 ) -> None:
     count, height, width = len(out), colors.shape[1], targets.shape[1]
     float_mode = swap_float_mode(NO_DENORMALS)
-    plan = aligned(np.empty(count * width + LANES, np.float32))
-    columns, arriving = aligned(np.empty(width + LANES, np.float32)), aligned(np.empty(width + LANES, np.float32))
-    peaks, log_columns = np.empty(width, np.float32), np.empty(width, np.float32)
+    logs = aligned(np.empty(count * width + LANES, np.float32))
+    plan = aligned(np.empty(height * width + LANES, np.float32))
+    columns, arriving = aligned(np.empty(width + LANES, np.float32)), aligned(np.zeros(width + LANES, np.float32))
+    peaks, peaks_before = np.empty(width, np.float32), np.empty(width, np.float32)
+    log_wanted, log_columns = np.empty(width, np.float32), np.empty(width, np.float32)
     log_rows, scratch = np.zeros(height, np.float32), np.empty(LANES, np.float32)
-    _fill_kernel(colors, count, targets, sharpness, plan, peaks)
-    for j in range(0, width, LANES):
-        store(peaks, j, maximum(load(peaks, j), _LEAST_PEAK))
-        store(log_columns, j, load(peaks, j))
-        store(columns, j, _exp2(load(peaks, j)))
-        store(arriving, j, splat(0.0))
 
-    log_mass = power * math.log2(count / target_count)
-    top_column = widest = splat(0.0)  # the logarithms of the largest scaling, and of the widest range within a sum
+    _fill_log_kernel(colors, count, targets, sharpness, logs, peaks)
+    _fill_kernel(logs, count, peaks, plan)
+    floor = _LEAST_PEAK  # The twin floors its kernel once, at the start.
+    for j in range(0, width, LANES):
+        peak = maximum(load(peaks, j), _LEAST_PEAK)
+        store(log_wanted, j, power * math.log2(count / target_count) + (1 - power) * peak)
+        store(log_columns, j, peak)
+
     for iteration in range(iterations):
         step = 1.0 if iteration < _PLAIN_ITERATIONS else _OVERSHOOT
-        top_row = splat(0.0)
+        _scale_columns(targets, log_columns, columns)
+        octaves = splat(0.0)
         for i in range(0, height, LANES):  # These rows serve both halves of the iteration while they are in the cache.
-            log_sent = log2(_row_sums(plan, i, count, columns, scratch))
+            log_sent = _unless_padding(colors, i, log2(_row_sums(plan, i, columns, scratch)), 0.0)
             log_row = (1 - step) * load(log_rows, i) - step * log_sent
             store(log_rows, i, log_row)
             store(scratch, 0, _exp2(log_row))
-            _add_rows(plan, i, count, scratch, arriving)
-            top_row, widest = maximum(top_row, log_row), maximum(widest, largest(top_column) - log_sent)
-
-        top_column = splat(0.0)
+            _add_rows(plan, i, scratch, arriving)
+            octaves = maximum(octaves, maximum(log_row, 0.0 - log_row))
         for j in range(0, width, LANES):
-            lightness = load(targets, j)  # That of the padding is _FAR.
-            log_arrived = if_above(lightness, _FAR / 2, 0.0, log2(load(arriving, j)))
-            excess = power * log_arrived - log_mass - (1 - power) * load(peaks, j)
-            log_column = if_above(lightness, _FAR / 2, 0.0, (1 - step) * load(log_columns, j) - step * excess)
-            store(log_columns, j, log_column)
-            store(columns, j, if_above(lightness, _FAR / 2, 0.0, _exp2(log_column)))
+            excess = power * log2(load(arriving, j)) - load(log_wanted, j)
+            store(log_columns, j, (1 - step) * load(log_columns, j) - step * excess)
             store(arriving, j, splat(0.0))
-            top_column, widest = maximum(top_column, log_column), maximum(widest, largest(top_row) - log_arrived)
-        widest = maximum(widest, maximum(top_row, top_column))  # No scaling may reach the ceiling of ``_exp2``.
 
-    least_mass = _mean_targets(plan, columns, targets, out)
-    if not max(largest(widest), largest(top_column) - math.log2(least_mass)) < _MOST_RANGE:
-        out[0, 0] = np.nan
+        if largest(octaves) > _MOST_OCTAVES:
+            peaks, peaks_before = peaks_before, peaks
+            _absorb(log_rows, count, floor, logs, peaks_before, peaks)
+            _fill_kernel(logs, count, peaks, plan)
+            floor = _NEVER
+            for j in range(0, width, LANES):
+                taken_out = load(peaks, j)
+                store(log_wanted, j, load(log_wanted, j) + (1 - power) * taken_out)
+                store(log_columns, j, load(log_columns, j) + taken_out)
+
+    _scale_columns(targets, log_columns, columns)
+    _mean_targets(plan, columns, targets, out)
     swap_float_mode(float_mode)

@@ -18,7 +18,7 @@ class DifferentScenes:
     def __init__(self, cells: Tensor, targets: Tensor, backend: Backend) -> None:
         self._cells, self._targets, self._backend, self._round = cells, targets, backend, 0
         self._rgb, self._moved = backend.rows_to_rgb(cells), cells
-        self._process = ColorProcess(self._rgb, constants.DIFFERENT_PRIOR)
+        self._process = ColorProcess(self._rgb, constants.DIFFERENT_PRIOR, backend)
         self._process.expect_noise(torch.ones_like(cells[..., 0]))
         travel = _mean_square(backend.transport(cells, targets, constants.BLURS[0]))
         self._rho = constants.LEAST_RHO + constants.RHO_PER_TRAVEL * travel
@@ -35,8 +35,9 @@ class DifferentScenes:
         goals = torch.cat([lightness, goals[..., 1:]], 2)
 
         shadow_weight = constants.SHADOW_WEIGHT * _mean_square(color.unscaled(goals - self._cells))
-        self._process.fit(backend.spare_shadows(goals, self._rgb, shadow_weight) - self._rgb)
-        self._moved = backend.rows_to_lab((self._rgb + self._process.moves()).clamp(0, 1))
+        wanted = backend.spare_shadows(goals, self._rgb, shadow_weight)
+        self._process.fit(wanted - self._rgb)
+        self._moved = backend.rows_to_lab((wanted - self._process.misses()).clamp(0, 1))
         self._round += 1
 
     def table(self, size: int) -> Tensor:

@@ -6,26 +6,26 @@ and far from every center it fades to a plain trend. Each kernel is a product ov
 channels, so a whole table takes a few small matrix products.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from ...ops import tables
+from ...backends.interface import Backend
+from ...ops import matern, tables
 from .constants import Prior
 
 
 class ColorProcess:
     """A change of RGB color, for each row of ``centers`` ``(B, M, 3)``. It starts at zero."""
 
-    def __init__(self, centers: Tensor, prior: Prior) -> None:
-        self._centers, self._prior = centers, prior
+    def __init__(self, centers: Tensor, prior: Prior, backend: Backend) -> None:
+        self._centers, self._prior, self._backend = centers, prior, backend
         self._mean = centers.mean(1, keepdim=True)
         self._kernel = self._kernel_at(centers)
         self._weights = torch.zeros_like(centers)
 
     def expect_noise(self, noise: Tensor) -> None:
         """Say how uncertain each center's move is, ``(B, M)``, against the prior. It holds for the fits that follow."""
+        self._noise = noise
         self._factor = torch.linalg.cholesky_ex(self._kernel + torch.diag_embed(noise))[0]
 
     def fit(self, moves: Tensor) -> None:
@@ -33,9 +33,13 @@ class ColorProcess:
         halfway = torch.linalg.solve_triangular(self._factor, moves, upper=False)
         self._weights = torch.linalg.solve_triangular(self._factor.mT, halfway, upper=True)
 
-    def moves(self, colors: Tensor | None = None) -> Tensor:
-        """The change at ``colors`` ``(B, N, 3)``, or else at the centers."""
-        return (self._kernel if colors is None else self._kernel_at(colors)) @ self._weights
+    def moves(self, colors: Tensor) -> Tensor:
+        """The change at ``colors`` ``(B, N, 3)``."""
+        return self._kernel_at(colors) @ self._weights
+
+    def misses(self) -> Tensor:
+        """By how much the change at the centers falls short of the moves that it was fitted to."""
+        return self._noise[..., None] * self._weights
 
     def table(self, size: int) -> Tensor:
         """``(B, size, size, size, 3)``, not clipped."""
@@ -47,28 +51,13 @@ class ColorProcess:
         axis = nodes[0, 0, :, :1]
         gaps = (axis - self._centers.mT[:, :, None]).abs()  # (B, channel, node, M)
         for variance, length in prior.bumps:
-            red, green, blue = _matern(gaps, length).unbind(1)
+            red, green, blue = matern.along_channel(gaps, length).unbind(1)
             by_blue_and_green = (blue[:, :, None] * green[:, None]).flatten(1, 2)  # (B, size * size, M)
             by_red = (red.mT[..., None] * weights[:, :, None]).flatten(2)  # (B, M, size * 3)
             table = torch.baddbmm(table, by_blue_and_green, by_red, alpha=variance)
         return table.view(-1, size, size, size, 3)
 
     def _kernel_at(self, colors: Tensor) -> Tensor:
-        """``(B, N, M)``. It is the product of ``_matern`` over the channels, with the exponentials taken as one."""
-        kernel = self._prior.shift + self._prior.matrix * (colors - self._mean) @ (self._centers - self._mean).mT
-        gaps = (colors.mT.contiguous()[..., None] - self._centers.mT.contiguous()[:, :, None]).abs()
-        red, green, blue = gaps.unbind(1)
-        distance = red + green + blue
-        for variance, length in self._prior.bumps:
-            rate = math.sqrt(3) / length
-            bump = (distance * -rate).exp()
-            for gap in (red, green, blue):
-                bump = torch.addcmul(bump, bump, gap, value=rate)
-            kernel = kernel.add(bump, alpha=variance)
-        return kernel
-
-
-def _matern(gaps: Tensor, length: float) -> Tensor:
-    """Matérn's kernel of order 3/2, whose sums are cubic splines up close."""
-    scaled = gaps * (-math.sqrt(3) / length)
-    return (1 - scaled) * scaled.exp()
+        """``(B, N, M)``."""
+        bumps = self._backend.matern(colors, self._centers, self._prior.bumps).add_(self._prior.shift)
+        return bumps.baddbmm_(colors - self._mean, (self._centers - self._mean).mT, alpha=self._prior.matrix)

@@ -28,9 +28,9 @@ class SameScene:
         order = palette.cell_order(backend.rows_to_lab(pairs.source.detach()), cells, backend.median_cut)
         places, source, example = (take(rows, order) for rows in (pairs.places, pairs.source, pairs.example))
         self.pairs = Pairs(places, source, example, pairs.is_partial)
-        self._cells, self._stiffness, self._round = cells, stiffness, 0
+        self._cells, self._stiffness, self._backend, self._round = cells, stiffness, backend, 0
         self._centers = palette.cell_means(self.pairs.source, cells)
-        self._process = ColorProcess(self._centers, constants.SAME_PRIOR)
+        self._process = ColorProcess(self._centers, constants.SAME_PRIOR, backend)
         self._moves, self._moved = torch.zeros_like(self._centers), self.pairs.source
         squared_change = (self.pairs.example - self.pairs.source).square().mean((1, 2))
         self._change = squared_change[:, None] + constants.LEAST_ERROR**2
@@ -47,7 +47,7 @@ class SameScene:
         stiffness: Tensor | float = self._stiffness[self._round]
         self._round += 1
         if self._round == len(self._stiffness) and any(self.pairs.is_partial):
-            stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach())
+            stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach(), self._backend)
         self._process.expect_noise(stiffness * noise * (1 / totals + constants.SHARED_NOISE))
         self._process.fit(self._moves + left)
 

@@ -16,14 +16,18 @@ from ..grid import grid_of
 from ..pairing import prepare_regions
 from . import matching, model
 
-_THUMBNAIL_SIDE = 128
-"""The example's regions only give colors, so a copy of this size serves."""
+_THUMBNAIL_SIDE = 192
+"""The example's regions only give colors, so a copy of this size serves. A smaller one mixes a roof with its sky."""
 _SOURCE_REACH, _EXAMPLE_REACH = 2.0, 0.7
 """How many patches far a pixel asks for its region. The source's borders must also move onto its edges."""
 _EXAMPLE_BOXES = 80
 """So short a reach meets few colors, and coarse boxes tell them apart."""
 _BLEND = 0.1
 """A border that crosses a flat area is blended over about this share of the picture's side."""
+_OUTLINE, _THING = 0.15, 0.35
+"""A region counts in full if its typical weight reaches the second, and hardly at all below the first."""
+_LEAST_SAY = 1e-3
+"""What is left of an outline, for the pixels that no other region claims."""
 _LEAST_EXAMPLE_WEIGHT = 0.02
 """Less would be most of the example's pixels, and dilute a region's colors."""
 _UNRELATED, _RELATED = 0.07, 0.095
@@ -101,7 +105,7 @@ def find(
 
     # Squaring a vote settles the pixels that have a clear majority, before they are smoothed.
     weights = edges.normalized(ours.vote(by_patch, lab, _SOURCE_REACH) ** 2)
-    weights = edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size))
+    weights = _without_outlines(edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size)))
     their_weights = _example_weights(theirs, shares.T @ by_patch, their_lab, thumbnail)
     watching.report(trust * weights, their_weights)
 
@@ -110,6 +114,18 @@ def find(
     if trust == 1:
         return counterparts, weights
     return [*counterparts, whole], np.concatenate([trust * weights, np.full_like(weights[..., :1], 1 - trust)], 2)
+
+
+def _without_outlines(weights: np.ndarray) -> np.ndarray:
+    """Fade the regions of ``weights`` ``(h, w, regions)`` that are nowhere in the majority.
+
+    Patches that straddle a skyline form a region of their own. Its weight ends up spread thinly over the sky, while
+    its colors come from both sides of the example's skyline, so it would paint a halo. A small thing is kept, since
+    it has its few pixels to itself.
+    """
+    rows = weights.reshape(-1, weights.shape[2])
+    typical = np.square(rows).sum(0) / rows.sum(0)
+    return edges.normalized(weights * np.interp(typical, [_OUTLINE, _THING], [_LEAST_SAY, 1]).astype(np.float32))
 
 
 def _example_weights(theirs: _Patches, received: np.ndarray, lab: np.ndarray, thumbnail: Picture) -> np.ndarray:
