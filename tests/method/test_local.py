@@ -61,6 +61,14 @@ def test_grain_is_the_sources_and_the_example_leaves_no_ghost():
     assert errors.mean() < 0.6 and errors[100:160, 200:300].mean() < 1
 
 
+def test_the_sky_around_a_new_thing_is_not_taken_for_what_it_hides():
+    truth = photograph("rocket")
+    example = truth.copy()
+    example[80:260, 30:280] = photograph("coffee")[80:260, 30:280]
+    errors = delta_e(local(with_cast(truth), example), truth)[80:260, 30:280]
+    assert np.percentile(errors, 95) < 1.5
+
+
 class TestARecoloredSuit:
     @pytest.fixture
     def suit(self):

@@ -23,6 +23,11 @@ _SOFTENING = 0.7
 """The blur, in pixels of the coarser picture, that hides a difference in sharpness."""
 _FLOW_GAIN = 0.02
 """How much better flow must score than the warp alone. It always gains a little by fitting noise."""
+_MOST_CROWDING = 1.5
+"""Flow gets around a thing that only one picture shows by sending its pixels onto the surroundings, which have their
+partners already. So it is refused where it lands so many pixels on one."""
+_CROWD_CELL = 4
+"""Landings are counted in cells of so many pixels a side."""
 _SURE = 0.5
 """A pixel counts as found if it is more sure than not."""
 _FLOW_SPACING, _LEAST_FLOW_POINTS = 5, 50
@@ -77,9 +82,11 @@ class Overlay:
         """The pixels that look alike, with optical flow wherever that fits clearly better than the warp alone."""
         places, likeness, inside = self._places, self._likeness, self._inside
         if self.agreement < _NEARLY_ALL and min(inside.shape) >= LEAST_SIDE:
-            flowed = self._flow()
+            landings = self._flow()
+            flowed = cv2.transform(landings, self.warp)
             flowed_inside, flowed_likeness = self._inside_at(flowed), Likeness.of(self._ours, lay(self._theirs, flowed))
             is_better = window_mean(flowed_likeness.score - likeness.score, 3 * WINDOW) > _FLOW_GAIN
+            is_better &= _crowding(landings) < _MOST_CROWDING
             places = np.where(is_better[..., None], flowed, places)
             inside = np.where(is_better, flowed_inside, inside)
             likeness = Likeness(*(np.where(is_better, *both) for both in zip(flowed_likeness, likeness, strict=True)))
@@ -97,7 +104,7 @@ class Overlay:
         is_sure = (self._inside & (self._likeness.detail_in_both > _SURE) & (self._likeness.score > _SURE))[sparse]
         if is_sure.sum() < _LEAST_FLOW_POINTS or min(self._inside.shape) < LEAST_SIDE:
             return self
-        starts, ends = self._grid[sparse][is_sure], self._flow()[sparse][is_sure]
+        starts, ends = self._grid[sparse][is_sure], cv2.transform(self._flow(), self.warp)[sparse][is_sure]
         warp, _ = cv2.estimateAffine2D(starts, ends, ransacReprojThreshold=_SOFTENING)
         if not is_plausible(warp):
             return self
@@ -112,10 +119,10 @@ class Overlay:
         self.agreement = self._likeness.agreement(self._inside)
 
     def _flow(self) -> np.ndarray:
-        """The places in the example by dense optical flow."""
+        """Where dense optical flow takes each pixel, in the example as it is laid over the source."""
         solver: Any = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
         flow = solver.calc(self._ours, np.where(self._inside, self._laid, self._ours), None)
-        return cv2.transform(self._grid + flow, self.warp)
+        return np.asarray(self._grid + flow)
 
     def _inside_at(self, places: np.ndarray) -> np.ndarray:
         valid = lay(self.example.valid * np.uint8(255), places, cv2.BORDER_CONSTANT)
@@ -125,6 +132,15 @@ class Overlay:
 def lay(image: np.ndarray, places: np.ndarray, border: int = cv2.BORDER_REPLICATE) -> np.ndarray:
     """``image`` interpolated at ``places``."""
     return cv2.remap(image, places, None, cv2.INTER_LINEAR, borderMode=border)  # type: ignore[call-overload,no-any-return]
+
+
+def _crowding(landings: np.ndarray) -> np.ndarray:
+    """For each pixel, how many pixels land where it does."""
+    rows, columns = (-(-side // _CROWD_CELL) for side in landings.shape[:2])
+    x, y = cv2.split((landings * (1 / _CROWD_CELL)).astype(np.int32))
+    cells = y.clip(0, rows - 1) * columns + x.clip(0, columns - 1)
+    counts = np.bincount(cells.ravel(), minlength=rows * columns).astype(np.float32).reshape(rows, columns)
+    return np.asarray((window_mean(counts, 3) / _CROWD_CELL**2).take(cells))
 
 
 def _zoom_of(warp: np.ndarray) -> float:
