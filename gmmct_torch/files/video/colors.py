@@ -235,16 +235,14 @@ def _add_change(
     for top in range(0, len(planes[1]), band):
         rows = slice(rows_per_chroma_row * top, rows_per_chroma_row * (top + band))
         luma, chromas = planes[0][rows], [plane[top : top + band] for plane in planes[1:3]]
-        old_rgb = cv2.split(before[rows])
-        changes = [
-            cv2.subtract(new, old, dtype=cv2.CV_32F) for new, old in zip(cv2.split(after[rows]), old_rgb, strict=True)
-        ]
-        _store(luma, _mixed(changes, to_yuv[0]) + luma, white)
+        change = after[rows].astype(np.float32)
+        change -= before[rows]
+        _store(luma, _mixed(change, to_yuv[0]) + luma, white)
 
-        coarse_rgb = [_averaged(channel, chromas[0].shape).astype(np.float32) for channel in old_rgb]
-        coarse_changes = [_averaged(channel, chromas[0].shape) for channel in changes]
+        coarse_rgb = _averaged(before[rows], chromas[0].shape).astype(np.float32)
         olds = [_mixed(coarse_rgb, weights) for weights in to_yuv[1:]]
-        news = [old + _mixed(coarse_changes, weights) for old, weights in zip(olds, to_yuv[1:], strict=True)]
+        changes = [_averaged(_mixed(change, weights), chromas[0].shape) for weights in to_yuv[1:]]
+        news = [olds[0] + changes[0], olds[1] + changes[1]]
         # Chroma that RGB could not hold fades with the color it belonged to, so black and white stays black and white.
         kept = np.minimum((abs(news[0]) + abs(news[1]) + 1) / (abs(olds[0]) + abs(olds[1]) + 1), 1)
         for chroma, old, new in zip(chromas, olds, news, strict=True):
@@ -252,9 +250,8 @@ def _add_change(
             _store(chroma, new + kept * beyond + float(gray), white)
 
 
-def _mixed(channels: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    red, green, blue = map(float, weights)
-    return cv2.scaleAdd(channels[2], blue, cv2.addWeighted(channels[0], red, channels[1], green, 0))
+def _mixed(rgb: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return cv2.transform(rgb, weights[None])
 
 
 def _store(plane: np.ndarray, values: np.ndarray, white: int) -> None:
