@@ -14,7 +14,7 @@ from helpers import gmmct as command
 
 import gmmct_torch as gmmct
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.method.regions.semantic import model
+from gmmct_torch.method.regions.semantic import _without_outlines, model
 
 SEMANTIC = {"match": "grade", "scene": "different", "semantic": True}
 
@@ -70,6 +70,18 @@ def test_where_nothing_corresponds_it_is_the_plain_match(kind, pagoda):
     example = rows[kind].astype(np.uint8)[None].repeat(120, 0)
     plain = gmmct.transfer(pagoda, example, match="grade")
     assert delta_e(gmmct.transfer(pagoda, example, **SEMANTIC), plain).max() < 1
+
+
+def test_a_region_that_is_only_an_outline_fades_and_a_small_thing_stays():
+    sky, ground, outline, lips = range(4)
+    weights = np.zeros((100, 100, 4), np.float32)
+    weights[:50, :, sky] = weights[50:, :, ground] = 1
+    weights[30:50] = 0.85, 0, 0.15, 0
+    weights[70:73, 40:46] = 0, 0.3, 0, 0.7
+    faded = _without_outlines(weights)
+    assert faded[..., outline].max() < 0.001
+    assert faded[71, 42, lips] == pytest.approx(0.7)
+    assert np.allclose(faded.sum(2), 1)
 
 
 def test_masks_alpha_strength_and_batches(pagoda, swapped):
