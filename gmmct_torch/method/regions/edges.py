@@ -45,19 +45,20 @@ def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = M
     rows, columns = (_Cells(side, reach) for side in (height, width))
 
     # Collect the ballots by place and color, and share them with the places and colors nearby.
-    cell_of = rows.nearest[:, None] * columns.count + columns.nearest
-    shape = rows.count, columns.count, len(box_colors), regions
-    slots = (cell_of * len(box_colors) + box_of).ravel()
-    by_region = [np.bincount(slots, plane.ravel(), np.prod(shape[:3])) for plane in np.moveaxis(ballots, 2, 0)]
-    tally = np.stack(by_region, 1).astype(np.float32).reshape(rows.count, -1)
-    tally = columns.blur @ (rows.blur @ tally).reshape(rows.count, columns.count, -1)
-    gaps = np.square(box_colors[:, None] - box_colors).sum(2) / _LIKE_COLORS**2
-    by_color = np.moveaxis(tally.reshape(-1, *shape[2:]), 1, 0).reshape(len(box_colors), -1)
-    tally = ((1 + gaps) ** -2 @ by_color).reshape(-1, regions)  # (color and cell, region)
+    boxes, cells = len(box_colors), rows.count * columns.count
+    first_slot = box_of * cells
+    slots = (first_slot + rows.nearest[:, None] * columns.count + columns.nearest).ravel()
+    gaps = sum(np.square(channel[:, None] - channel) for channel in box_colors.T) / _LIKE_COLORS**2
+    alike = (1 + gaps) ** -2
+    shared = np.empty((regions, boxes, cells), np.float32)
+    for region in range(regions):  # One region's tally stays in the cache.
+        collected = np.bincount(slots, ballots[..., region].ravel(), boxes * cells).astype(np.float32)
+        nearby = rows.blur @ collected.reshape(boxes, rows.count, columns.count) @ columns.blur
+        shared[region] = alike @ nearby.reshape(boxes, cells)
+    tally = np.ascontiguousarray(shared.reshape(regions, -1).T)
 
     # Each pixel reads its color's tally in the four cells around it.
     votes = np.zeros_like(ballots)
-    first_slot = box_of * (rows.count * columns.count)
     for row, down in rows.around:
         for column, across in columns.around:
             slots = first_slot + (row[:, None] * columns.count + column)
