@@ -68,7 +68,8 @@ def regions(setting: Setting) -> list[Row]:
     source, rows = setting.large(12), []
     for runner in fastest_runners():
         for match in MATCHES:
-            none, eight = (fresh.measure(runner, source, setting.example, 1, match=match, regions=n) for n in (0, 8))
+            measure = partial(fresh.measure, runner, source, setting.example, setting.repeats, match=match)
+            none, eight = measure(regions=0), measure(regions=8)
             row: Row = {"runner": str(runner), "match": match, "image": size_of(source)}
             for key in ("warm", "bytes per pixel"):
                 row |= {f"{key}, none": none[key], f"{key}, eight": eight[key], f"{key}, ratio": eight[key] / none[key]}
