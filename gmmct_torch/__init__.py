@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .modules import ColorTransfer
     from .pictures.writing import write_image
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "ColorTransfer",
     "Config",

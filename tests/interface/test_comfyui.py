@@ -94,7 +94,7 @@ def test_looks_are_saved_under_the_output_folder_alone(comfy, source, example, t
     assert list(tmp_path.iterdir()) == [comfy.output]
 
 
-WORKFLOWS = [DATA / "release-0.2/workflow.json", *sorted((ROOT / "comfyui").rglob("*.json"))]
+WORKFLOWS = [*sorted(DATA.glob("release-*/workflow*.json")), *sorted((ROOT / "comfyui").rglob("*.json"))]
 
 
 @pytest.mark.parametrize("path", WORKFLOWS, ids=lambda path: f"{path.parent.name}/{path.stem}")
