@@ -21,6 +21,12 @@ def primary_properties(data: bytes) -> dict[bytes, bytes]:
         raise ValueError("its list of properties is damaged") from None
 
 
+def has_gain_map(data: bytes) -> bool:
+    """As an item of ISO 21496-1, or as Apple's auxiliary picture."""
+    headers = [bytes(body) for kind, body in _boxes(memoryview(data)) if kind in (b"ftyp", b"meta")]
+    return any(name in header for header in headers for name in (b"tmap", b"hdrgainmap"))
+
+
 def without_sequence(data: bytes) -> bytes:
     """The file as a still picture: its primary one."""
     edited, start = bytearray(data), 0

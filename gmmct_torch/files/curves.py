@@ -35,6 +35,17 @@ class Srgb:
         return np.where(light > self.linear_knee, curved, self.slope * light)
 
 
+@dataclass(frozen=True)
+class Gamma:
+    power: float
+
+    def to_light(self, signal: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(signal, 0) ** self.power)
+
+    def to_signal(self, light: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(light, 0) ** (1 / self.power))
+
+
 class Pq:
     """The perceptual quantizer of ITU-R BT.2100, with its names for the constants."""
 

@@ -43,8 +43,8 @@ def open_heic(file: BinaryIO) -> Opened:
         if decoded.code_points is None and not decoded.profile and (points := info.get("nclx_profile")):
             decoded.code_points = points["color_primaries"], points["transfer_characteristics"]
         decoded.exif = Exif.parse(info.get("exif"), decoded.notes)
-        has_gain_map = b"tmap" in data[: data.find(b"mdat")]
-        decoded.dpi, decoded.frames = decoded.exif.dpi, 1 if has_gain_map else len(container)
+        decoded.has_gain_map = boxes.has_gain_map(data)
+        decoded.dpi, decoded.frames = decoded.exif.dpi, 1 if decoded.has_gain_map else len(container)
         return _prefer_profile(decoded)
 
     return container.size, decode
@@ -72,6 +72,7 @@ def open_avif(file: BinaryIO) -> Opened:
             decoded.colors = decoded.colors[window]
             decoded.alpha = None if decoded.alpha is None else decoded.alpha[window]
         decoded.code_points, decoded.frames = _code_points(own), header.n_frames
+        decoded.has_gain_map = boxes.has_gain_map(data)
         return _prefer_profile(decoded)
 
     return header.size, decode

@@ -37,8 +37,9 @@ class Photo:
         if self.original is None or self.original.space is None:
             return replace(self, pixels=pixels)
         stored, space = self.original.pixels, self.original.space
-        result = stored.copy()
-        result[..., :3] = from_unit(spaces.put_back(to_unit(stored[..., :3]), space, pixels[..., :3]), stored.dtype)
+        result = spaces.put_back(stored[..., :3], space, pixels[..., :3])
+        if stored.shape[2] == 4:
+            result = np.concatenate([result, stored[..., 3:]], 2)
         return replace(self, pixels=result, original=None, space=space)
 
 
@@ -58,6 +59,7 @@ class Decoded:
     palette: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     was_lab: bool = False
+    has_gain_map: bool = False
 
 
 Opened = tuple[tuple[int, int], Callable[[], Decoded]]
@@ -100,6 +102,8 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
     notes = decoded.notes
     if decoded.frames > 1:
         notes.append(f"only the first of its {decoded.frames} frames is used")
+    if decoded.has_gain_map and not is_mask:
+        notes.append("its HDR gain map is left out, so only the SDR picture is used")
     colors, alpha = (
         values if values is None or values.dtype.kind == "u" else _clip_floats(values, notes)
         for values in (decoded.colors, decoded.alpha)
@@ -121,7 +125,7 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
         pixels = profiles.to_srgb(colors, profile, notes)
     else:
         colors = np.broadcast_to(colors, (*colors.shape[:2], 3))
-        pixels = spaces.split(np.ascontiguousarray(to_unit(colors)), space)
+        pixels = spaces.split(colors, space)
         if keeps == "nothing":
             notes.append(f"it is HDR ({space.hdr}), and is tone-mapped to SDR")
             pixels = from_unit(pixels, colors.dtype)

@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 import struct
 import warnings
 from typing import Any, BinaryIO
@@ -19,6 +20,10 @@ _CONVERSIONS = {"1": "L", "La": "LA", "RGBa": "RGBA", "PA": "RGBA"}
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F")
 _END_OF_IMAGE, _DEFAULT_DPI = b"\xff\xd9", (72, 72)
 _MP_ENTRIES = 0xB002  # the tag that lists the pictures of a multi-picture JPEG
+_GAIN_MAP = re.compile(rb"ns.adobe.com/hdr-gain-map|urn:iso:std:iso:ts:21496|hdrgainmap|HDRGainMap")
+"""As Ultra HDR, ISO 21496-1 and Apple call it."""
+_START_OF_SCAN, _LONGEST_HEADER = b"\xda", 1 << 17
+
 # Arbitrary data with every restart marker, which a decoder would take for more pixels if it still lacked some
 _JUNK = b"".join(b"\x5a\xc3" * 32 + bytes([0xFF, 0xD0 + restart]) for restart in range(8))
 
@@ -61,6 +66,8 @@ def open_with_pillow(file: BinaryIO, kind: str, by_index: bool) -> Opened:
 
     def decode() -> Decoded:
         decoded = _decode_jpeg(file, header) if kind == "JPEG" else decode_pil(header, by_index)
+        if kind == "JPEG":
+            decoded.has_gain_map = _has_gain_map(file)
         if kind == "BMP":
             decoded.profile = _bmp_profile(file)
         decoded.frames = _frames_of_jpeg(header) if kind == "JPEG" else getattr(header, "n_frames", 1)
@@ -118,6 +125,19 @@ def _frames_of_jpeg(header: Image.Image) -> int:
     """Its further pictures are mostly gain maps, depth maps and previews, which do not count."""
     further = getattr(header, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
     return 1 + sum("Multi-Frame" in entry["Attribute"]["MPType"] for entry in further)
+
+
+def _has_gain_map(file: BinaryIO) -> bool:
+    """It is a further JPEG after the first, whose own header names it."""
+    file.seek(0)
+    data, header_end = file.read(), 2
+    while data[header_end : header_end + 1] == b"\xff" and data[header_end + 1 : header_end + 2] != _START_OF_SCAN:
+        header_end += 2 + int.from_bytes(data[header_end + 2 : header_end + 4], "big")  # past any thumbnail
+    return any(
+        _GAIN_MAP.search(data, further.end(), further.end() + _LONGEST_HEADER)
+        for further in re.finditer(rb"\xff\xd8\xff", data)
+        if further.start() > header_end
+    )
 
 
 def _bmp_profile(file: BinaryIO) -> bytes | None:

@@ -10,6 +10,9 @@ that sRGB cannot hold. A base that is left as it is gives the picture back exact
 """
 
 import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,7 +20,7 @@ import imagecodecs
 import numpy as np
 
 from . import profiles
-from .curves import HLG, PQ, SRGB, Curve
+from .curves import HLG, PQ, SRGB, Curve, Gamma
 
 _HDR_CURVES: dict[int, Curve] = {16: PQ, 18: HLG}
 _KNEE = 0.5
@@ -26,8 +29,14 @@ _GRAY = 1e-3
 """In linear light: a base with less chroma than this has no hue to scale."""
 _ROUNDING = 1e-5
 """A base that has changed by less, in linear light, has only been through float32."""
-_PIXELS_AT_ONCE = 1 << 14
-"""The intermediate arrays then stay in the cache."""
+_SAME_LIGHT = 5e-4
+"""A curve and a matrix stand for a profile if they come this near: a tenth of a level of 8 bits at mid-gray."""
+
+_MOST_REGAIN = 4.0
+"""The top of the tone curve is so flat that a small error of a fit could otherwise make a highlight blaze."""
+
+_PIXELS_AT_ONCE, _MOST_THREADS = 1 << 15, 4
+"""The intermediate arrays then stay in the cache. More threads would only wait for the interpreter's lock."""
 
 
 class Space(Protocol):
@@ -56,10 +65,10 @@ class TaggedSpace:
         return profiles.HDR_CURVES.get(self.curve)
 
     def to_light(self, signal: np.ndarray) -> np.ndarray:
-        return np.asarray(self._curve.to_light(signal) @ _to_srgb(self.primaries))
+        return _mixed(self._curve.to_light(signal), _to_srgb(self.primaries))
 
     def add_light(self, signal: np.ndarray, change: np.ndarray) -> np.ndarray:
-        return self._curve.to_signal(self._curve.to_light(signal) + change @ _from_srgb(self.primaries))
+        return self._curve.to_signal(self._curve.to_light(signal) + _mixed(change, _from_srgb(self.primaries)))
 
     @property
     def _curve(self) -> Curve:
@@ -74,49 +83,84 @@ class ProfileSpace:
     hdr = None
 
     def to_light(self, signal: np.ndarray) -> np.ndarray:
+        if self.as_matrix is not None:
+            curve, matrix = self.as_matrix
+            return _mixed(curve.to_light(signal), matrix)
         return _transform(signal, self.profile, profiles.linear_srgb())
 
     def add_light(self, signal: np.ndarray, change: np.ndarray) -> np.ndarray:
+        if self.as_matrix is not None:
+            curve, matrix = self.as_matrix
+            return curve.to_signal(curve.to_light(signal) + _mixed(change, np.linalg.inv(matrix)))
         # Both ends go the same way back, so that the error of a profile's tables cancels.
         light = self.to_light(signal)
         before, after = _transform(np.stack([light, light + change]), profiles.linear_srgb(), self.profile)
         return np.asarray(signal + (after - before))
 
+    @functools.cached_property
+    def as_matrix(self) -> tuple[Curve, np.ndarray] | None:
+        """A curve and a matrix that do what the profile does, as for Display P3 and Adobe RGB. They are far quicker."""
+        probes = np.concatenate([np.eye(3), np.full((1, 3), 0.5), np.indices((9, 9, 9)).reshape(3, -1).T ** 2 / 64])
+        light = _transform(probes, self.profile, profiles.linear_srgb())
+        if not 0.01 < light[3, 1] < 0.99:
+            return None
+        curves: list[Curve] = [SRGB, Gamma(-float(np.log2(light[3, 1])))]
+        fitting = (curve for curve in curves if np.abs(curve.to_light(probes) @ light[:3] - light).max() < _SAME_LIGHT)
+        return next(((curve, light[:3]) for curve in fitting), None)
+
 
 def split(signal: np.ndarray, space: Space) -> np.ndarray:
-    """The sRGB base of a picture ``(H, W, 3)``, in [0, 1]. For HDR it is the tone-mapped picture."""
-    base = np.empty_like(signal)
-    for rows in _bands(signal, space):
-        base[rows] = SRGB.to_signal(_decompose(signal[rows], space)[0]).clip(0, 1)
-    return base
+    """The sRGB base of a picture ``(H, W, 3)``, as floats in [0, 1]. For HDR it is the tone-mapped picture."""
+
+    def base_of(rows: slice) -> np.ndarray:
+        return SRGB.to_signal(_decompose(_planar(signal[rows]), space)[0]).clip(0, 1)
+
+    return _band_by_band(base_of, np.empty(signal.shape, np.float32), space)
 
 
-def put_back(signal: np.ndarray, space: Space, new_base: np.ndarray) -> np.ndarray:
-    """The picture ``signal`` with the colors that its base has taken on."""
-    result = np.empty_like(signal)
-    for rows in _bands(signal, space):
-        before, gain, outside = _decompose(signal[rows], space)
-        after = SRGB.to_light(new_base[rows])
+def put_back(signal: np.ndarray, space: Space, new_base: np.ndarray, takes_highlights: bool = False) -> np.ndarray:
+    """The picture ``signal``, in its own dtype, with the colors that its base has taken on.
+
+    Highlights keep their gain, unless the new base ``takes_highlights`` from a picture that was tone-mapped likewise.
+    """
+
+    def recolored(rows: slice) -> np.ndarray:
+        own = _planar(signal[rows])
+        before, gain, outside = _decompose(own, space)
+        after = SRGB.to_light(_planar(new_base[rows]))
+        new_gain = (
+            _gain_of(after).clip(gain / _MOST_REGAIN, gain * _MOST_REGAIN) if takes_highlights and space.hdr else gain
+        )
         # What lay outside sRGB fades with the color it belonged to, so black and white stays black and white.
         kept = np.minimum((_chroma(after) + _GRAY) / (_chroma(before) + _GRAY), 1)
-        change = gain * (after - before) + (kept - 1) * outside
+        change = (new_gain * after - gain * before if space.hdr else after - before) + (kept - 1) * outside
         # Near black, PQ would turn the rounding error of a bright neighboring channel into whole levels.
-        change *= np.abs(after - before) @ np.ones((3, 1), np.float32) > _ROUNDING
-        result[rows] = space.add_light(signal[rows], change).clip(0, 1)
-    return result
+        change *= _largest(np.abs(after - before)) > _ROUNDING
+        result = space.add_light(own, change).clip(0, 1)
+        return np.rint(result * np.float32(np.iinfo(signal.dtype).max)) if signal.dtype.kind == "u" else result
+
+    return _band_by_band(recolored, np.empty(signal.shape, signal.dtype), space)
+
+
+def _gain_of(base: np.ndarray) -> np.ndarray:
+    """The gain that the tone curve has taken out of a ``base`` in linear light."""
+    peak = _largest(base).clip(_KNEE, 1 - 1e-4)
+    share = (peak - _KNEE) / (1 - _KNEE)
+    return np.asarray((_KNEE + (1 - _KNEE) * share / (1 - share)) / peak)
 
 
 def _decompose(signal: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
     """The base in linear light, the gain, and what lies outside."""
     light = space.to_light(signal)
-    gain: np.ndarray | float = 1.0
     if space.hdr:
         # Reinhard's curve above the knee, on the brightest channel so that hues stay
         peak = np.maximum(_largest(light), _KNEE)
         above = (peak - _KNEE) / (1 - _KNEE)
         gain = peak / (_KNEE + (1 - _KNEE) * above / (1 + above))
-    base = (light / gain).clip(0, 1)
-    return base, gain, light - gain * base
+        base = (light / gain).clip(0, 1)
+        return base, gain, light - gain * base
+    base = light.clip(0, 1)
+    return base, 1.0, light - base
 
 
 def _largest(rgb: np.ndarray) -> np.ndarray:
@@ -124,13 +168,34 @@ def _largest(rgb: np.ndarray) -> np.ndarray:
 
 
 def _chroma(rgb: np.ndarray) -> np.ndarray:
-    return np.asarray(_largest(rgb) + _largest(-rgb))
+    return np.asarray(_largest(rgb) - np.minimum(np.minimum(rgb[..., :1], rgb[..., 1:2]), rgb[..., 2:]))
 
 
-def _bands(signal: np.ndarray, space: Space) -> list[slice]:
-    at_once = _PIXELS_AT_ONCE * (64 if isinstance(space, ProfileSpace) else 1)  # Little CMS is slow to start.
-    rows = max(1, at_once // signal.shape[1])
-    return [slice(top, top + rows) for top in range(0, len(signal), rows)]
+def _band_by_band(function: Callable[[slice], np.ndarray], result: np.ndarray, space: Space) -> np.ndarray:
+    is_slow_to_start = isinstance(space, ProfileSpace) and space.as_matrix is None
+    rows = max(1, _PIXELS_AT_ONCE * (32 if is_slow_to_start else 1) // result.shape[1])
+
+    def fill(top: int) -> None:
+        band = function(slice(top, top + rows))
+        for channel in range(3):
+            result[top : top + rows, :, channel] = band[..., channel]
+
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        list(pool.map(fill, range(0, len(result), rows)))
+    return result
+
+
+def _planar(colors: np.ndarray) -> np.ndarray:
+    """As floats up to 1, with each channel in one piece of memory, which makes work across channels far quicker."""
+    planes = np.ascontiguousarray(np.moveaxis(colors, -1, 0))
+    if planes.dtype.kind == "u":
+        planes = planes * np.float32(1 / np.iinfo(planes.dtype).max)
+    return np.moveaxis(planes, 0, -1)
+
+
+def _mixed(colors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``colors @ matrix``, planar."""
+    return np.moveaxis(np.einsum("i...,ij->j...", np.moveaxis(colors, -1, 0), matrix), 0, -1)
 
 
 def _transform(colors: np.ndarray, profile: bytes, other: bytes) -> np.ndarray:

@@ -13,7 +13,7 @@ from helpers import DATA, delta_e, gmmct
 from PIL import Image
 
 from gmmct_torch import fit_look, read_image, transfer, write_image
-from gmmct_torch.files import curves, png
+from gmmct_torch.files import boxes, curves, png, spaces
 from gmmct_torch.files.reading import read_photo
 
 P3 = icc.rgb_profile(icc.DISPLAY_P3)
@@ -99,3 +99,29 @@ def test_a_still_that_zscale_put_into_pq_is_read_back_and_serves_as_an_example(e
     Path("pq.png").write_bytes(png.encode(imagecodecs.imread("raw.png"), b"", None, (9, 16)))
     assert delta_e(read_image("pq.png"), dim).mean() < 0.3
     assert delta_e(transfer(example, "pq.png", match="grade"), dim).mean() < 0.6
+
+
+@pytest.mark.parametrize("flags", [[], ["--keep-space"]])
+@pytest.mark.parametrize("name", [b"http://ns.adobe.com/hdr-gain-map/1.0/", b"aux:hdrgainmap", b"aux:depth"])
+def test_a_jpegs_gain_map_is_mentioned(name, flags, source, capsys):
+    base = Image.fromarray(source)
+    second = base.convert("L")
+    second.encoderinfo = {"xmp": b'<x:xmpmeta kind="%s"/>' % name}
+    base.save("phone.jpg", "MPO", save_all=True, append_images=[second])
+    assert gmmct("transfer", "phone.jpg", "example.png", "-o", "out.jpg", "--iterations=1", *flags) == 0
+    assert ("gain map" in capsys.readouterr().err) == (b"gain" in name)
+
+
+@pytest.mark.parametrize("name", [b"tmap", b"urn:com:apple:photo:2020:aux:hdrgainmap"])
+def test_a_gain_map_is_looked_for_in_the_headers_of_heif_and_not_in_its_pixels(name):
+    def box(kind):
+        return (8 + len(name)).to_bytes(4, "big") + kind + name
+
+    assert boxes.has_gain_map(box(b"meta")) and not boxes.has_gain_map(box(b"mdat"))
+
+
+def test_a_matrix_profile_takes_the_quick_way_to_the_same_light():
+    quick, slow, signal = spaces.ProfileSpace(P3), spaces.ProfileSpace(P3), np.random.default_rng(0).random((9, 9, 3))
+    vars(slow)["as_matrix"] = None
+    assert quick.as_matrix is not None
+    np.testing.assert_allclose(quick.to_light(signal), slow.to_light(signal), atol=1e-3)

@@ -1,5 +1,6 @@
 """Clips as phones, cameras and editors make them. The inputs are made by ffmpeg, which is no part of the package."""
 
+import importlib
 import json
 import shlex
 import shutil
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -330,3 +332,61 @@ def size_of(path):
         return path.stat().st_size
     except FileNotFoundError:
         return 0
+
+
+@pytest.mark.parametrize("curve", ["smpte2084", "arib-std-b67"])
+def test_paired_hdr_clips_get_their_highlights_back(curve):
+    for name, gain in (("original", 0.8), ("dim", 0.76)):
+        graph = f"format=gbrp16le,colorchannelmixer=rr={gain}:gg={gain}:bb={gain},scale=out_color_matrix=bt2020"
+        ffmpeg(f"-loop 1 -i cat.png -frames:v 3 -vf eq=brightness=0.2,{graph} {HDR} {curve} -c:v ffv1 {name}.mkv")
+    assert gmmct("video", "dim.mkv", "original.mkv", "-o", "b.mkv", "--paired") == 0
+    truth, dim, result = (decoded(f"{name}.mkv", "gray10le").astype(int) for name in ("original", "dim", "b"))
+    is_bright = truth > np.quantile(truth, 0.9)
+    assert np.abs(result - truth)[is_bright].mean() < 0.2 * np.abs(dim - truth)[is_bright].mean()
+
+
+def test_side_data_of_an_unknown_kind_stops_nothing():
+    class Listed(dict):
+        def __iter__(self):
+            return iter(["UNKNOWN_29", *self.keys()])
+
+    class Entry(bytes):
+        type = SimpleNamespace(name="DISPLAYMATRIX")
+
+    frame = SimpleNamespace(side_data=Listed(DISPLAYMATRIX=Entry(b"turned")))
+    assert importlib.import_module("gmmct_torch.files.video.reading")._side_data(frame) == {"DISPLAYMATRIX": b"turned"}
+
+
+def with_record(name, record):
+    """An HEVC clip whose header also holds the bytes of ``record``, which this ffmpeg cannot write itself."""
+    ffmpeg(f"{CARD} -c:v libx265 -write_crc32 0 -metadata title={'@' * len(record)} {name}")
+    Path(name).write_bytes(Path(name).read_bytes().replace(b"@" * len(record), record))
+    return name
+
+
+def test_a_second_view_is_mentioned(capsys):
+    unchanged(with_record("a.mov", b"\0\0\0\x20lhvC\x01"), "b.mp4")
+    assert "second view is left out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("profile", "status"), [(5, 2), (8, 0)])
+def test_dolby_vision_in_matroska_needs_a_base_layer(profile, status, capsys):
+    clip = with_record("a.mkv", b"dvcC\x41\xed\x98\x01\x00" + bytes([profile << 1]))
+    assert gmmct("video", clip, "--look=same.cube", "-o", "b.mp4") == status
+    assert ("profile 5" in capsys.readouterr().err) == (profile == 5)
+
+
+@pytest.mark.parametrize("size", ["96:64", "95:63"])
+def test_a_gif_gets_one_true_note_on_its_chroma(size, capsys):
+    ffmpeg(f"{CARD} -vf scale={size} a.gif")
+    written = probe(unchanged("a.gif", "b.mp4"))[0]["pix_fmt"]
+    (said,) = [line for line in capsys.readouterr().err.splitlines() if "chroma" in line]
+    assert ":".join(written[3:6]) in said
+
+
+def test_tags_that_a_format_cannot_hold_are_named(capsys):
+    ffmpeg(f"{CARD} -metadata rating=5 -metadata title=Dusk a.mkv")
+    assert probe(unchanged("a.mkv", "b.mkv"), "format")["tags"]["RATING"] == "5"
+    assert "tags" not in capsys.readouterr().err
+    is_kept = "rating" in map(str.lower, probe(unchanged("a.mkv", "b.mp4"), "format")["tags"])
+    assert is_kept != ("no place for its tags RATING;" in capsys.readouterr().err)

@@ -84,6 +84,8 @@ class Frame:
     """``(H, W, 3)``: its RGB in the clip's own space, clipped. In uint8, or in float32 up to 1."""
     pixels: np.ndarray
     """The same in sRGB, which is what gets recolored."""
+    takes_highlights: bool = False
+    """Whether its new pixels are matched to HDR, so that they also tell how bright the highlights are to be."""
 
 
 def depth_of(pixel_format: av.VideoFormat) -> int:
@@ -130,7 +132,9 @@ class Colors:
 
     def in_own_space(self, frame: Frame, pixels: np.ndarray) -> np.ndarray:
         """The frame's new sRGB ``pixels`` as its ``signal``."""
-        return pixels if self.space is None else spaces.put_back(frame.signal, self.space, pixels)
+        return (
+            pixels if self.space is None else spaces.put_back(frame.signal, self.space, pixels, frame.takes_highlights)
+        )
 
     def encode(self, frame: Frame, pixels: np.ndarray, pixel_format: str, tags: Tags) -> av.VideoFrame:
         """``frame`` with new sRGB ``pixels``. ``tags`` name the clip's own space, or else sRGB's."""

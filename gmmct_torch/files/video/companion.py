@@ -27,6 +27,7 @@ class Companion:
         self._current, self._next = next(self._frames), next(self._frames, None)
         self._picture: np.ndarray | None = None
         self._last_asked = Fraction(0)
+        self.is_hdr = clip.colors.space is not None and clip.colors.space.hdr is not None
 
     def at(self, frame: av.VideoFrame) -> np.ndarray:
         """The upright picture that is shown nearest in time to the main clip's ``frame``. Times must not go back."""

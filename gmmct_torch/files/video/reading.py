@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import stat
 from collections.abc import Iterator
 from typing import Any, BinaryIO, cast
@@ -14,7 +15,7 @@ from ..reading import FilePath, recognize
 from . import sequences
 from .aperture import read_crop
 from .clip import Clip
-from .colors import Tags
+from .colors import UNSPECIFIED, Tags
 from .timing import Timeline
 
 # Formats that hold their own frames. A playlist or a concat script would open other files and addresses.
@@ -24,6 +25,12 @@ _MISSING_SECONDS = 0.25
 """The packets may end this much before the length that the header states."""
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 """FFmpeg's own decoders skip the alpha of these."""
+_HEADER_BYTES = 4 << 20
+_DOLBY_PROFILE_5 = re.compile(rb"dv[cv]C(\x41\xed.)?[\x01\x02]\x00[\x0a\x0b]", re.DOTALL)
+"""Its configuration record, as a box of MP4 or a block mapping of Matroska: a version, and 5 in the next seven bits."""
+_SECOND_VIEW = re.compile(rb"\0\0..lhvC\x01", re.DOTALL)
+_VIEW_NUMBER = "VIEW_ID", "UNKNOWN_29"
+
 _TURNS = {1: ["cclock"], 2: ["clock", "clock"], 3: ["clock"]}
 
 
@@ -57,8 +64,8 @@ class FileClip(Clip):
 
         tags = Tags.of(item, self._decoder)
         self.side_data = _side_data(item)
-        if stream.codec_context.codec_tag in ("dvh1", "dvhe") and tags.space is None:
-            raise ValueError(f"{path} is Dolby Vision with no HDR10 or HLG base layer (profile 5); convert it to HDR10")
+        if self.codec == "hevc":
+            self._check_layers(tags, _ends_of(file))
         self._read_geometry(item, file)
         self._begin_with(self._filtered(item), tags)
         self._early[-1] = self.first
@@ -81,6 +88,17 @@ class FileClip(Clip):
             decoder = with_alpha
         decoder.thread_type, decoder.options = "AUTO", {"err_detect": "crccheck"}
         return decoder
+
+    def _check_layers(self, tags: Tags, header: bytes) -> None:
+        """What HEVC may hold beside a plain picture, or in its place."""
+        is_marked = self.stream.codec_context.codec_tag in ("dvh1", "dvhe")
+        has_only_dolby_tags = "DOVI_RPU_BUFFER" in self.side_data and tags.color_trc == UNSPECIFIED
+        if _DOLBY_PROFILE_5.search(header) or ((is_marked or has_only_dolby_tags) and tags.space is None):
+            raise ValueError(
+                f"{self.path} is Dolby Vision with no HDR10 or HLG base layer (profile 5); convert it to HDR10"
+            )
+        if _SECOND_VIEW.search(header) or not self.side_data.keys().isdisjoint(_VIEW_NUMBER):
+            self.notes.append("it is a spatial video (MV-HEVC), whose second view is left out")
 
     def _read_geometry(self, first: av.VideoFrame, file: BinaryIO) -> None:
         if "mov" in self.container.format.name and (crop := read_crop(file, first.width, first.height)):
@@ -179,9 +197,20 @@ def _why_no_clip(path: FilePath, file: BinaryIO) -> str:
 
 
 def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
-    try:
-        listed: list[Any] = list(frame.side_data)  # the kinds, or in an older PyAV the entries
-        names = [getattr(entry, "type", entry).name for entry in listed]
-        return {name: bytes(frame.side_data[name]) for name in names}
-    except ValueError:  # An older PyAV has no name for some kinds.
-        return {}
+    """FFmpeg gains kinds faster than PyAV names them, and none of those may stop a clip."""
+    found = {}
+    with contextlib.suppress(ValueError, KeyError):
+        for listed in list[Any](frame.side_data):  # the kinds, or in an older PyAV the entries
+            with contextlib.suppress(ValueError, KeyError):
+                entry = listed if hasattr(listed, "type") else frame.side_data[listed]
+                found[entry.type.name] = bytes(entry)
+    return found
+
+
+def _ends_of(file: BinaryIO) -> bytes:
+    """Where a container keeps what describes its streams."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(_HEADER_BYTES, size - _HEADER_BYTES))
+    end = file.read()
+    file.seek(0)
+    return file.read(_HEADER_BYTES) + end

@@ -159,11 +159,16 @@ class Writer:
         if has_alpha(given) and not has_alpha(chosen):
             is_opaque = planes_of(self._colors.develop(first).stored)[3].min() == 2 ** depth_of(given) - 1
             self.notes.append("any alpha is left out" if is_opaque else "its alpha is left out; .webm can hold it")
-        if sum(formats.halvings(chosen)) > sum(formats.halvings(given)):
-            self.notes.append("its chroma is reduced to 4:2:0, which plays everywhere")
-        if codec in ("h264", "hevc") and sum(formats.halvings(chosen)) < sum(formats.halvings(wanted)):
+        halvings = sum(formats.halvings(chosen))
+        chroma = ("4:4:4", "4:2:2", "4:2:0")[halvings]
+        if codec in ("h264", "hevc") and halvings < sum(formats.halvings(wanted)):
             self.notes.append(
-                "its odd size needs finer chroma in this codec, which some players lack; .webm has no such need"
+                f"its odd size needs finer chroma ({chroma}) in this codec, which some players lack; "
+                ".webm has no such need"
+            )
+        elif halvings > sum(formats.halvings(given)):
+            self.notes.append(
+                f"its chroma is reduced to {chroma}" + (", which plays everywhere" if halvings == 2 else "")
             )
         return chosen
 
@@ -184,14 +189,17 @@ def check_name(path: FilePath) -> None:
         formats.container_of(path)
 
 
-def rehearse(path: FilePath, clip: Clip, settings: Settings) -> None:
-    """Write the opening of ``clip`` into memory, so that what cannot work fails before the work starts."""
+def rehearse(path: FilePath, clip: Clip, settings: Settings) -> list[str]:
+    """Write the opening of ``clip`` into memory, so that what cannot work fails before the work starts.
+
+    Returns notes on what that showed to be lost.
+    """
     if sequences.is_pattern(path):
-        return
-    level = av.logging.get_level()
+        return []
+    level, draft = av.logging.get_level(), io.BytesIO()
     av.logging.set_level(av.logging.ERROR)
     try:
-        with av.logging.Capture(local=False) as logged, _writing_to(io.BytesIO(), path, clip, settings) as writer:
+        with av.logging.Capture(local=False) as logged, _writing_to(draft, path, clip, settings) as writer:
             has_frame = False
             for item in itertools.islice(clip.contents(), _REHEARSED_ITEMS):
                 if isinstance(item, av.Packet):
@@ -204,6 +212,18 @@ def rehearse(path: FilePath, clip: Clip, settings: Settings) -> None:
         raise ValueError(f"{clip.path} cannot be written as {path}: {reason}") from None
     finally:
         av.logging.set_level(level)
+    lost = [] if clip.container is None else _lost_tags(lasting_tags(clip.container.metadata), draft)
+    return [f"this format has no place for its tags {', '.join(lost)}; .mkv keeps them"] if lost else []
+
+
+def _lost_tags(tags: dict[str, str], written: BinaryIO) -> list[str]:
+    """A format may keep a tag under another name, with a stream, or in another spelling."""
+    written.seek(0)
+    with contextlib.suppress(av.FFmpegError), av.open(written, "r", metadata_errors="replace") as container:
+        kept = [pair for owner in (container, *container.streams) for pair in owner.metadata.items()]
+        names, values = {name.lower() for name, _ in kept}, {value for _, value in kept if len(value) > 3}
+        return [name for name, value in tags.items() if value and name.lower() not in names and value not in values]
+    return []
 
 
 @contextlib.contextmanager
