@@ -1,7 +1,7 @@
 """``transfer_frames``: a clip, without flicker.
 
-Every mode is the one loop in ``_Clip.recolored``. They differ only in where each frame's grade comes from: one
-fixed table, a ``Follower`` of the clip's drift, or ``PairedFrames``.
+The modes differ in where each frame's grade comes from: one fixed table, a ``Follower`` of the clip's drift, or
+``PairedFrames``.
 """
 
 import dataclasses
@@ -14,22 +14,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .backends import choose_backend
+from .backends import choose_device
 from .config import BACKENDS, SEARCHES, Config, check_choice, check_switch, resolve
-from .method import clips
+from .method.clips import fades
+from .method.clips.shots import Shots
 from .method.grade.grading import Grading
 from .method.grade.match import Grade
 from .method.match import Match
-from .method.recoloring import choose_match, prepare
+from .method.recoloring import Place, check_is_one_table, prepare
 from .method.strengths import Strengths
-from .ops import tables
-from .ops.constants import TABLE_SIZE
+from .ops import luts
+from .ops.constants import LUT_SIZE
 from .pictures.images import as_picture, is_list
+from .pictures.masks import on_one_scale
 from .pictures.picture import Picture
 from .pictures.values import CHANNELS, ImageLike, as_array
 from .runtime import devices, limits
+from .runtime.notes import note
 
 _END: Any = object()
+_HELD_FIXED = "{}=True holds each frame's table fixed, so the example gets no gradient; pass it detached"
 
 
 def transfer_frames(
@@ -58,7 +62,8 @@ def transfer_frames(
         config, options: As for ``transfer``, but ``match`` is ``"grade"`` unless either names another.
         source_mask, source_masks: Where to recolor: one mask for all frames, or one for each.
 
-    The arguments are checked at once. A frame is read only when a result is asked for.
+    The arguments are checked at once. A frame is read only when a result is asked for, but a few are
+    held back in a fade, and where paired clips are out of step.
 
     >>> [frame.shape for frame in transfer_frames(torch.rand(2, 3, 8, 8), torch.rand(3, 8, 8))]
     [torch.Size([3, 8, 8]), torch.Size([3, 8, 8])]
@@ -79,7 +84,7 @@ def transfer_frames(
     clip = _Clip(
         config, _loaded(source_mask, is_mask=True), _loaded(example_mask, is_mask=True), device, backend, search
     )
-    masked = _Zipped.of(frames, source_masks, "source_masks")
+    masked = _Zipped.of(frames, None if source_masks is None else on_one_scale(source_masks), "source_masks")
     if paired:
         if not _is_several(example):
             raise TypeError("paired=True needs an example for each frame; for one example, leave it out")
@@ -115,97 +120,101 @@ class _Clip:
     def with_one_example(self, frames: Iterable[Any], example: Picture, follow: bool, samples: Any) -> Iterator[Any]:
         """``frames`` and ``samples`` are pairs of a frame and its mask."""
         if samples is None and isinstance(frames, Sequence):
-            samples = clips.candidates_of(frames, lambda frame: frame)
+            samples = fades.candidates_of(frames, lambda frame: frame)
         if samples is None:
             loaded = ((_loaded(frame), mask) for frame, mask in frames)
-            samples, frames = clips.opening_of(loaded, self._picture, lambda frame: tuple(map(_copied, frame)))
+            samples, frames = fades.opening_of(loaded, self._picture, lambda frame: tuple(map(_copied, frame)))
         if not samples:
             return
-        place = devices.choose_device(self.device, samples[0][0], backend=self.backend)
+        place = self._place(samples[0][0])
         pictures = [self._picture(sample) for sample in samples]
-        pictures = [pictures[index] for index in clips.outside_fades(list(map(clips.contrast_of, pictures)))]
+        pictures = [pictures[index] for index in fades.outside_fades(list(map(fades.contrast_of, pictures)))]
         needs_grad = not follow and any(picture.requires_grad for picture in (*pictures, example))
-        with devices.guarded(place, needs_grad, 0):
-            match = self._match(place, needs_grad)
-            grade = (_following if follow else _fixed)(match, pictures, example.to(place), place)
+        if follow and example.requires_grad:
+            note(_HELD_FIXED.format("follow"))
+        match = self._match(place)
+        with place.computing(needs_grad):
+            grade = (_following if follow else _fixed)(match, pictures, example.to(place.device), place.device)
         del samples, pictures
-        yield from self.recolored(((frame, None) for frame in frames), grade, place, needs_grad)
+        for frame in frames:
+            picture = self._picture(frame).to(place.device)
+            with place.computing(needs_grad=False):
+                strength = self._strength_for(picture)
+                grading = grade(picture) if strength else None
+            yield self._graded(picture, strength, grading, place, needs_grad)
 
     def paired(self, frames: Iterable[Any]) -> Iterator[Any]:
         """``frames`` are pairs of a frame with its mask, and an example."""
-        from .method.grade.paired import PairedFrames
+        from .method.clips.paired import PairedFrames
 
         remaining = iter(frames)
         if (first := next(remaining, _END)) is _END:
             return
-        place = devices.choose_device(self.device, first[0][0], backend=self.backend)
-        match = self._match(place, needs_grad=False)
+        place = self._place(first[0][0])
+        match = self._match(place)
         assert isinstance(match, Grade)
-        grader = PairedFrames(match)
+        grader, shots = (
+            PairedFrames(match),
+            Shots[tuple[Picture, float]](lambda held: (held[0].map(Tensor.clone), held[1])),
+        )
+        for frame, example in itertools.chain([first], remaining):
+            picture, original = self._picture(frame).to(place.device), _single(example, "example", self.example_mask)
+            if original.requires_grad:
+                note(_HELD_FIXED.format("paired"))
+            grading, is_shared = None, False
+            with place.computing(needs_grad=False):
+                original = original.to(place.device)
+                if strength := self._strength_for(picture, original):
+                    grading, is_shared = grader.grading_for(picture, original)
+                is_settled = is_shared or self.config.scene == "different"
+                ready = list(shots.add((picture, strength), picture, grading, is_settled))
+            yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in ready)
+        yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in shots.finish())
 
-        def grade(picture: Picture, example: Any) -> Grading:
-            with torch.no_grad():
-                return grader.grading_for(picture, _single(example, "example", self.example_mask).to(place))
+    def _strength_for(self, picture: Picture, original: Picture | None = None) -> float:
+        return self.config.strength * fades.share_lit(picture, original) if picture.selected() else 0.0
 
-        yield from self.recolored(itertools.chain([first], remaining), grade, place, needs_grad=False)
-
-    def recolored(
-        self, frames: Iterable[Any], grade: Callable[[Picture, Any], Grading], place: torch.device, needs_grad: bool
-    ) -> Iterator[Any]:
-        for frame, example in frames:
-            picture = self._picture(frame)
-            records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
-            if records:
-                picture.check_carries_gradients("frame")
-            with devices.guarded(place, records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-                picture = picture.to(place)
-                strength = self.config.strength * clips.share_lit(picture)
-                if strength == 0 or not picture.selected():
-                    pixels = picture.pixels.clone()
-                else:
-                    backend = choose_backend(self.backend, place, records, runs_em=False).backend
-                    pixels = grade(picture, example).apply(picture, Strengths.of(strength, 1).on(place), backend)
-                result = picture.as_given(pixels)
-            yield result
+    def _graded(
+        self, picture: Picture, strength: float, grading: Grading | None, place: Place, needs_grad: bool
+    ) -> Any:
+        records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
+        if records:
+            picture.check_carries_gradients("frame")
+        with place.computing(records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+            if grading is None:
+                return picture.as_given(picture.untouched.clone())
+            return picture.as_given(grading.apply(picture, Strengths.of(strength, 1).on(place.device)))
 
     def _picture(self, frame: tuple[Any, Any]) -> Picture:
         image, mask = frame
         return _single(image, "frame", self.mask if mask is None else mask, "source_mask")
 
-    def _match(self, place: torch.device, needs_grad: bool) -> Match:
+    def _place(self, frame: Any) -> Place:
+        return Place(choose_device(self.device, frame, backend=self.backend), self.backend, self.search)
+
+    def _match(self, place: Place) -> Match:
         """At full strength, which is applied frame by frame."""
-        config = dataclasses.replace(self.config, strength=1.0)
-        return choose_match(config, self.backend, place, needs_grad, search=self.search)
+        return place.match_for(dataclasses.replace(self.config, strength=1.0))
 
 
-def _fixed(
-    match: Match, samples: list[Picture], example: Picture, place: torch.device
-) -> Callable[[Picture, Any], Grading]:
+def _fixed(match: Match, samples: list[Picture], example: Picture, place: torch.device) -> Callable[[Picture], Grading]:
     (prepared,) = prepare(match, example)
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
-    chosen = [selected[index].to(place) for index in clips.spread(len(selected), clips.MOST_SAMPLES)]
+    chosen = [selected[index].to(place) for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
     table = (
-        match.fit_look(chosen, prepared, False)["table"]
-        if match.steps
-        else tables.identity(TABLE_SIZE, prepared.palette)
+        match.fit_look(chosen, prepared, False)["table"] if match.steps else luts.identity(LUT_SIZE, prepared.palette)
     )
-    return lambda *_: Grading(table[None])
+    return lambda _: Grading(table[None])
 
 
 def _following(
     match: Match, samples: list[Picture], example: Picture, place: torch.device
-) -> Callable[[Picture, Any], Grading]:
-    from .method.grade.following import start_following
+) -> Callable[[Picture], Grading]:
+    from .method.clips.following import start_following
 
     assert isinstance(match, Grade)
     (prepared,) = prepare(match, example)
-    follower = start_following(match, samples, example, prepared)
-
-    def grade(picture: Picture, _: None) -> Grading:
-        with torch.no_grad():
-            return follower.grading_for(picture)
-
-    return grade
+    return start_following(match, samples, example, prepared).grading_for
 
 
 class _Zipped(Sequence[tuple[Any, Any]]):
@@ -244,11 +253,10 @@ def _check_mode(config: Config, follow: bool, paired: bool) -> None:
     if (follow or paired) and config.match != "grade":
         mode = "follow" if follow else "paired"
         raise ValueError(f"{mode}=True needs match='grade', which finds the same scene again; got {config.match!r}")
-    if config.semantic:
-        raise ValueError(
-            "a clip cannot take semantic=True: its frames go through one table, as regions that were found anew in "
-            "each frame would flicker; use transfer for single frames"
-        )
+    if config.semantic and paired:
+        raise ValueError("paired=True matches each frame point by point, and has no use for semantic=True")
+    if not paired:
+        check_is_one_table(dataclasses.replace(config, local=False), has_labels=False)
     if config.local and not paired:
         raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..files.pil import to_pil
 from ..ops import color
-from ..runtime import limits
+from ..runtime import limits, tracing
 from .masks import as_mask
 from .picture import Picture
 from .values import CHANNELS, ImageLike, as_array, dtype_error, from_numpy, in_range
@@ -35,14 +35,14 @@ def as_picture(image: ImageLike, name: str, mask: ImageLike | None = None, mask_
         restore = _to_pil if isinstance(image, Image.Image) else functools.partial(_to_array, like=array)
     if batch.dtype not in _DTYPES:
         raise dtype_error(name, batch.dtype)
-    batch = in_range(batch, name)
-    pixels = batch.expand(-1, 3, -1, -1) if batch.shape[1] == 1 else batch[:, :3]
+    given, batch = batch, in_range(batch, name)
+    pixels, unclamped = _rgb_of(batch), None if batch is given else _rgb_of(given)
     weights = None if mask is None else as_mask(mask, mask_name or f"{name}_mask", pixels)
     if array is not None and np.ma.is_masked(array):
         visible = (~_array_batch(np.ma.getmaskarray(array), name).any(1, keepdim=True)).to(color.working_dtype(pixels))
         weights = visible if weights is None else weights * visible
     carries = isinstance(image, Tensor) and image.is_floating_point()
-    return Picture(pixels, batch[:, 3:] if batch.shape[1] == 4 else None, weights, carries, restore)
+    return Picture(pixels, given[:, 3:] if batch.shape[1] == 4 else None, weights, carries, restore, unclamped)
 
 
 def as_pictures(images: Any, name: str, masks: Any = None, mask_name: str | None = None) -> list[Picture]:
@@ -64,6 +64,10 @@ def one_each(given: Any, count: int, name: str) -> list[Any]:
     if len(listed) != count:
         raise ValueError(f"{name} lists {len(listed)} for {count} images; give one for all, or one each")
     return listed
+
+
+def _rgb_of(batch: Tensor) -> Tensor:
+    return batch.expand(-1, 3, -1, -1) if batch.shape[1] == 1 else batch[:, :3]
 
 
 def _tensor_batch(image: Tensor, name: str) -> Tensor:
@@ -91,6 +95,8 @@ def _array_batch(array: np.ndarray, name: str) -> Tensor:
 
 
 def _sized(batch: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
+    if tracing.is_recording():  # A test of a size would pin it down.
+        return batch
     if 0 in shape:
         raise ValueError(f"{name} has shape {shape}, which is empty; it needs at least one pixel")
     limits.check_pixels(name, batch.shape[3], batch.shape[2])

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from ..files.photo import Photo
 from ..ops import color
+from ..runtime.notes import note
 from . import painted
 from .images import one_each
 from .picture import Picture
@@ -95,6 +96,8 @@ def _batch(given: Any, name: str, picture: Picture) -> list[Labels]:
         given = as_photo(given, name, is_mask=True, by_index=True)
     given, palette = (given.pixels, given.palette) if isinstance(given, Photo) else (given, None)
     is_array = not isinstance(given, Tensor)
+    if isinstance(given, Tensor) and given.requires_grad and torch.is_grad_enabled():
+        note(f"{name} only says where each region lies, so it gets no gradient; pass it detached")
     values = from_numpy(as_array(given, name), name) if is_array else given.detach()
     if values.is_complex():
         raise dtype_error(name, values.dtype)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..ops import color
 from ..ops.windows import margins
+from ..runtime import tracing
 
 _LEAST_MASS = 1e-6
 """A selected pixel counts at least this much, so that its logarithm and its products stay in range."""
@@ -31,9 +32,15 @@ class Picture:
     mask: Tensor | None = None  # (B, 1, H, W), floats
     carries_gradients: bool = True  # whether the caller's kind can: only a float tensor
     restore: Callable[[Tensor], Any] = lambda result: result  # from (B, C, H, W) to the caller's kind
+    unclamped: Tensor | None = None  # the pixels as they were given, if some may lie outside [0, 1]
 
     def __len__(self) -> int:
         return len(self.pixels)
+
+    @property
+    def untouched(self) -> Tensor:
+        """What a pixel that is not recolored comes back as."""
+        return self.pixels if self.unclamped is None else self.unclamped
 
     @property
     def requires_grad(self) -> bool:
@@ -50,7 +57,7 @@ class Picture:
     def selections(self) -> list[Selection]:
         """One for each image, from a single read of the device."""
         selected, (height, width) = self.is_selected(), self.pixels.shape[2:]
-        if selected is None:
+        if selected is None or selected.is_meta or tracing.is_active():
             return [Selection(height * width, (slice(0, height), slice(0, width)))] * len(self)
         sizes = selected.view(torch.uint8).sum(3, dtype=torch.int32).sum(2)
         found = torch.cat([sizes, margins(selected[:, 0])], 1).tolist()
@@ -114,14 +121,17 @@ class Picture:
         """``result``, but with these very pixels where ``blend`` is zero."""
         if blend is None:
             return result
-        return color.where(blend > 0, result, self.pixels)
+        kept = self.untouched
+        if blend.requires_grad:  # What is learned must be able to leave zero.
+            kept = kept.detach() + (result - result.detach())
+        return color.where(blend > 0, result, kept)
 
     def replace_images(self, images: list[int], pixels: Tensor) -> Tensor:
         """These pixels, with new ones for ``images``."""
         if len(images) == len(self):
             return pixels
         index = torch.tensor(images, device=pixels.device)
-        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.pixels, pixels)
+        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.untouched, pixels)
 
     def as_given(self, pixels: Tensor) -> Any:
         """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
@@ -131,5 +141,7 @@ class Picture:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
         """With ``function`` applied to the pixels, the alpha and the mask."""
-        alpha, mask = (None if tensor is None else function(tensor) for tensor in (self.alpha, self.mask))
-        return replace(self, pixels=function(self.pixels), alpha=alpha, mask=mask)
+        alpha, mask, unclamped = (
+            None if tensor is None else function(tensor) for tensor in (self.alpha, self.mask, self.unclamped)
+        )
+        return replace(self, pixels=function(self.pixels), alpha=alpha, mask=mask, unclamped=unclamped)

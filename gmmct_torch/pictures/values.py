@@ -12,7 +12,8 @@ from torch import Tensor
 from ..files.photo import Photo, warn
 from ..files.pil import photo_of
 from ..files.reading import FilePath, read_photo
-from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, ROUNDING_SLACK, STRAY_OVERSHOOT
+from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, STRAY_OVERSHOOT
+from ..runtime import checks
 from ..runtime.notes import note
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
@@ -53,19 +54,25 @@ def dtype_error(name: str, dtype: object) -> TypeError:
 
 
 def in_range(values: Tensor, name: str) -> Tensor:
-    """``values``, with the overshoot of a resampling or a decoder clamped. Floats on another scale are refused."""
-    if not values.is_floating_point() or values.is_meta:
+    """``values``, with the overshoot of a resampling or a decoder clamped. Floats on another scale are refused.
+
+    Where they may not be read, they are all clamped.
+    """
+    if not values.is_floating_point():
         return values
-    least, most = torch.stack([values.detach().amin(), values.detach().amax()]).tolist()
+    if not checks.may_read(values):
+        return values.clamp(0, 1)
+    least, most = torch.stack([values.detach().amin().float(), values.detach().amax().float()]).tolist()
     if not (math.isfinite(least) and math.isfinite(most)):
         raise ValueError(f"{name} holds NaN or infinity; replace them, for example with nan_to_num")
     overshoot = max(-least, most - 1)
-    if overshoot <= ROUNDING_SLACK:
+    if overshoot <= 0:
         return values
     if overshoot <= STRAY_OVERSHOOT or (overshoot <= MOST_OVERSHOOT and _strays(values) <= MOST_STRAYS):
         if most > 1 + STRAY_OVERSHOOT:
             note(f"{name} holds floats up to {most:.3g}, and those above 1 are clipped; scale it down to keep them")
         return values.clamp(0, 1)
+
     if -1 - STRAY_OVERSHOOT <= least < 0 and most <= 1 + STRAY_OVERSHOOT:
         fix = f"if they lie in [-1, 1], pass ({name} + 1) / 2; else undo any normalization"
     elif most > 8 and least > -most / 4:

@@ -101,3 +101,11 @@ def test_a_batch_with_a_mask_for_each_image(match, source, example):
             tensor(source), tensor(example), source_mask=mask, example_mask=colors_mask, match=match
         )
         torch.testing.assert_close(result, single, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 255), (np.uint16, 65535), (np.int64, 255), (np.int32, 65535)])
+def test_each_mask_of_a_batch_has_its_own_scale(dtype, white, source, example):
+    half = np.indices(source.shape[:2])[1] < 20
+    masks = np.stack([half * white, half]).astype(dtype)
+    first, second = gmmct.transfer(np.stack([source] * 2), example, source_mask=masks, iterations=3)
+    assert np.array_equal(first, second) and not np.array_equal(first, source)

@@ -4,7 +4,7 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from helpers import MATCHES, briefly, delta_e, tensor
+from helpers import MATCHES, briefly, delta_e, scaled, tensor
 from PIL import Image
 
 from gmmct_torch import Config, transfer, transfer_frames
@@ -151,6 +151,36 @@ def test_the_example_may_show_any_frame(shown, follow, kind):
     assert error(results[:1], clean[:1]) < 1 and error(results, clean) < 1
 
 
+def test_drift_is_followed_backward_from_the_frame_that_the_example_shows():
+    clean = pan(22)
+    clip = [graded(frame, 1 - number / 16) for number, frame in enumerate(clean)]
+    first = next(transfer_frames(clip, clean[-1], follow=True))
+    assert error([first], clean[:1]) < 0.3 * error(clip[:1], clean[:1])
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+@pytest.mark.parametrize("place", [0, 3, 12])
+def test_one_black_frame_is_no_fade(place, kind):
+    pale, vivid = scaled(photograph("astronaut")[::4, ::4] + 60.0, 0.6), photograph("coffee")[:384:3, :384:3]
+    clip = [scaled(frame, (1, 0.9, 0.8)) for frame in [pale] * 6 + [vivid] * 6]
+    with_black = list(transfer_frames(kind([*clip[:place], 0 * pale, *clip[place:]]), pale))
+    del with_black[place]
+    assert error(with_black, list(transfer_frames(kind(clip), pale))) < 0.5
+
+
+@pytest.mark.parametrize("kind", [list, iter, np.stack])
+def test_a_mask_that_fades_out_does_not_flash(kind, source, example):
+    masks = [np.full(source.shape[:2], level, np.uint8) for level in (255, 2, 1, 0)]
+    full, _, faint, _ = transfer_frames([source] * 4, example, source_masks=kind(masks))
+    assert error([faint], [source]) < 0.5 < error([full], [source])
+
+
+def test_hidden_pixels_do_not_steer_a_clip(source, example):
+    frames = [np.dstack([source // 25, np.full_like(source[..., 0], 255)]) for _ in range(2)]
+    frames[0][:, :18], frames[1][:, :18] = 0, (255, 255, 255, 0)
+    assert np.array_equal(*(next(transfer_frames([frame], example))[:, 18:] for frame in frames))
+
+
 class TestPaired:
     @pytest.fixture
     def clips(self):
@@ -166,6 +196,25 @@ class TestPaired:
         separate = transfer(clip, originals, match="grade", local=local)
         assert error(results, clean) < error(separate, clean) + 0.03
         assert max(error([frame], [truth]) for frame, truth in zip(results, clean, strict=True)) < 1
+
+    @pytest.mark.parametrize("dropped_from", ["clip", "original"])
+    def test_clips_that_are_out_of_step_do_not_flash_at_a_cut(self, dropped_from):
+        clean = pan(3)[:8] + [photograph("chelsea")[:200, left : left + 220] for left in range(100, 124, 3)]
+        truth, originals = (clean[2:], clean[:-2]) if dropped_from == "clip" else (clean[:-2], clean[2:])
+        with pytest.warns(UserWarning, match="frames 7 to 8 show another shot"):
+            results = list(transfer_frames([scaled(each, (1, 0.93, 0.85)) for each in truth], originals, paired=True))
+        assert max(error([frame], [wanted]) for frame, wanted in zip(results, truth, strict=True)) < 2
+
+    def test_a_dark_frame_is_not_taken_for_leader(self):
+        dark, truth = (scaled(photograph("coffee")[::3, ::3], gain) for gain in (0.04, 0.25))
+        assert error(transfer_frames([dark], [truth], paired=True), [truth]) < 0.2 * error([dark], [truth])
+
+    def test_statistics_are_eased_within_a_shot_and_not_across_a_cut(self, source, example):
+        examples = [example, scaled(example, 1.04), example // 3]
+        alone = transfer([source] * 3, examples, match="grade")
+        first, second, third = transfer_frames([source] * 3, examples, paired=True, scene="different")
+        assert error([second], [first]) < 0.5 * error(alone[1:2], alone[:1])
+        assert error([third], alone[2:]) < 0.01
 
     def test_it_adds_no_flicker(self):
         scene, random = photograph("coffee")[::2, ::2], np.random.default_rng(0)

@@ -7,10 +7,13 @@ blow out every frame after it. So such frames are recognized by their contrast, 
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
-from ..ops import color, sampling
-from ..pictures.picture import Picture
+from torch import Tensor
+
+from ...ops import color, sampling
+from ...pictures.picture import Picture
 
 Frame = TypeVar("Frame")
 Kept = TypeVar("Kept")
@@ -38,22 +41,34 @@ _BLACK, _LIT = 4 / 255, 16 / 255
 """A frame with nothing brighter than the first is black leader, and one with anything as bright as the second is a
 picture. Between them the grade fades in, so that a fade from black has no jump."""
 
+_LEAST_LEVEL = 1.5 / 255
+
 
 def contrast_of(frame: Picture) -> float:
-    return float(sampling.sample_colors(frame.pixels.detach(), None, _PROBES).std(1).max())
+    return float(_probes_of(frame).std(1).max())
+
+
+def _probes_of(frame: Picture) -> Tensor:
+    """Hidden and unselected pixels steer nothing, unless the mask selects none and so says nothing."""
+    shown = frame if frame.mask is None or frame.selected() else replace(frame, mask=None)
+    return sampling.sample_colors(frame.pixels.detach(), shown.mass(), _PROBES)
 
 
 def is_still_rising(contrast: float, later: float) -> bool:
     return later > _RISE * contrast
 
 
-def share_lit(frame: Picture) -> float:
-    """How far a frame takes part in the grade: 0 for black leader, and 1 for any picture."""
-    pixels = frame.pixels.detach()
-    brightest = float(sampling.sample_colors(pixels, None, _PROBES).amax())
+def share_lit(frame: Picture, original: Picture | None = None) -> float:
+    """How far a frame takes part in the grade: 0 for black leader, and 1 for any picture.
+
+    A dark frame whose ``original`` is a picture is one too, if there is anything in it to go by.
+    """
+    brightest = float(_probes_of(frame).amax())
     if brightest < _LIT:  # Only a look at every pixel finds the stars in a night sky.
-        brightest = float(color.to_unit(pixels).amax())
-    return min(max((brightest - _BLACK) / (_LIT - _BLACK), 0.0), 1.0)
+        values, is_selected = color.to_unit(frame.pixels.detach()), frame.is_selected()
+        brightest = float((values if is_selected is None else values * is_selected).amax())
+    own = min(max((brightest - _BLACK) / (_LIT - _BLACK), 0.0), 1.0)
+    return own if own == 1 or original is None or brightest <= _LEAST_LEVEL else max(own, share_lit(original))
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -81,18 +96,29 @@ def outside_fades(contrasts: Sequence[float]) -> list[int]:
     """The places of the frames that are neither blank nor in a fade; or, if there are none, of the last one."""
     is_faded = [contrast <= _BLANK for contrast in contrasts]
     for order in (range(len(contrasts)), range(len(contrasts) - 1, -1, -1)):
-        climb: list[int] = []
-        for place in [*order, None]:
-            if place is not None and climb and contrasts[place] >= contrasts[climb[-1]]:
-                climb.append(place)
+        for start, place in enumerate(order):
+            is_last_blank = (
+                contrasts[place] <= _BLANK and start + 1 < len(order) and contrasts[order[start + 1]] > _BLANK
+            )
+            if start and not is_last_blank:
                 continue
-            if climb:
-                least, top = contrasts[climb[0]], contrasts[climb[-1]]
-                if least <= _BLANK or (climb[0] == order[0] and least < _FADED * top):
-                    for member in climb:
-                        is_faded[member] |= is_still_rising(contrasts[member], top)
-            climb = [] if place is None else [place]
+            climb = order[start + is_last_blank :]
+            length = _length_of_fade([contrasts[member] for member in climb])
+            if length and (is_last_blank or contrasts[place] < _FADED * contrasts[climb[length]]):
+                for member in climb[:length]:
+                    is_faded[member] = True
     return [place for place, faded in enumerate(is_faded) if not faded] or [len(contrasts) - 1]
+
+
+def _length_of_fade(contrasts: Sequence[float]) -> int:
+    """How many of these first frames rise toward the picture. A steady shot and then a cut is no fade."""
+    top, rises = 0, 0
+    for place, contrast in enumerate(contrasts):
+        if is_still_rising(contrasts[top], contrast):
+            top, rises = place, rises + 1
+        elif contrast < contrasts[top] / _RISE or place - top == _PATIENCE - 1:
+            break
+    return top if rises > 1 or top == 1 else 0
 
 
 def opening_of(
@@ -104,7 +130,7 @@ def opening_of(
     """
     held: deque[Frame] = deque()
     best: list[Frame] = []
-    top, paused, held_bytes = 0.0, 0, 0
+    top, paused, held_bytes, shown = 0.0, 0, 0, 0
     for frame in frames:
         picture = look_at(frame)
         contrast = contrast_of(picture)
@@ -113,11 +139,12 @@ def opening_of(
             best = [frame]
             break
         held.append(copy(frame))
-        held_bytes += picture.pixels.nbytes
+        held_bytes, shown = held_bytes + picture.pixels.nbytes, shown + (contrast > _BLANK)
         if contrast <= _BLANK or is_still_rising(top, contrast):
             best, top, paused = [held[-1]], contrast, 0
         else:
             paused += 1
-        if paused == _PATIENCE or held_bytes > _MOST_HELD_BYTES or len(held) == LONGEST_FADE:
+        is_steady_picture = paused and shown == 2 and top > _DIM  # It came by a cut from black, and not by a fade.
+        if is_steady_picture or paused == _PATIENCE or held_bytes > _MOST_HELD_BYTES or len(held) == LONGEST_FADE:
             break
     return best, itertools.chain((held.popleft() for _ in range(len(held))), frames)

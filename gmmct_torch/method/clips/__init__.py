@@ -1,0 +1,1 @@
+"""What only clips need: which frames to fit on, and grades that change from frame to frame."""
