@@ -1,15 +1,29 @@
 """Fused twins of kornia's sRGB and Lab conversions, with its constants."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ...ops.constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 from .memory import load_color, store_color
-from .rows import Strided, read_row, scratch_row, write_row
+from .rows import Strided, blank_like, read_row, run_on_bands, scratch_row, strided, write_row
 from .runtime import inline, kernel
 from .simd import LANES, Color, Floats, Vector, if_above, maximum, power
 
 _RGB_TO_XYZ = np.array(RGB_TO_XYZ)
 _XYZ_TO_RGB = np.linalg.inv(_RGB_TO_XYZ)
+
+
+def to_lab(pixels: Tensor) -> Tensor:
+    lab = np.empty(pixels.shape, np.float32)
+    run_on_bands(_to_lab, pixels, lab)
+    return torch.from_numpy(lab)
+
+
+def to_rgb(lab: Tensor, like: Tensor) -> Tensor:
+    result = blank_like(like, like.dtype)
+    run_on_bands(_to_rgb, lab, strided(result))
+    return result
 
 
 @inline
@@ -63,7 +77,7 @@ def rgb_of(lightness: Vector, a: Vector, b: Vector) -> Color:
 
 
 @kernel
-def to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> None:
+def _to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> None:
     row = scratch_row(pixels.width)
     plane = row.shape[1]
     for y in range(top, bottom):
@@ -79,7 +93,7 @@ def to_lab(index: int, top: int, bottom: int, pixels: Strided, lab: Floats) -> N
 
 
 @kernel
-def to_rgb(index: int, top: int, bottom: int, lab: Strided, pixels: Strided) -> None:
+def _to_rgb(index: int, top: int, bottom: int, lab: Strided, pixels: Strided) -> None:
     row = scratch_row(pixels.width)
     plane = row.shape[1]
     for y in range(top, bottom):

@@ -1,4 +1,4 @@
-"""Fused twins of ``shadows.spare_shadows`` and ``TorchBackend.hold_colors``. Both work in place, on ``planes_of``."""
+"""Fused twins of ``spare_shadows`` and ``hold_colors``. Both work in place, on ``planes_of`` rows ``(B, N, 3)``."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from ...ops import constants, outlines
 from .color import lab_of, rgb_of
 from .memory import load, load_color, store_color
-from .rows import floats, planes_of
+from .rows import floats, planes_of, rows_of
 from .runtime import inline, kernel, parallel_map, part
 from .simd import LANES, Color, Floats, Vector, maximum, minimum, splat
 
@@ -19,18 +19,14 @@ _HUES, _HUE_STEPS = outlines.hues(torch.float32, torch.device("cpu")).numpy(), c
 def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
     planes = planes_of(targets)
     _spare_shadows(planes, planes_of(source), floats(weight.flatten()))
-    return _rows_of(planes, targets)
+    return rows_of(planes, targets)
 
 
-def hold_colors(rgb: Tensor, lightness: Tensor, outline: outlines.Outline) -> Tensor:
-    planes, lights, (own,) = planes_of(rgb), planes_of(lightness[..., None]), planes_of(outline.own)
-    reach, kept, scale = floats(outline.reach[:, 0]), floats(outline.kept[:, 0]), floats(outline.scale.flatten())
-    parallel_map(lambda i: _hold_colors(planes[i], lights[i], reach[i], own, kept[i], scale[i]), range(len(rgb)))
-    return _rows_of(planes, rgb)
-
-
-def _rows_of(planes: Floats, like: Tensor) -> Tensor:
-    return torch.from_numpy(planes).mT[:, : like.shape[1]].to(like.dtype).contiguous()
+def hold_colors(rgb: Tensor, lightness: Tensor, reach: Tensor, own: Tensor, kept: Tensor, scale: Tensor) -> Tensor:
+    planes, lights, (owns,) = planes_of(rgb), planes_of(lightness[..., None]), planes_of(own)
+    reaches, shares, scales = floats(reach[:, 0]), floats(kept[:, 0]), floats(scale.flatten())
+    parallel_map(lambda i: _hold_colors(planes[i], lights[i], reaches[i], owns, shares[i], scales[i]), range(len(rgb)))
+    return rows_of(planes, rgb)
 
 
 @part

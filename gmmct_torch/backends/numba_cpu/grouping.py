@@ -37,17 +37,23 @@ _BIT_COUNTS = _BITS.sum(1)
 _SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.int64)  # bit i to bit 3 i
 
 
+def trees_of(palettes: Floats) -> list[Tree]:
+    return list(zip(palettes, palette_boxes(palettes, 1), palette_boxes(palettes, LANES), strict=True))
+
+
 def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
     """Bounds ``(B, 6, boxes)`` of runs of palette colors, which median cut leaves close together."""
     starts = np.arange(0, palette.shape[1], colors_per_box)
-    bounds = [extreme.reduceat(palette, starts, axis=1) for extreme in (np.minimum, np.maximum)]
+    bounds = [palette] * 2
+    if colors_per_box > 1:
+        bounds = [extreme.reduceat(palette, starts, axis=1) for extreme in (np.minimum, np.maximum)]
     boxes = np.full((len(palette), 6, -(-len(starts) // LANES) * LANES), np.inf, np.float32)
     boxes[:, :, : len(starts)] = np.concatenate(bounds, axis=2).transpose(0, 2, 1)
     return boxes
 
 
 @part
-def _sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
+def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
     """The tile's selected pixels, as ``row << 16 | column`` within it, along a Morton curve."""
     items = np.empty((bottom - top) * (right - left), np.int64)
     starts = np.empty(3 * 513, np.int64)  # Each kind of allocation is compiled by itself, so few are used.
@@ -212,7 +218,7 @@ def sort_tile(
 ) -> int:
     """Fill a tile's share of the per-group arrays (see ``sweep.Groups``), mark its pixels in ``state``, and count."""
     top, bottom, left, right = bounds
-    order = _sort_by_color(lab, mass, top, bottom, left, right)
+    order = sort_by_color(lab, mass, top, bottom, left, right)
     groups = -(-len(order) // LANES)
     for slot in range(groups * LANES):
         # Spare lanes repeat the last pixel, without mass.

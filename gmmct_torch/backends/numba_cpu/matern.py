@@ -9,18 +9,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...ops.matern import Bumps, rate_of
+from ...ops.matern import rate_of
 from .runtime import kernel, parallel_map
 
 Doubles = NDArray[np.float64]
 
 
-def between_colors(colors: Tensor, centers: Tensor, bumps: Bumps) -> Tensor:
+def matern(colors: Tensor, centers: Tensor, variances: list[float], lengths: list[float]) -> Tensor:
     ours, theirs = (np.ascontiguousarray(rows.detach().mT.numpy(), np.float64) for rows in (colors, centers))
     sums = np.zeros((len(colors), colors.shape[1], centers.shape[1]))
 
     def add_bumps(image: int) -> None:
-        for variance, length in bumps:
+        for variance, length in zip(variances, lengths, strict=True):
             rate = rate_of(length)
             _add_bump(_with_powers(rate * ours[image]), _with_powers(rate * theirs[image]), variance, sums[image])
 

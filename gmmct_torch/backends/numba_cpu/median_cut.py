@@ -1,9 +1,11 @@
 """The compiled twin of ``palette.median_cut``: selection in place of sorting."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from .runtime import inline, kernel
+from .runtime import inline, kernel, parallel_map
 
 Integers = NDArray[np.int64]
 
@@ -54,7 +56,12 @@ def _cut(levels: Integers, size: int, order: Integers, stack: Integers) -> None:
         depth += 2
 
 
-def median_cut(levels: Integers, size: int) -> Integers:
+def median_cut(levels: Tensor, size: int) -> Tensor:
+    orders = parallel_map(lambda image: _order_of(image, size), list(levels.contiguous().numpy()))
+    return torch.from_numpy(np.stack(orders))
+
+
+def _order_of(levels: Integers, size: int) -> Integers:
     order = np.arange(len(levels), dtype=np.int64)
     _cut(levels, size, order, np.empty(256, np.int64))
     return order

@@ -17,6 +17,7 @@ from .simd import FLOATS, INT, LANES, Color, Floats, Vector, shuffle, vector
 
 _PIXEL = ir.VectorType(ir.FloatType(), 4)
 _PIXEL_PAIR = ir.VectorType(ir.FloatType(), 8)
+_PIXELS = ir.VectorType(ir.FloatType(), 4 * LANES)
 _SILENT = -2e30
 
 
@@ -73,6 +74,52 @@ def store_pixel(typing: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(pixel, _address(context, builder, signature.args, args, _PIXEL), align=4)
 
     return types.none(array, offset, vector), codegen
+
+
+@intrinsic
+def store_pixel_pair(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Store the first eight lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pair = shuffle(builder, args[2], args[2], range(8))
+        builder.store(pair, _address(context, builder, signature.args, args, _PIXEL_PAIR), align=4)
+
+    return types.none(array, offset, vector), codegen
+
+
+@intrinsic
+def load_pixel_twice(typing: Any, array: Any, offset: Any) -> Any:
+    """One four-channel pixel in every run of four lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pixel = builder.load(_address(context, builder, signature.args, args, _PIXEL), align=4)
+        return shuffle(builder, pixel, pixel, [lane % 4 for lane in range(LANES)])
+
+    return vector(array, offset), codegen
+
+
+@intrinsic
+def load_planes(typing: Any, array: Any, offset: Any) -> Any:
+    """A vector's worth of four-channel pixels, as one vector for each channel."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pixels = builder.load(_address(context, builder, signature.args, args, _PIXELS), align=4)
+        planes = [shuffle(builder, pixels, pixels, range(channel, 4 * LANES, 4)) for channel in range(4)]
+        return context.make_tuple(builder, signature.return_type, planes)
+
+    return types.UniTuple(vector, 4)(array, offset), codegen
+
+
+@intrinsic
+def store_planes(typing: Any, array: Any, offset: Any, channels: Any) -> Any:
+    """The reverse of ``load_planes``."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        planes = _join(builder, cgutils.unpack_tuple(builder, args[2]))
+        pixels = shuffle(builder, planes, planes, [i % 4 * LANES + i // 4 for i in range(4 * LANES)])
+        builder.store(pixels, _address(context, builder, signature.args, args, _PIXELS), align=4)
+
+    return types.none(array, offset, channels), codegen
 
 
 def _pixel_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...ops import neighbors
-from ..interface import Problem
+from ...paper import Problem
 from . import grouping, sweep
-from .grouping import palette_boxes
 from .memory import aligned
 from .posteriors import NEVER
+from .prediction import Trends
 from .rows import floats
 from .runtime import parallel_map
 from .simd import LANES, PIXELS, Floats, Indices
@@ -21,7 +21,7 @@ from .simd import LANES, PIXELS, Floats, Indices
 _TILE_PIXELS = 1 << 14
 _TILE_WIDTH = 256
 
-# A step sums without scaling, and ``exp2`` stops falling at 2 ** -100. Below this, which photographs
+# A step sums at a fixed scale, and ``exp2`` stops falling at 2 ** -100. Below this, which photographs
 # reach only before the first step, that could show, and the sums are taken again.
 _LEAST_PLAIN_LOG_SUM = -55
 
@@ -49,7 +49,7 @@ def _zeros(*shape: int) -> Floats:
     return aligned(np.zeros(size + 2 * LANES, np.float32))[:size].reshape(shape)  # A load may overhang.
 
 
-class NumbaMixture:
+class Mixture:
     def __init__(self, problem: Problem, search: str) -> None:
         batch, _, height, self._width = problem.colors.shape
         self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
@@ -61,15 +61,19 @@ class NumbaMixture:
         self._spare = _zeros(*self._shape)  # Its pages are not touched before the first step.
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
-        self._log_sums = self._sweep(sweep.SUMS)
-        self._next_mode = sweep.FIRST_STEP
+        self._trends, self._iteration = Trends(self._sweep(sweep.SUMS), problem.most_miss), 0
 
     def step(self) -> None:
-        self._log_sums = self._sweep(self._next_mode)
-        self._state, self._spare = self._spare, self._state
-        self._next_mode = sweep.STEP
-        if np.any((self._log_sums < _LEAST_PLAIN_LOG_SUM) & (self._log_sums > -np.inf)):
-            self._log_sums = self._sweep(sweep.SUMS)
+        is_one_walk = self._trends.hold
+        self._log_sums = self._trends.at(self._iteration)
+        found = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, sweep.STEP if self._iteration else sweep.FIRST_STEP))
+        self._state, self._spare, self._iteration = self._spare, self._state, self._iteration + 1
+
+        scales = self._log_sums * is_one_walk[:, None]
+        has_underflown = np.asarray(((found - scales < _LEAST_PLAIN_LOG_SUM) & (found > -np.inf)).any(1))
+        if has_underflown.any():
+            found = np.where(has_underflown[:, None], self._sweep(sweep.SUMS), found)
+        self._trends.add(found, self._iteration - (is_one_walk & ~has_underflown))
 
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
@@ -79,9 +83,7 @@ class NumbaMixture:
 
     def _group(self, problem: Problem, search: str) -> sweep.Groups:
         tiles, lab = self._tiles, floats(problem.colors)
-        trees = list(
-            zip(self._palette, palette_boxes(self._palette, 1), palette_boxes(self._palette, LANES), strict=True)
-        )
+        trees = grouping.trees_of(self._palette)
         mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
         count = tiles["groups"].sum()
         positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)
@@ -111,12 +113,13 @@ class NumbaMixture:
         lists = np.concatenate(entries), np.concatenate(reached)
         return sweep.Groups(positions, colors, masses, variances, ends, *lists)
 
-    def _sweep(self, mode: int) -> Floats:
+    def _sweep(self, modes: int | np.ndarray) -> Floats:
+        modes = np.full(len(self._palette), modes, np.int64)
         next_tile = np.zeros(1, np.int64)
         layout = next_tile, self._tiles, self._groups, self._palette, self._log_sums
         images = self._state, self._spare, self._width
         threads = range(min(torch.get_num_threads(), len(self._tiles)))
-        parallel_map(lambda _: sweep.sweep(mode, *layout, *images, self._step, self._tile_sums), threads)
+        parallel_map(lambda _: sweep.sweep(modes, *layout, *images, self._step, self._tile_sums), threads)
         sums, scales = np.zeros(self._log_sums.shape), np.full(self._log_sums.shape, NEVER, np.float32)
         sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, sums, scales)
         with np.errstate(divide="ignore"):  # minus infinity if unreached

@@ -4,6 +4,7 @@
 through ``scratch``: short chains of dependent instructions keep the vector units busier than a long one.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from .simd import (
 )
 
 NEVER = -1e30
+HALF_LOG2_E = 0.5 * math.log2(math.e)
 
 # A row: the color, its log sum from the last E-step, then the new sum's scale and its lanes.
 LOG_SUM, SCALE, SUM, ROW = 3, 4, LANES, 2 * LANES
@@ -59,8 +61,14 @@ def peak_of(group: Gaussians, entries: Indices, rows: Floats) -> Vector:
 
 
 @inline
-def moments(group: Gaussians, peak: Vector, entries: Indices, rows: Floats, scratch: Floats) -> tuple[Color, Vector]:
-    """The means of ``y_k - x_m`` and of its square under the posterior."""
+def moments(
+    group: Gaussians, peak: Vector, mass: Vector | None, entries: Indices, rows: Floats, scratch: Floats
+) -> tuple[Color, Vector]:
+    """The means of ``y_k - x_m`` and of its square under the posterior.
+
+    With a ``mass``, the posteriors are also added to the rows' sums. Those then tell by what factor each true
+    denominator differs from the one that was used.
+    """
     for i in range(group.end - group.begin):
         row, distance, exponent = _kernel(rows, at(entries, group.begin + i), group)
         store(scratch, 2 * LANES * i, exponent - at(rows, row + LOG_SUM) - peak)
@@ -73,6 +81,8 @@ def moments(group: Gaussians, peak: Vector, entries: Indices, rows: Floats, scra
         second += posterior * at(rows, row + 1)
         third += posterior * at(rows, row + 2)
         spread += posterior * load(scratch, 2 * LANES * i + LANES)
+        if mass is not None:
+            store(rows, row + SUM, load(rows, row + SUM) + mass * posterior)
     share, x = 1.0 / weight, group.center
     return (first * share - x[0], second * share - x[1], third * share - x[2]), spread * share
 

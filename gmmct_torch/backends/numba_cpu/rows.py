@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ...ops.color import WHITE
 from .memory import at
-from .runtime import inline, part
+from .runtime import inline, parallel_map, part
 from .simd import LANES, Floats
 
 NATIVE_DTYPES = (torch.uint8, torch.uint16, torch.float32, torch.float64)
+
+_PIXELS_PER_JOB = 1 << 16
+"""Enough that handing a job to a thread costs little beside it."""
 
 
 class Strided(NamedTuple):
@@ -103,3 +106,21 @@ def write_row(image: Strided, index: int, y: int, row: Floats) -> None:
         for channel in range(3):
             for x in range(image.width):
                 image.memory[np.uint64(start + channel * between_channels + x)] = _encode(row[channel, x], white)
+
+
+def rows_of(planes: Floats, like: Tensor) -> Tensor:
+    """The reverse of ``planes_of``."""
+    return torch.from_numpy(planes).mT[:, : like.shape[1]].to(like.dtype).contiguous()
+
+
+def bands_of(image: Tensor, least_rows: int = 1) -> list[tuple[int, int, int]]:
+    """Jobs that cover a batch: an image's index, and the top and bottom of a band of its rows."""
+    batch, _, height, width = image.shape
+    rows = max(1, least_rows, _PIXELS_PER_JOB // width)
+    return [(index, top, min(top + rows, height)) for index in range(batch) for top in range(0, height, rows)]
+
+
+def run_on_bands(kernel: Any, image: Tensor, *args: Any, least_rows: int = 1) -> None:
+    """Call ``kernel(index, top, bottom, image, *args)`` for each of ``bands_of``."""
+    source = strided(image)
+    parallel_map(lambda band: kernel(*band, source, *args), bands_of(image, least_rows))

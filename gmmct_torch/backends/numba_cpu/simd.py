@@ -186,9 +186,8 @@ def exp2(x: Vector) -> Vector:
         f = _above_floor(x)
         return _times_octave(1.0 + f * (0.695424 + f * (0.226308 + f * 0.078268)), x)
     f = x - floor(x)
-    return _from_bits(
-        (x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23 + f * (0.226308 * 2**23 + f * 0.078268 * 2**23))
-    )
+    straight = (x * 2.0**23 + 127 * 2.0**23) + f * (-0.304576 * 2**23)  # Two halves that need not wait for each other
+    return _from_bits(straight + (f * f) * (0.226308 * 2**23 + f * (0.078268 * 2**23)))
 
 
 @inline

@@ -42,11 +42,11 @@ _ITERATIONS, _PLAIN_ITERATIONS = constants.SINKHORN_ITERATIONS, constants.SINKHO
 _OVERSHOOT = constants.SINKHORN_OVERSHOOT
 
 
-def moves(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None) -> Tensor:
+def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None) -> Tensor:
     ours, theirs = planes_of(colors, _FAR), planes_of(targets, _FAR)
-    powers = np.ones(len(colors)) if rho is None else 1 / (1 + blur / rho.flatten().numpy())
+    powers = np.ones(len(colors)) if rho is None else 1 / (1 + epsilon / rho.flatten().numpy())
     there, here = np.empty((2, *colors.shape), np.float32)
-    count, sharpness = colors.shape[1], _LOG2_E / blur
+    count, sharpness = colors.shape[1], _LOG2_E / epsilon
 
     def solve(image: int) -> None:
         _barycenters(ours[image], theirs[image], targets.shape[1], sharpness, powers[image], _ITERATIONS, there[image])

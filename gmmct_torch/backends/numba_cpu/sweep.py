@@ -1,6 +1,5 @@
-"""One EM iteration in one pass over the tiles: the Laplacian, the M-step, and the next E-step's sums."""
+"""One EM iteration in one pass over the tiles: the Laplacian, the M-step, and the sums of an E-step."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,25 @@ from numpy.typing import NDArray
 from ...ops.constants import LEAST_VARIANCE
 from .laplacian import smooth
 from .memory import aligned, at, gather_pixels, load, load_color, scatter_pixels, store
-from .posteriors import LOG_SUM, NEVER, ROW, SCALE, SUM, Gaussians, add_to_scaled_sums, add_to_sums, moments, peak_of
+from .posteriors import (
+    HALF_LOG2_E,
+    LOG_SUM,
+    NEVER,
+    ROW,
+    SCALE,
+    SUM,
+    Gaussians,
+    add_to_scaled_sums,
+    add_to_sums,
+    moments,
+    peak_of,
+)
 from .runtime import NO_DENORMALS, inline, kernel, swap_float_mode, take_ticket
 from .simd import LANES, Floats, Indices, maximum, splat, sqrt, squared_norm, total
 
-_HALF_LOG2_E = 0.5 * math.log2(math.e)
-
-# What a sweep does. The last two move nothing, and sum exactly however far the colors are.
-FIRST_STEP, STEP, SUMS, DENSITY = range(4)
+# What a sweep does for an image. The first two move, and then walk each list again for the next iteration's sums.
+# The third adds up its own iteration's sums as it moves. The last two move nothing, and sum at any distance.
+FIRST_STEP, STEP, ONE_WALK, SUMS, DENSITY = range(5)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
 _SHARES = "first_group", "groups", "first_entry", "first_color", "colors"  # of the arrays in ``Groups``
@@ -37,18 +47,19 @@ class Groups(NamedTuple):
 
 @inline
 def _step_groups(
-    is_first: bool, tile: np.void, groups: Groups, old: Floats, new: Floats, rows: Floats, scratch: Floats, alpha: float
+    mode: int, tile: np.void, groups: Groups, old: Floats, new: Floats, rows: Floats, scratch: Floats, alpha: float
 ) -> None:
     positions, colors, masses, variances, ends, entries, _ = groups
     origin, end = 4 * tile["image"] * old.shape[1] * old.shape[2], tile["first_entry"]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
         begin, end, slot = end, tile["first_entry"] + at(ends, group), LANES * group
         s, d = load_color(colors, 3 * slot, LANES), gather_pixels(old, origin, positions, slot)
-        before = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), _HALF_LOG2_E / load(variances, slot), begin, end)
-        if is_first:
-            pull, spread = moments(before, peak_of(before, entries, rows), entries, rows, scratch)
-        else:  # Eq. 10 leaves the nearest neighbor within one deviation, so nothing can underflow.
-            pull, spread = moments(before, splat(0.0), entries, rows, scratch)
+        before = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / load(variances, slot), begin, end)
+        if mode == ONE_WALK:
+            pull, spread = moments(before, splat(0.0), load(masses, slot), entries, rows, scratch)
+        else:  # After the first step, Eq. 10 leaves the nearest neighbor within one deviation: nothing can underflow.
+            peak = peak_of(before, entries, rows) if mode == FIRST_STEP else splat(0.0)
+            pull, spread = moments(before, peak, None, entries, rows, scratch)
 
         drift = gather_pixels(new, origin, positions, slot)
         moved = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2], drift[3]  # Eq. 9
@@ -58,8 +69,9 @@ def _step_groups(
         left = pull[0] - (moved[0] - d[0]), pull[1] - (moved[1] - d[1]), pull[2] - (moved[2] - d[2])
         variance = maximum(spread - squared_norm(*pull) + squared_norm(*left), LEAST_VARIANCE)
         store(variances, slot, variance)
-        after = Gaussians((s[0] + moved[0], s[1] + moved[1], s[2] + moved[2]), _HALF_LOG2_E / variance, begin, end)
-        add_to_sums(after, load(masses, slot), entries, rows, scratch)
+        if mode != ONE_WALK:
+            after = Gaussians((s[0] + moved[0], s[1] + moved[1], s[2] + moved[2]), HALF_LOG2_E / variance, begin, end)
+            add_to_sums(after, load(masses, slot), entries, rows, scratch)
 
 
 @inline
@@ -72,13 +84,13 @@ def _sum_groups(with_constant: bool, tile: np.void, groups: Groups, state: Float
         variance, mass = load(variances, slot), load(masses, slot)
         if with_constant:  # as in Eq. 1
             mass = mass / (variance * sqrt(variance))
-        gaussians = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), _HALF_LOG2_E / variance, begin, end)
+        gaussians = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / variance, begin, end)
         add_to_scaled_sums(gaussians, mass, entries, rows)
 
 
 @kernel
 def sweep(
-    mode: int,
+    modes: NDArray[np.int64],
     next_tile: NDArray[np.int64],
     tiles: NDArray[np.void],
     groups: Groups,
@@ -95,7 +107,6 @@ def sweep(
     Each tile writes its own ``(sum, scale)`` pairs, so the result is the same whichever thread takes it.
     """
     alpha, mu, size = step
-    moves = mode in (FIRST_STEP, STEP)
     rows = aligned(np.empty(ROW * palette.shape[1] + LANES, np.float32))
     scratch = aligned(np.empty(2 * LANES * palette.shape[1] + LANES, np.float32))
     columns = aligned(np.empty(4 * (tiles[0]["right"] + size) + 3 * LANES, np.float32))
@@ -107,16 +118,18 @@ def sweep(
         tile = tiles[ticket]
         if tile["groups"] == 0:
             continue
+        mode = modes[tile["image"]]
+        moves = mode < SUMS
         for i in range(tile["colors"]):
             index = groups.reached[tile["first_color"] + i]
             for channel in range(3):
                 rows[ROW * i + channel] = palette[tile["image"], index, channel]
             rows[ROW * i + LOG_SUM] = log_sums[tile["image"], index]
-            rows[ROW * i + SCALE] = 0 if moves else NEVER
+            rows[ROW * i + SCALE] = rows[ROW * i + LOG_SUM] if mode == ONE_WALK else 0 if moves else NEVER
             store(rows, ROW * i + SUM, splat(0.0))
         if moves:
             smooth(old, new, tile, width, columns, size, mu)
-            _step_groups(mode == FIRST_STEP, tile, groups, old, new, rows, scratch, alpha)
+            _step_groups(mode, tile, groups, old, new, rows, scratch, alpha)
         else:
             _sum_groups(mode == DENSITY, tile, groups, old, rows)
         for i in range(tile["colors"]):
