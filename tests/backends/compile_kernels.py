@@ -1,7 +1,7 @@
 """Compile what the Triton backend launches, for a GPU that is not here, and print the findings as JSON.
 
 A stand-in driver names the target and each launch becomes a warm-up, so the arguments go through
-Triton's own binding and ``triton.compile``. This must run without the interpreter.
+Triton's own binding and ``triton.compile``.
 """
 
 import json
@@ -16,8 +16,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from gmmct_torch.backends.interface import Problem
-from gmmct_torch.backends.triton_cuda import TritonBackend
+from gmmct_torch.backends import triton_cuda as kernels
+from gmmct_torch.paper import Problem
 
 CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
 
@@ -29,14 +29,11 @@ def inspect(compiled):
         usage = subprocess.check_output([CUOBJDUMP, "--dump-resource-usage", cubin], text=True)
     return {
         **{name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
-        "offset_types": sorted(set(re.findall(r"tt\.addptr.*, \S*?(i\d+)>? loc", compiled.asm["ttir"]))),
-        "narrow_products": len(re.findall(r"arith\.muli.*i32>? loc", compiled.asm["ttir"])),
         "atomics": re.findall(r"(?:atom|red)\.global\S*", compiled.asm["ptx"]),
-        "layout_changes": compiled.asm["ttgir"].count("convert_layout"),
     }
 
 
-def main(capability, kernel_size):
+def main(capability):
     triton.runtime.driver.set_active(
         SimpleNamespace(
             get_current_target=lambda: GPUTarget("cuda", capability, 32),
@@ -50,24 +47,20 @@ def main(capability, kernel_size):
         launches.append(run(kernel, *args, warmup=True, **kwargs))
 
     triton.JITFunction.run = warm_up
-    backend, pixels = TritonBackend(), torch.rand(1, 3, 9, 7)
-    for dtype in (torch.uint8, torch.uint16, torch.bfloat16):
-        backend.apply_table(pixels.to(dtype), torch.rand(1, 5, 5, 5, 3), None, None)
-    backend.to_rgb(backend.to_lab(backend.apply_affine(pixels, torch.rand(1, 12, 2, 2), torch.float32)), pixels)
-    backend.apply_affine(pixels, torch.rand(1, 12, 2, 2), torch.float32, torch.rand(1, 5, 5, 5, 3))
+    pixels, lut, blur = torch.rand(1, 3, 9, 7), torch.rand(1, 5, 5, 5, 3), torch.rand(6)
+    kernels.apply_lut(pixels.byte(), lut, None, None)
+    kernels.apply_lut(pixels, lut, blur, None)
+    kernels.apply_lut_backward(pixels, [True, True], pixels, lut, blur, None)
+    kernels.to_rgb(kernels.to_lab(kernels.apply_field(pixels, torch.rand(1, 12, 2, 2), torch.float32, lut)), pixels)
     rows, weight = torch.rand(1, 256, 3, dtype=torch.float64), torch.ones(1, 1, 1)
-    backend.spare_shadows(backend.rows_to_lab(rows), backend.rows_to_rgb(rows), weight)
-    for rho in (weight, None)[: 2 if capability == 90 else 1]:
-        backend.transport(rows, rows, 60.0, rho)
-    backend.median_cut(rows.long(), 2)
-    for mass in (None, pixels[:, :1])[: 2 if capability == 90 else 1]:
-        mixture = backend.start(Problem(pixels, mass, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, kernel_size))
-        before = len(launches)
-        mixture.step()
-    kernels = [(each.name, inspect(each)) for each in dict.fromkeys(launches)]
-    findings = {"kernels": kernels, "launches": len(launches) - before}
-    print(json.dumps(findings))
+    kernels.spare_shadows(kernels.rows_to_lab(rows), kernels.rows_to_rgb(rows), weight)
+    kernels.transport(rows, rows, 60.0, weight)
+    kernels.median_cut(rows.long(), 2)
+    kernels.lut_of_moves(torch.rand(1, 33, 33, 33, 3), kernels.count_at_nodes(rows), weight, 8)
+    kernels.move_colors(rows, rows[..., 0], rows, 12, 0.35, 5.0, 16)
+    kernels.Mixture(Problem(pixels, None, torch.rand(1, 64, 3), 16, 5, 0.1, 1e-4, 5), "builtin").step()
+    print(json.dumps([(each.name, inspect(each)) for each in dict.fromkeys(launches)]))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(int(sys.argv[1]))

@@ -7,16 +7,14 @@ import threading
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, CPU_BACKENDS, EM_MATCHES, assert_agree, delta_e, on, python, tensor, unit
+from helpers import BACKENDS, CPU_BACKENDS, EM_MATCHES, assert_agree, delta_e, on, on_backend, python, tensor, unit
 from numba.core import event
 
 import gmmct_torch as gmmct
 from gmmct_torch import reference
-from gmmct_torch.backends.eager import TorchBackend
-from gmmct_torch.backends.numba_cpu import NumbaBackend, mixture, runtime, sweep
+from gmmct_torch.backends.numba_cpu import median_cut, mixture, prediction, runtime, sweep
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.ops import palette, tables
-from gmmct_torch.ops.blur import equivalent_blur
+from gmmct_torch.ops import palette
 from gmmct_torch.reference import colors as reference_colors
 from gmmct_torch.runtime import chunks
 
@@ -141,8 +139,10 @@ def test_the_callers_denormal_numbers_survive(source, example):
 
 
 def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
-    modes, original = [], mixture.NumbaMixture._sweep
-    monkeypatch.setattr(mixture.NumbaMixture, "_sweep", lambda self, mode: modes.append(mode) or original(self, mode))
+    modes, original = [], mixture.Mixture._sweep
+    monkeypatch.setattr(
+        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
+    )
     source, example = np.full((3, 4, 3), 0.02, np.float32), np.full((1, 200, 3), 0.02, np.float32)
     source[0, 0], example[0, 0] = 0.0201, 1  # one far color, with too little weight to widen the Gaussians
     options = {"iterations": 6, "neighbors": 200}
@@ -155,39 +155,15 @@ def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
 @pytest.mark.parametrize("size", [1, 7, 100, 1024])
 def test_palettes_are_the_same_everywhere(size, example):
     expected = reference.palettes.build_palette(example / 255, np.ones(example.shape[:2]), size)
-    for backend in (TorchBackend(), NumbaBackend()):
+    for cut in (palette.median_cut, median_cut):
         lab = torch.from_numpy(reference_colors.to_lab(example / 255)).view(1, -1, 3)
-        np.testing.assert_allclose(palette.reduce_colors(lab, size, backend.median_cut)[0], expected, atol=1e-5)
-
-
-@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_fused_colors_are_kornias(dtype, layout):
-    pixels = torch.rand(2, 3, 17, 29) ** 3
-    pixels = ((pixels * 256).floor() if dtype == torch.uint8 else pixels).to(dtype, memory_format=layout)
-    lab = NumbaBackend().to_lab(pixels)
-    torch.testing.assert_close(lab, TorchBackend().to_lab(pixels), atol=1e-3, rtol=0)
-    torch.testing.assert_close(
-        NumbaBackend().to_rgb(lab, pixels), pixels, atol=2e-5, rtol=0.01 * (dtype == torch.bfloat16)
-    )
-    wild, like = lab + 60 * torch.randn_like(lab), pixels.float()
-    torch.testing.assert_close(NumbaBackend().to_rgb(wild, like), TorchBackend().to_rgb(wild, like), atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("size", [(1, 1), (3, 70), (450, 301)])
-@pytest.mark.parametrize(("has_blur", "has_mask"), [(False, False), (True, False), (True, True)])
-def test_fused_table_is_its_twin(size, has_blur, has_mask):
-    pixels, table = torch.rand(2, 3, *size), tables.identity(9, torch.ones(1)) + 0.1 * torch.randn(2, 9, 9, 9, 3)
-    selected = (torch.rand(2, 1, *size) > 0.3).float() if has_mask else None
-    blur = equivalent_blur(gmmct.Config()) if has_blur else None
-    fused, plain = (each.apply_table(pixels, table, blur, selected) for each in (NumbaBackend(), TorchBackend()))
-    assert ((fused - plain).abs() * (selected if has_mask else 1)).max() < 1e-5
+        np.testing.assert_allclose(palette.reduce_colors(lab, size, cut)[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("size", "cells"), [((1, 1), (1, 1)), ((13, 21), (13, 21)), ((301, 450), (7, 11))])
 def test_fused_affine_is_its_twin(size, cells):
     pixels, coefficients = torch.rand(2, 3, *size), 0.1 * torch.randn(2, 12, *cells)
-    fused, plain = (each.apply_affine(pixels, coefficients, torch.float32) for each in (NumbaBackend(), TorchBackend()))
+    fused, plain = (on_backend(each, "apply_field", pixels, coefficients, torch.float32, None) for each in CPU_BACKENDS)
     torch.testing.assert_close(fused, plain, atol=1e-5, rtol=0)
 
 
@@ -205,3 +181,39 @@ def test_kernels_compile_where_ctrl_c_cannot_land():
         assert runtime.kernel(lambda x: x + 1)(1) == 2
     assert threads
     assert threading.main_thread() not in threads
+
+
+@pytest.mark.parametrize("backend", BACKENDS[1:])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"alpha": 0.02},
+        {"alpha": 1.0},
+        {"alpha": 1.7, "mu": 0},
+        {"neighbors": 2, "mu": 0},
+        {"initial_variance": 1e6},
+    ],
+    ids=str,
+)
+def test_predicted_denominators_stay_near_the_true_ones(backend, options, source, example):
+    source, options = unit(source[:24, :24]), options | {"iterations": 20, "palette_size": 128}
+    errors = delta_e(
+        gmmct.transfer(source, example, **options, **on(backend)), reference.transfer(source, example, **options)
+    )
+    assert errors.mean() < 0.02 and errors.max() < 0.2
+
+
+def test_most_iterations_walk_once_and_a_jump_walks_twice(monkeypatch, source, example):
+    modes, original = [], mixture.Mixture._sweep
+    monkeypatch.setattr(
+        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
+    )
+    gmmct.transfer(source, example, **on("numba"))
+    assert modes[:4] == [sweep.SUMS, sweep.FIRST_STEP, sweep.STEP, sweep.STEP] and modes.count(sweep.ONE_WALK) > 30
+
+    trends = prediction.Trends(np.zeros((2, 5), np.float32), most_miss=0.1)
+    for iteration in range(1, 7):
+        jump = np.float32([[0], [iteration == 6]])
+        trends.add(np.full((2, 5), 0.5 * iteration, np.float32) + jump, np.full(2, iteration))
+    assert trends.hold.tolist() == [True, False] and np.allclose(trends.at(7)[0], 3.5)

@@ -15,50 +15,39 @@ from helpers import BACKENDS, ROOT, TRITON_DEVICE, assert_agree, needs_triton, o
 
 import gmmct_torch as gmmct
 from gmmct_torch import backends, reference
-from gmmct_torch.backends.eager import TorchBackend, TorchMixture
+from gmmct_torch.backends.mixture import PlainMixture
 from gmmct_torch.method.em import EM
 from gmmct_torch.ops import neighbors
 from gmmct_torch.ops.neighbors import faiss_search
 
 
 @needs_triton
-@pytest.mark.parametrize("capability", [80, 89, 90, 120])
-def test_kernels_compile_for_real_gpus(capability):
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability, 5, env=environment).stdout)
-    assert found["launches"] == 3
-    summing, others = {"move", "add_to_sums", "find_peaks"}, {"smooth", "morton_codes", "search", "unite"}
-    fitting = {"convert_rows", "transport", "spare_shadows", "cut_keys"}
-    assert {name for name, _ in found["kernels"]} == summing | others | {
-        "to_lab",
-        "to_rgb",
-        "apply_table",
-        "apply_affine",
-    } | fitting
-    for name, kernel in found["kernels"]:
-        assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0)
-        assert kernel["layout_changes"] == 0 or name in {"search", "unite"} | fitting  # none is in the loop
-        assert (kernel["offset_types"], kernel["narrow_products"]) == (["i64"], 0)  # good past 2 ** 31
-        assert len(kernel["atomics"]) == (name in summing)
+@pytest.mark.parametrize("capability", [75, 90, 120])
+def test_kernels_compile_for_other_gpus(capability):
+    """The machine of ``ptx`` runs those for sm_89."""
+    found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability).stdout)
+    assert {name for name, _ in found} >= {"prepare", "move", "search", "solve", "transport", "finish", "backward"}
+    for name, kernel in found:
+        assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0), name
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
 
 
 @needs_triton
-def test_the_gpu_launch_shape_computes_the_same(monkeypatch, source, example):
-    from gmmct_torch.backends.triton_cuda import launch
-
-    backends.choose_backend("triton", torch.empty(0, device=TRITON_DEVICE).device)
-    monkeypatch.setattr(launch, "INTERPRETED", False)
-    source, options = unit(source[:11, :15]), {"iterations": 2, "palette_size": 24, "neighbors": 6}
-    assert_agree(
-        gmmct.transfer(source, example, **options, **on("triton")), reference.transfer(source, example, **options)
+def test_the_interpreter_serves_too():
+    program = (
+        "import torch, gmmct_torch as g\n"
+        "pair = torch.rand(2, 3, 9, 11)\n"
+        "for options in ({'iterations': 6}, {'iterations': 2, 'exact': False}, {'match': 'grade'}):\n"
+        "    ours, plain = (g.transfer(*pair, backend=name, **options) for name in ('triton', 'torch'))\n"
+        "    assert (ours - plain).abs().mean() < 1e-3"
     )
+    python("-c", program, env=os.environ | {"TRITON_INTERPRET": "1"})
 
 
 @pytest.mark.parametrize("has_mask", [False, True])
 def test_the_torch_loop_never_reads_from_the_device(has_mask):
     colors, palette = torch.empty(2, 3, 31, 17, device="meta"), torch.empty(64, 3, device="meta")
-    em = EM(colors, colors[:, :1] if has_mask else None, [palette] * 2, gmmct.Config(), TorchBackend())
+    em = EM(colors, colors[:, :1] if has_mask else None, [palette] * 2, gmmct.Config())
     em.step()
     em.step()
     assert (em.displacement().device.type, em.displacement().shape) == ("meta", colors.shape)
@@ -82,7 +71,7 @@ def test_running_out_of_gpu_memory_is_explained(monkeypatch, example):
     def exhausted(self):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    monkeypatch.setattr(TorchMixture, "step", exhausted)
+    monkeypatch.setattr(PlainMixture, "step", exhausted)
     with pytest.raises(torch.OutOfMemoryError, match=r"needs about 0\.01 GB.*smaller batch"):
         gmmct.transfer(torch.zeros(3, 300, 300), example, backend="torch")
 
@@ -96,7 +85,7 @@ def break_compiler(monkeypatch):
 
 
 def break_results(monkeypatch):
-    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.TritonMixture.step", lambda self: None)
+    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.Mixture.step", lambda self: None)
 
 
 @needs_triton
@@ -121,12 +110,33 @@ def test_auto_falls_back_from_triton_and_warns_once(sabotage, reason, monkeypatc
 def test_auto_takes_triton_after_its_check(monkeypatch):
     monkeypatch.setitem(backends._FUSED, TRITON_DEVICE, "triton")
     choice = backends.choose_backend("auto", torch.device(TRITON_DEVICE))
-    assert choice.backend.name == "triton"
+    assert choice.name == "triton"
     assert "agrees" in choice.reason
 
 
+@pytest.mark.usefixtures("fresh_choices")
+def test_arrays_go_to_a_gpu_only_if_its_kernels_run(monkeypatch):
+    gpu = torch.device("cuda", 0)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(backends.devices, "checked", lambda device: gpu)
+    monkeypatch.setitem(sys.modules, "gmmct_torch.backends.triton_cuda", None)
+    with pytest.warns(RuntimeWarning, match="triton cannot run.*using the CPU"):
+        assert backends.choose_device(None).type == "cpu"
+    assert backends.choose_device("cuda") == backends.choose_device(None, backend="torch") == gpu
+    with monkeypatch.context() as patch:
+        patch.setattr(backends, "_try_fused", lambda *_: backends.Choice("triton", ""))
+        assert backends.choose_device(None) == gpu
+
+
+def test_doctor_names_the_triton_for_windows(monkeypatch):
+    from gmmct_torch.cli.doctor import _what_triton_lacks
+
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert "triton-windows" in _what_triton_lacks()
+
+
 def test_triton_by_name_needs_cuda(monkeypatch, source, example):
-    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.setattr(backends, "_runs_triton_on_the_cpu", lambda: False)
     with pytest.raises(ValueError, match="needs a CUDA device"):
         gmmct.transfer(source, example, backend="triton", device="cpu")
 
@@ -169,7 +179,7 @@ class TestSearch:
     @pytest.mark.parametrize("backend", BACKENDS)
     def test_either_search_serves_every_backend_with_the_same_neighbors(self, backend, faiss, monkeypatch, example):
         source, results, calls = unit(example[::6, ::9] // 2), {}, {}
-        backends.choose_backend(backend, torch.empty(0, device=on(backend)["device"]).device, search="faiss")
+        backends.choose_backend(backend, torch.empty(0, device=on(backend)["device"]).device)
         search = neighbors._search
         for name in ("faiss", "builtin"):
             calls[name] = asked = []
@@ -183,23 +193,6 @@ class TestSearch:
         monkeypatch.setitem(sys.modules, "faiss", None)
         with pytest.raises(ValueError, match=r"FAISS is not installed; install gmmct-torch\[cpu\]"):
             gmmct.transfer(source, example, search="faiss", backend=backend, device="cpu")
-
-    @pytest.mark.parametrize("slower", ["faiss", "torch"])
-    def test_auto_keeps_the_winner_of_a_race(self, slower, monkeypatch):
-        clock, plain = SimpleNamespace(now=0), neighbors.torch_search
-
-        def runner(name):
-            def search(*args):
-                clock.now += 9 if name == slower else 1
-                return plain(*args)
-
-            return search
-
-        runners = {name: runner(name) for name in ("faiss", "torch")}
-        monkeypatch.setattr(neighbors, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-        monkeypatch.setattr(neighbors, "torch_search", runners["torch"])
-        for queries in (torch.rand(20_000, 3), torch.rand(9, 3)):
-            assert neighbors._faster(runners["faiss"], queries, torch.rand(2000, 3), 8) is not runners[slower]
 
     def test_wrong_answers_are_noticed(self, faiss, monkeypatch):
         monkeypatch.setattr(faiss, "knn", lambda queries, palette, k: (None, np.zeros((len(queries), k), int)))

@@ -11,7 +11,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.method.recoloring import choose_match
+from gmmct_torch.method.recoloring import Place
 from gmmct_torch.ops import neighbors
 from gmmct_torch.pictures.picture import Picture
 
@@ -27,7 +27,7 @@ def pair(example):
 
 def test_auto_takes_triton():
     choice = choose_backend("auto", torch.device("cuda", 0))
-    assert choice.backend.name == "triton", choice.reason
+    assert choice.name == "triton", choice.reason
 
 
 @each_backend
@@ -74,8 +74,10 @@ def test_faiss_gpu_is_used_and_exact():
 
 @each_backend
 def test_the_loop_never_waits_for_the_host(backend, pair):
-    match = choose_match(gmmct.Config(), backend, pair[0].device)
-    recoloring = match.start(Picture(pair[0][None]), match.prepare(Picture(pair[1][None])), None)
+    place = Place(pair[0].device, backend)
+    match = place.match_for(gmmct.Config())
+    with place.computing(needs_grad=False):
+        recoloring = match.start(Picture(pair[0][None]), match.prepare(Picture(pair[1][None])), None)
     recoloring.step()
     torch.cuda.set_sync_debug_mode("error")
     try:
@@ -185,3 +187,15 @@ def test_looks_modules_and_gradients(match, pair):
     gmmct.ColorTransfer(pair[1].cpu(), match=match, iterations=3).cuda()(source).sum().backward()
     assert source.grad.isfinite().all()
     assert source.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"exact": False}, {"match": "grade", "scene": "different"}], ids=str)
+def test_a_cuda_graph_captures_a_warm_layer(options, pair):
+    layer, given, graph = gmmct.ColorTransfer(pair[1], **options), pair[0].clone(), torch.cuda.CUDAGraph()
+    for _ in range(2):
+        layer(given)
+    with torch.cuda.graph(graph):
+        result = layer(given)
+    given.copy_(pair[0].flip(1))
+    graph.replay()
+    assert_agree(result, layer(given))

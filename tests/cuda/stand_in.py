@@ -17,6 +17,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import torch
+from ptx import driver
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -59,7 +60,7 @@ _state = SimpleNamespace(count=Count(), current=0, runs_kernels=True, libraries=
 
 @contextlib.contextmanager
 def counted(runs_kernels=True):
-    """Without ``runs_kernels``, Triton's launches are counted but not interpreted, and their results are arbitrary."""
+    """Without ``runs_kernels``, Triton's launches are counted but not run, and their results are arbitrary."""
     _state.count, _state.runs_kernels = Count(), runs_kernels
     try:
         yield _state.count
@@ -182,6 +183,8 @@ def _run(function, args, kwargs):
         function.name(), "CompositeImplicitAutograd"
     ):
         return function._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)  # in inference mode
+    if function.namespace == "gmmct":  # Its own launches are what counts.
+        return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
     device = _device_of_result(name, args, kwargs)
     if name in _WAIT_FOR_THEIR_RESULT:
         _state.count.reads += 1
@@ -269,9 +272,9 @@ def _replace_queries():
 
 
 def _hand_inner_tensors_to_triton():
-    from triton.runtime.interpreter import InterpretedFunction
+    from triton import JITFunction
 
-    interpret = InterpretedFunction.run
+    execute = JITFunction.run
 
     def run(kernel, *args, **kwargs):
         for tensor in filter(torch.is_tensor, tree_leaves((args, kwargs))):
@@ -282,22 +285,26 @@ def _hand_inner_tensors_to_triton():
         _state.count.launches[f"triton {kernel.fn.__name__}"] += 1
         args = [arg.inner if isinstance(arg, OnDevice) else arg for arg in args]
         if _state.runs_kernels:
-            return interpret(kernel, *args, **kwargs)
+            return execute(kernel, *args, **kwargs)
         return _leave_valid_results(kernel.fn.__name__, dict(zip(kernel.arg_names, args, strict=False)))
 
-    InterpretedFunction.run = run
+    JITFunction.run = run
 
 
 def _leave_valid_results(name, arguments):
     """Finite colors, and indices that are in range."""
     if name == "cut_keys":
         arguments["keys"].copy_(arguments["order"])
+    elif name == "begin":
+        arguments["state"].zero_()
+    elif name == "search":
+        arguments["positions"].zero_()
     elif "out" in arguments:
         arguments["out"].copy_(torch.rand(arguments["out"].shape))
 
 
 def install():
-    os.environ["TRITON_INTERPRET"] = "1"
+    driver.install()
     _load_hooks()
     _register_factories()
     _replace_queries()

@@ -1,10 +1,13 @@
 """What a whole warm call asks of the device."""
 
+import functools
+
 import pytest
 import stand_in
 import torch
 
 import gmmct_torch as gmmct
+from gmmct_torch import functional
 from gmmct_torch.backends import choose_backend
 
 STATISTICAL = [{}, {"match": "distribution"}, {"match": "grade", "scene": "different"}]
@@ -29,8 +32,8 @@ def test_a_batch_costs_the_launches_of_one_image(options):
     one, eight = of_a_batch(1, 48, **options), of_a_batch(8, 48, **options)
     assert eight.launches.total() < 1.05 * one.launches.total()
     assert one.uploads == eight.uploads == 0
-    # The range of both inputs, whether the source is blank, and the lengths of up to two lists
-    assert 3 <= one.reads == eight.reads == of_a_batch(1, 400, **options).reads <= 5
+    # The range of both inputs, whether the source is blank, and how many of a LUT's nodes are in use
+    assert 3 <= one.reads == eight.reads == of_a_batch(1, 400, **options).reads <= 4
 
 
 @pytest.mark.parametrize("size", [1, 70])
@@ -50,7 +53,7 @@ def test_masks_keep_the_reads_few(options):
 def test_a_table_is_one_kernel(source, example):
     look = gmmct.fit_look(source, example, match="grade", device="cpu").cuda()
     pixels = torch.from_numpy(source).permute(2, 0, 1).cuda()
-    assert dict(count(lambda: look(pixels)).launches) == {"triton apply_table": 1}
+    assert dict(count(lambda: look(pixels)).launches) == {"triton apply_lut": 1}
 
 
 def test_following_uploads_a_frame_once(source):
@@ -60,3 +63,37 @@ def test_following_uploads_a_frame_once(source):
     with stand_in.counted() as counted:
         next(results)
     assert frame.nbytes <= counted.uploaded_bytes < 1.5 * frame.nbytes
+
+
+@pytest.mark.parametrize(
+    "options", [*STATISTICAL, {"exact": False}, {"match": "distribution", "exact": False}], ids=str
+)
+@pytest.mark.parametrize("strength", [0.5, "tensor"])
+def test_a_warm_layer_never_waits_for_the_device(options, strength, example):
+    layer, images = gmmct.ColorTransfer(example, **options).cuda(), torch.rand(3, 3, 24, 24).cuda()
+    strength = torch.rand(3).cuda() if strength == "tensor" else strength
+    layer(images[:1, :, :4, :4], strength=0.0)
+    assert count(lambda: layer(images, strength=strength)).waits == 0
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_functional_never_waits_for_the_device(exact):
+    images, masks = torch.rand(2, 2, 3, 40, 40).cuda(), torch.rand(2, 2, 1, 40, 40).cuda()
+
+    def call():
+        return functional.transfer(images[0], functional.palette(images[1], mask=masks[1]), mask=masks[0], exact=exact)
+
+    assert count(call).waits == 0
+
+
+def test_an_inexact_batch_takes_at_most_30_launches(example):
+    images = torch.rand(32, 3, 72, 72).cuda()
+    layer = gmmct.ColorTransfer(example, exact=False).cuda()
+    augment = gmmct.RandomColorTransfer([example, example[::-1]], p=1.0).cuda()
+    for each in (layer, augment):
+        counted = count(functools.partial(each, images))
+        assert counted.launches.total() <= 30 and counted.reads == 0, counted
+
+
+def test_an_iteration_takes_two_launches():
+    assert of_a_batch(2, 24, iterations=21).launches.total() - of_a_batch(2, 24, iterations=11).launches.total() == 20

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from helpers import MATCHES, delta_e, tensor
+from helpers import EM_MATCHES, MATCHES, delta_e, tensor
 from helpers import gmmct as command
 from torch.utils.data import DataLoader
 
@@ -20,7 +20,7 @@ each_match = pytest.mark.parametrize("match", MATCHES)
 
 @pytest.fixture
 def source():
-    """Small, for Triton's interpreter."""
+    """Small, for the machine of ``ptx``."""
     return photograph("astronaut")[::22, ::20].copy()
 
 
@@ -70,7 +70,7 @@ def test_looks(match, backend, source, example, tmp_path):
     def call(move, named):
         gmmct.fit_look(move(tensor(source)), example, **short(match), device="cpu").save(tmp_path / "a.look")
         look = gmmct.Look.load(tmp_path / "a.look")
-        if match == "grade" or backend == "torch":  # The interpreter takes minutes over the EM of a table's nodes.
+        if match == "grade" or backend == "torch":  # The machine of ``ptx`` is slow over all of a table's nodes.
             look = gmmct.fit_look(move(tensor(source)), example, **short(match), **named)
         return look(move(tensor(source)), mask=source[..., 0] > 50, **named)
 
@@ -93,7 +93,7 @@ def test_steps_of_a_shared_scene(local, backend):
 
 @each_backend
 def test_semantic(backend, monkeypatch):
-    monkeypatch.setattr("gmmct_torch.method.regions.semantic.matching._REGIONS", 3)  # for the interpreter's sake
+    monkeypatch.setattr("gmmct_torch.method.regions.semantic.matching._REGIONS", 3)  # to be quick
     monkeypatch.setattr("gmmct_torch.method.regions.semantic.model._PATCHES", 200)
     source, example = tensor(photograph("pagoda")[::4, ::4]), photograph("rocket")[::4, ::4]
     options = {"match": "grade", "scene": "different", "semantic": True}
@@ -157,3 +157,26 @@ def test_a_look_from_arrays_serves_a_forked_worker(source, example):
     look = gmmct.fit_look(source, example, match="grade", backend="torch")
     (result,) = DataLoader([source], batch_size=None, collate_fn=look, num_workers=1, multiprocessing_context="fork")
     assert np.array_equal(result, look(source))
+
+
+@pytest.mark.parametrize("match", EM_MATCHES)
+def test_augmentation_and_its_gradient_on_triton(match, source, example):
+    def run(device):
+        torch.manual_seed(1)
+        augment = gmmct.RandomColorTransfer([example], p=1.0, match=match, iterations=3, palette_size=32).to(device)
+        images = torch.stack([tensor(source), tensor(255 - source)]).to(device).requires_grad_()
+        for _ in range(2):  # The second call is warm, and goes another way.
+            result = augment(images)
+        return result, *torch.autograd.grad(result.square().sum(), images)
+
+    (ours, our_slope), (theirs, their_slope) = run("cuda"), run("cpu")
+    assert ours.is_cuda and delta_e(ours, theirs).mean() < 0.1
+    assert (our_slope.cpu() - their_slope).norm() < 0.05 * their_slope.norm()
+
+
+@each_match
+def test_the_operators_of_a_graph_on_triton(match, source, example):
+    options = short(match) | ({"scene": "different"} if match == "grade" else {})
+    layer, batch = gmmct.ColorTransfer(example, **options).cuda(), tensor(source)[None].cuda()
+    result = layer._run_operator(batch, None, None, None, None, 1.0, None, None)
+    assert result.is_cuda and delta_e(result, layer(batch)).mean() < 0.01

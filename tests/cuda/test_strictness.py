@@ -5,7 +5,7 @@ import pytest
 import stand_in
 import torch
 
-from gmmct_torch.backends import choose_backend
+from gmmct_torch.backends import operators, using
 
 
 def ones(device):
@@ -13,10 +13,9 @@ def ones(device):
 
 
 def table_through_triton(pixels_on, table_on):
-    backend = choose_backend("triton", torch.device("cuda", 0), runs_em=False).backend
-    return backend.apply_table(
-        torch.ones(1, 3, 2, 2, device=pixels_on), torch.ones(1, 2, 2, 2, 3, device=table_on), None, None
-    )
+    pixels, lut = torch.ones(1, 3, 2, 2, device=pixels_on), torch.ones(1, 2, 2, 2, 3, device=table_on)
+    with using("triton"):
+        return operators.apply_lut(pixels, lut, None, None)
 
 
 REFUSED = {

@@ -1,252 +1,353 @@
-"""The EM iteration in three launches: ``smooth``, ``move`` and ``add_to_sums``.
+"""The EM of ``paper.py`` in two launches an iteration, ``prepare`` and ``move``, over the groups of ``grouping``.
 
-A program of the last two takes ``GROUPS`` groups of 32 pixels of like color, one warp each, and walks
-along their entries (see ``grouping``), ``STRIDE`` at a time: its tiles are ``(STRIDE, GROUPS, 32)``.
-Posteriors live in registers only. Exponents are in base 2.
+``state``    ``(B, H, W, 4)``: a pixel's displacement and variance. The variance is 0 where it is not selected.
+``rows``     ``(B, K, 4)``: a palette color, and the logarithm of the denominator that Eq. 3 uses for it.
+``sums``     ``(B, COPIES, K)``: the denominators being added up. Blocks that run together hold like colors, so they
+             take the copies in turn, or their atomics would queue for one cache line.
+``trends``   ``(B, K, 2)``: the last true logarithm of each denominator, and its change for each iteration.
+``clocks``   ``(B, 2)``: the iteration that ``trends`` belongs to, and the one whose sums ``move`` is to add up.
 
-Eq. 3's denominators are kept as ``sum * 2 ** (peak - 30)`` with integer ``peak`` and ``sum``. Integer
-atomics commute, so results repeat bit for bit in whatever order the blocks run. Every offset is 64-bit.
+The denominators change slowly. So ``move`` can use predicted ones and add up the true ones in the same walk. While the
+predictions miss, it walks a second time instead, and adds up those of the next iteration.
 """
-
-import math
 
 import triton
 import triton.language as tl
 
-from ...ops import constants
+from . import entries
+from .entries import FRACTION_BITS, LARGEST_TERM, NEVER, NO_PEAK
 
-LANES = tl.constexpr(32)
-NO_PEAK = tl.constexpr(-(2**31) + 1)
-FRACTION_BITS = tl.constexpr(30)
-_ONE = tl.constexpr(2.0**30)
-_NEVER = tl.constexpr(-2e9)
-_HALF_LOG2_E = tl.constexpr(0.5 * math.log2(math.e))
-_LEAST_VARIANCE = tl.constexpr(constants.LEAST_VARIANCE)
+COPIES = tl.constexpr(16)
+
+_LEAST_SUM = tl.constexpr(2.0**14)
+"""A smaller integer sum has lost too many digits to a scale that was far too large."""
+
+_SIZES = ["groups", "capacity", "size"]
 
 
-@triton.jit(do_not_specialize=["pixels", "height", "width", "colors"])
-def smooth(
+@triton.jit
+def block_of(groups: tl.tensor, GROUPS: tl.constexpr) -> tl.tuple:
+    """This program's image, its first group there, and its copy of the sums."""
+    blocks = tl.cdiv(groups, GROUPS).to(tl.int32)
+    block = tl.program_id(0) % blocks
+    return (tl.program_id(0) // blocks).to(tl.int64), block.to(tl.int64) * GROUPS, block % COPIES
+
+
+@triton.jit(do_not_specialize=[*_SIZES, "adds"])
+def sum_up(
     state: tl.tensor,
-    smoothed: tl.tensor,
-    next_peaks: tl.tensor,
-    next_sums: tl.tensor,
-    pixels: tl.int64,
+    positions: tl.tensor,
+    colors: tl.tensor,
+    limits: tl.tensor,
+    last_ties: tl.tensor,
+    lists: tl.tensor,
+    lengths: tl.tensor,
+    log_masses: tl.tensor,
+    rows: tl.tensor,
+    sums: tl.tensor,
+    peaks: tl.tensor,
+    groups: tl.int64,
+    capacity: tl.int64,
+    size: tl.int64,
+    adds: tl.int32,
+    GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
+) -> None:
+    """Denominators of any size, in two launches: the first finds the ``peaks``, and the second ``adds``."""
+    arrays, sizes = (state, positions, colors, limits, last_ties, lists, lengths), (groups, capacity)
+    image, first, copy = block_of(groups, GROUPS)
+    walk, gaussians, _ = entries.load_groups(arrays, log_masses, image, first, sizes, GROUPS, STRIDE)
+    rows, peaks = rows + 4 * image * size, peaks + image * size
+    if adds != 0:
+        entries.add_to_sums(walk, rows, gaussians, peaks, sums + (image * COPIES + copy) * size)
+    else:
+        entries.raise_peaks(walk, rows, gaussians, peaks)
+
+
+@triton.jit
+def _sum_up_alone(
+    arrays: tl.tuple,
+    log_masses: tl.tensor,
+    image: tl.tensor,
+    sizes: tl.tuple,
+    end: tl.tensor,
+    tables: tl.tuple,
+    GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
+) -> None:
+    """``sum_up`` for an image's groups before ``end``, within one program. Sums and peaks start clear."""
+    rows, sums, peaks = tables
+    for adds in range(2):
+        tl.debug_barrier()
+        first = end * 0
+        while first < end:
+            walk, gaussians, _ = entries.load_groups(arrays, log_masses, image, first, sizes, GROUPS, STRIDE)
+            if adds != 0:
+                entries.add_to_sums(walk, rows, gaussians, peaks, sums)
+            else:
+                entries.raise_peaks(walk, rows, gaussians, peaks)
+            first += GROUPS
+    tl.debug_barrier()
+
+
+@triton.jit
+def _total(sums: tl.tensor, index: tl.tensor, size: tl.tensor, copies: tl.constexpr, CLEARS: tl.constexpr) -> tl.tensor:
+    total = tl.full(index.shape, 0, tl.int64)
+    for copy in range(copies):
+        total += tl.load(sums + (copy * size + index), mask=index < size, other=0, cache_modifier=".cg")
+        if CLEARS:
+            tl.store(sums + (copy * size + index), 0, mask=index < size)
+    return total.to(tl.float32)
+
+
+@triton.jit
+def _take_peaks(peaks: tl.tensor, index: tl.tensor, size: tl.tensor) -> tl.tensor:
+    found = tl.load(peaks + index, mask=index < size, other=0, cache_modifier=".cg")
+    tl.store(peaks + index, NO_PEAK, mask=index < size)
+    return found.to(tl.float32)
+
+
+@triton.jit
+def _log_sum(total: tl.tensor, scale: tl.tensor) -> tl.tensor:
+    return tl.where(total > 0, scale + (tl.log2(tl.maximum(total, 1.0)) - FRACTION_BITS), NEVER)
+
+
+@triton.jit
+def _has_lost_digits(rows: tl.tensor, sums: tl.tensor, size: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+    """Whether some denominator has jumped out of the range of its integers. A photograph's never do."""
+    has_lost, start = tl.full((BLOCK,), 0, tl.int32), size * 0
+    while start < size:
+        index = start + tl.arange(0, BLOCK)
+        total = _total(sums, index, size, COPIES, False)
+        is_reached = tl.load(rows + (4 * index + 3), mask=index < size, other=NEVER) > NEVER
+        has_lost |= (is_reached & ((total < _LEAST_SUM) | (total >= LARGEST_TERM))).to(tl.int32)
+        start += BLOCK
+    return tl.max(has_lost) != 0
+
+
+@triton.jit
+def _predict(
+    tables: tl.tuple, trends: tl.tensor, size: tl.tensor, times: tl.tuple, has_peaks: tl.tensor, BLOCK: tl.constexpr
+) -> tl.tensor:
+    """Take the sums into the ``trends``, set the rows' denominators, and tell by how much the old trends missed.
+
+    ``times`` are the iterations of the old trends, of the sums, and of the ``move`` to come.
+    """
+    rows, sums, peaks = tables
+    gap, ahead = (times[1] - times[0]).to(tl.float32), (times[2] - times[1]).to(tl.float32)
+    miss, start = tl.full((BLOCK,), 0.0, tl.float32), size * 0
+    while start < size:
+        index = start + tl.arange(0, BLOCK)
+        exists = index < size
+        scale = tl.where(has_peaks, _take_peaks(peaks, index, size), tl.load(rows + (4 * index + 3), exists, 0.0))
+        true = _log_sum(_total(sums, index, size, COPIES, True), scale)
+        before, slope = tl.load(trends + 2 * index, exists, NEVER), tl.load(trends + (2 * index + 1), exists, 0.0)
+        miss = tl.maximum(miss, tl.where(true > NEVER, tl.abs(true - before - gap * slope), 0.0))
+        slope = tl.where(gap > 0, (true - before) / tl.maximum(gap, 1.0), slope)
+        tl.store(trends + 2 * index, true, mask=exists)
+        tl.store(trends + (2 * index + 1), slope, mask=exists)
+        tl.store(rows + (4 * index + 3), true + ahead * slope, mask=exists)
+        start += BLOCK
+    return tl.max(miss)
+
+
+@triton.jit
+def _row_sum(state: tl.tensor, line: tl.tensor, x: tl.tensor, width: tl.tensor, SIZE: tl.constexpr) -> tl.tuple:
+    """Over the window's part of one row: the sum of the displacements, and how many pixels are selected."""
+    zero = tl.full(x.shape, 0.0, tl.float32)
+    first, second, third, count = zero, zero, zero, zero
+    for across in tl.static_range(SIZE):
+        pixel = state + 4 * (line + tl.minimum(tl.maximum(x + (across - SIZE // 2), 0), width - 1))
+        first, second, third = first + tl.load(pixel), second + tl.load(pixel + 1), third + tl.load(pixel + 2)
+        count += tl.minimum(1e6 * tl.load(pixel + 3), 1.0)  # A variance is 0, or far above a millionth.
+    return first, second, third, count
+
+
+@triton.jit
+def _smooth(
+    state: tl.tensor,
+    drifts: tl.tensor,
+    strip: tl.tensor,
+    shape: tl.tuple,
+    mu: tl.tensor,
+    SIZE: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    """``mu Lap(D)`` down a ``strip`` of ``ROWS`` pixels for each thread. The window's sum slides along."""
+    images, height, width = shape
+    bands = tl.cdiv(height, ROWS)
+    band = strip // width
+    exists, x = band < images * bands, (strip - band * width).to(tl.int32)
+    first_line, top = tl.where(exists, band // bands, 0) * height, band % bands * ROWS
+    zero = tl.full(x.shape, 0.0, tl.float32)
+    box = zero, zero, zero, zero
+    for down in range(1 - SIZE, ROWS):
+        y = top + down
+        new = _row_sum(
+            state,
+            (first_line + tl.minimum(tl.maximum(y + SIZE // 2, 0), height - 1)) * width,
+            x,
+            width.to(tl.int32),
+            SIZE,
+        )
+        box = box[0] + new[0], box[1] + new[1], box[2] + new[2], box[3] + new[3]
+        if down >= 0:
+            pixel, is_inside = (first_line + y) * width + x, exists & (y < height)
+            for channel in tl.static_range(3):
+                own = tl.load(state + (4 * pixel + channel), mask=is_inside, other=0.0)
+                tl.store(drifts + (3 * pixel + channel), mu * (box[channel] - box[3] * own), mask=is_inside)
+            if ROWS > 1:
+                line = (first_line + tl.minimum(tl.maximum(y - SIZE // 2, 0), height - 1)) * width
+                old = _row_sum(state, line, x, width.to(tl.int32), SIZE)
+                box = box[0] - old[0], box[1] - old[1], box[2] - old[2], box[3] - old[3]
+
+
+@triton.jit(do_not_specialize=[*_SIZES, "images", "height", "width", "iteration", "summed_ahead"])
+def prepare(
+    state: tl.tensor,
+    positions: tl.tensor,
+    colors: tl.tensor,
+    limits: tl.tensor,
+    last_ties: tl.tensor,
+    lists: tl.tensor,
+    lengths: tl.tensor,
+    log_masses: tl.tensor,
+    rows: tl.tensor,
+    sums: tl.tensor,
+    peaks: tl.tensor,
+    groups: tl.int64,
+    capacity: tl.int64,
+    size: tl.int64,
+    trends: tl.tensor,
+    clocks: tl.tensor,
+    drifts: tl.tensor,
+    images: tl.int64,
     height: tl.int64,
     width: tl.int64,
-    colors: tl.int64,
+    iteration: tl.int32,
+    summed_ahead: tl.int32,
+    most_miss: tl.float32,
     mu: tl.float32,
     SIZE: tl.constexpr,
+    ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
+    GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
 ) -> None:
-    """Write ``D + mu Lap(D)``, in image order, and clear the sums of the next E-step.
+    """The first program for each image settles its denominators. The others write the Laplacian term to ``drifts``.
 
-    ``state`` is ``(pixels, 4)``: the displacement, then 1 where a pixel is selected.
+    The host runs ``sum_up`` before each of the first ``summed_ahead`` iterations, in which the denominators jump.
     """
-    pixel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    tl.store(next_peaks + pixel, NO_PEAK, mask=pixel < colors)
-    tl.store(next_sums + pixel, 0, mask=pixel < colors)
-
-    inside = (pixel < pixels)[:, None]
-    channel = tl.arange(0, 4).to(tl.int64)[None, :]
-    line = pixel // width
-    x, y = pixel - line * width, line % height
-    box = tl.full((BLOCK, 4), 0.0, tl.float32)
-    for down in range(SIZE):
-        row = (line - y + tl.minimum(tl.maximum(y + down - SIZE // 2, 0), height - 1)) * width
-        for across in tl.static_range(SIZE):
-            other = row + tl.minimum(tl.maximum(x + (across - SIZE // 2), 0), width - 1)
-            box += tl.load(state + (4 * other[:, None] + channel), mask=inside, other=0.0)
-    here = 4 * pixel[:, None] + channel
-    center = tl.load(state + here, mask=inside, other=0.0)
-    count = tl.sum(tl.where(channel == 3, box, 0.0), 1)[:, None]
-    selected = tl.sum(tl.where(channel == 3, center, 0.0), 1)[:, None]
-    tl.store(smoothed + here, center + mu * selected * (box - count * center), mask=inside)
-
-
-@triton.jit
-def _place(starts: tl.tensor, groups: tl.tensor, GROUPS: tl.constexpr, STRIDE: tl.constexpr) -> tl.tuple:
-    """This program's pixel slots, which of them exist, and its groups' first entries and how many follow."""
-    group = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)[None, :, None]
-    first = tl.load(starts + group, mask=group < groups, other=0) + tl.arange(0, STRIDE)[:, None, None]
-    count = (tl.load(starts + (group + 1), mask=group < groups, other=0) - first).to(tl.int32)
-    return group * LANES + tl.arange(0, LANES)[None, None, :], group < groups, (first, count)
+    image = tl.program_id(0).to(tl.int64)
+    if image >= images:
+        strip = (image - images) * BLOCK + tl.arange(0, BLOCK)
+        _smooth(state, drifts, strip, (images, height, width), mu, SIZE, ROWS)
+    else:
+        arrays, sizes = (state, positions, colors, limits, last_ties, lists, lengths), (groups, capacity)
+        tables = rows + 4 * image * size, sums + image * COPIES * size, peaks + image * size
+        has_peaks = iteration < summed_ahead
+        last, summed = tl.load(clocks + 2 * image), tl.where(has_peaks, iteration, tl.load(clocks + (2 * image + 1)))
+        if not has_peaks:
+            has_peaks = _has_lost_digits(tables[0], tables[1], size, BLOCK)
+            if has_peaks:
+                start = size * 0
+                while start < size:
+                    _total(tables[1], start + tl.arange(0, BLOCK), size, COPIES, True)
+                    start += BLOCK
+                _sum_up_alone(arrays, log_masses, image, sizes, groups, tables, GROUPS, STRIDE)
+                summed = iteration
+        miss = _predict(tables, trends + 2 * image * size, size, (last, summed, iteration), has_peaks, BLOCK)
+        tl.debug_barrier()
+        tl.store(clocks + 2 * image, summed)
+        tl.store(clocks + (2 * image + 1), tl.where(has_peaks | (miss > most_miss), iteration + 1, iteration))
 
 
-@triton.jit
-def _load_colors(planes: tl.tensor, slot: tl.tensor, exists: tl.tensor, plane: tl.tensor) -> tl.tuple:
-    return (
-        tl.load(planes + slot, mask=exists, other=0.0),
-        tl.load(planes + (slot + plane), mask=exists, other=0.0),
-        tl.load(planes + (slot + 2 * plane), mask=exists, other=0.0),
-    )
-
-
-@triton.jit
-def _log_mass(log_masses: tl.tensor, slot: tl.tensor, exists: tl.tensor) -> tl.tensor:
-    return 0.0 if log_masses is None else tl.load(log_masses + slot, mask=exists, other=0.0)
-
-
-@triton.jit
-def _entry(entries: tl.tensor, palette: tl.tensor, span: tl.tuple, i: tl.tensor, x: tl.tuple) -> tl.tuple:
-    """Each group's ``i``-th entry: its palette index, the lanes that it belongs to, ``y_k - x_m`` and its square."""
-    entry = tl.load(entries + (span[0] + i), mask=span[1] > i, other=0)
-    index = entry >> LANES
-    member = (entry.to(tl.int32) >> tl.arange(0, LANES)[None, None, :]) & 1 != 0
-    first = tl.load(palette + 3 * index) - x[0]
-    second = tl.load(palette + (3 * index + 1)) - x[1]
-    third = tl.load(palette + (3 * index + 2)) - x[2]
-    return index, member, (first, second, third), first * first + second * second + third * third
-
-
-@triton.jit
-def _log_posterior(
-    peaks: tl.tensor, sums: tl.tensor, index: tl.tensor, member: tl.tensor, exponent: tl.tensor
-) -> tl.tensor:
-    """Eq. 3."""
-    total = tl.maximum(tl.load(sums + index).to(tl.float32), 1.0) * (1 / _ONE)
-    return tl.where(member, (exponent - tl.load(peaks + index).to(tl.float32)) - tl.log2(total), _NEVER)
-
-
-@triton.jit
-def _mean(weighted: tl.tensor, weight: tl.tensor) -> tl.tensor:
-    return tl.sum(weighted, 0, keep_dims=True) / weight
-
-
-@triton.jit
-def _first_lane(index: tl.tensor, exists: tl.tensor) -> tl.tuple:
-    """Let lane 0 do its group's atomic. Shaped by groups alone, it would go through shared memory and barriers."""
-    return tl.broadcast(index, exists & (tl.arange(0, LANES)[None, None, :] == 0))
-
-
-@triton.jit
-def _raise_peaks(
-    entries: tl.tensor,
-    palette: tl.tensor,
-    span: tl.tuple,
-    x: tl.tuple,
-    variance: tl.tensor,
-    log_mass: tl.tensor,
-    peaks: tl.tensor,
-) -> None:
-    sharpness = _HALF_LOG2_E / variance
-    i, longest = 0, tl.max(span[1])
-    while longest > i:
-        index, member, _, distance = _entry(entries, palette, span, i, x)
-        peak = tl.max(tl.where(member, log_mass - sharpness * distance, _NEVER), 2, keep_dims=True)
-        place, speaks = _first_lane(index, span[1] > i)
-        tl.atomic_max(peaks + place, tl.ceil(peak).to(tl.int32), mask=speaks, sem="relaxed")
-        i += span[0].shape[0]
-
-
-@triton.jit(do_not_specialize=["groups"])
-def find_peaks(
-    starts: tl.tensor,
-    entries: tl.tensor,
-    palette: tl.tensor,
-    centers: tl.tensor,
-    variances: tl.tensor,
-    log_masses: tl.tensor,
-    peaks: tl.tensor,
-    groups: tl.int64,
-    GROUPS: tl.constexpr,
-    STRIDE: tl.constexpr,
-) -> None:
-    """Each palette color's largest exponent. Within the loop, ``move`` does this on its way."""
-    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
-    x = _load_colors(centers, slot, exists, groups * LANES)
-    variance = tl.load(variances + slot, mask=exists, other=1.0)
-    _raise_peaks(entries, palette, span, x, variance, _log_mass(log_masses, slot, exists), peaks)
-
-
-@triton.jit(do_not_specialize=["groups"])
-def add_to_sums(
-    starts: tl.tensor,
-    entries: tl.tensor,
-    palette: tl.tensor,
-    centers: tl.tensor,
-    variances: tl.tensor,
-    log_masses: tl.tensor,
-    peaks: tl.tensor,
-    sums: tl.tensor,
-    groups: tl.int64,
-    GROUPS: tl.constexpr,
-    STRIDE: tl.constexpr,
-) -> None:
-    """The denominators of Eq. 3: a sum over each group, then one atomic add per entry."""
-    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
-    x = _load_colors(centers, slot, exists, groups * LANES)
-    sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
-    log_mass = _log_mass(log_masses, slot, exists)
-    i, longest = 0, tl.max(span[1])
-    while longest > i:
-        index, member, _, distance = _entry(entries, palette, span, i, x)
-        exponent = (log_mass - sharpness * distance) - tl.load(peaks + index).to(tl.float32)
-        total = tl.sum(tl.exp2(tl.where(member, exponent, _NEVER)), 2, keep_dims=True)
-        place, speaks = _first_lane(index, span[1] > i)
-        tl.atomic_add(sums + place, (total * _ONE + 0.5).to(tl.int64), mask=speaks, sem="relaxed")
-        i += span[0].shape[0]
-
-
-@triton.jit(do_not_specialize=["groups", "is_first"])
+@triton.jit(do_not_specialize=[*_SIZES, "iteration", "summed_ahead"])
 def move(
-    starts: tl.tensor,
-    entries: tl.tensor,
-    palette: tl.tensor,
-    centers: tl.tensor,
-    variances: tl.tensor,
-    log_masses: tl.tensor,
-    peaks: tl.tensor,
-    sums: tl.tensor,
-    next_peaks: tl.tensor,
-    sources: tl.tensor,
+    state: tl.tensor,
     positions: tl.tensor,
-    smoothed: tl.tensor,
+    colors: tl.tensor,
+    limits: tl.tensor,
+    last_ties: tl.tensor,
+    lists: tl.tensor,
+    lengths: tl.tensor,
+    log_masses: tl.tensor,
+    rows: tl.tensor,
+    sums: tl.tensor,
+    peaks: tl.tensor,
     groups: tl.int64,
+    capacity: tl.int64,
+    size: tl.int64,
+    clocks: tl.tensor,
+    drifts: tl.tensor,
+    iteration: tl.int32,
+    summed_ahead: tl.int32,
     alpha: tl.float32,
-    is_first: tl.int32,
     GROUPS: tl.constexpr,
     STRIDE: tl.constexpr,
 ) -> None:
-    """The M-step, which turns ``smoothed`` into the new displacement, and the next E-step's peaks."""
-    slot, exists, span = _place(starts, groups, GROUPS, STRIDE)
-    plane, longest = groups * LANES, tl.max(span[1])
-    x = _load_colors(centers, slot, exists, plane)
-    sharpness = _HALF_LOG2_E / tl.load(variances + slot, mask=exists, other=1.0)
+    """The M-step, in place, and the sums that ``clocks`` asks for."""
+    arrays, sizes = (state, positions, colors, limits, last_ties, lists, lengths), (groups, capacity)
+    image, first, copy = block_of(groups, GROUPS)
+    rows, sums = rows + 4 * image * size, sums + (image * COPIES + copy) * size
+    walk, gaussians, position = entries.load_groups(arrays, log_masses, image, first, sizes, GROUPS, STRIDE)
+    drift = entries.load_three(drifts, 3 * position, 1, position >= 0)
+    is_one_walk = tl.load(clocks + (2 * image + 1)) == iteration
+    moved = entries.m_step(walk, rows, gaussians, drift, alpha, iteration == 0, sums, is_one_walk)
+    entries.store_gaussians(state, position, moved)
+    if (not is_one_walk) & (iteration + 1 >= summed_ahead):
+        entries.add_to_sums(walk, rows, moved, None, sums)
 
-    # After the first step, Eq. 10 leaves the nearest neighbor within one deviation: nothing underflows.
-    zero = tl.full((STRIDE, GROUPS, LANES), 0.0, tl.float32)
-    top = zero
-    if is_first != 0:
-        top, j = zero + _NEVER, 0
-        while longest > j:
-            index, member, _, distance = _entry(entries, palette, span, j, x)
-            top = tl.maximum(top, _log_posterior(peaks, sums, index, member, -sharpness * distance))
-            j += span[0].shape[0]
-    top = tl.max(top, 0, keep_dims=True)
 
-    weight, first, second, third, spread, i = zero, zero, zero, zero, zero, 0
-    while longest > i:
-        index, member, offsets, distance = _entry(entries, palette, span, i, x)
-        posterior = tl.exp2(_log_posterior(peaks, sums, index, member, -sharpness * distance) - top)
-        weight += posterior
-        first += posterior * offsets[0]
-        second += posterior * offsets[1]
-        third += posterior * offsets[2]
-        spread += posterior * distance
-        i += span[0].shape[0]
-    weight = tl.maximum(tl.sum(weight, 0, keep_dims=True), 1e-30)
-    pull = _mean(first, weight), _mean(second, weight), _mean(third, weight)
+@triton.jit(do_not_specialize=[*_SIZES, "iterations"])
+def solve(
+    state: tl.tensor,
+    positions: tl.tensor,
+    colors: tl.tensor,
+    limits: tl.tensor,
+    last_ties: tl.tensor,
+    lists: tl.tensor,
+    lengths: tl.tensor,
+    log_masses: tl.tensor,
+    rows: tl.tensor,
+    sums: tl.tensor,
+    peaks: tl.tensor,
+    groups: tl.int32,
+    capacity: tl.int64,
+    size: tl.int32,
+    iterations: tl.int32,
+    alpha: tl.float32,
+    BLOCK: tl.constexpr,
+    GROUPS: tl.constexpr,
+    STRIDE: tl.constexpr,
+) -> None:
+    """A whole EM without the Laplacian, one program for each image. It suits the few groups of a LUT's nodes."""
+    image = tl.program_id(0).to(tl.int64)
+    arrays = state, positions, colors, limits, last_ties, lists, lengths
+    tables = rows + 4 * image * size, sums + image * COPIES * size, peaks + image * size
+    end, start = groups * 0, groups * 0
+    while start < groups:  # The unselected were sorted last, and need no walk.
+        group = start + tl.arange(0, BLOCK)
+        is_used = tl.load(lengths + (image * groups + group), mask=group < groups, other=0) > 0
+        end = tl.maximum(end, tl.max(tl.where(is_used, group + 1, 0)))
+        start += BLOCK
 
-    position = tl.load(positions + slot, mask=exists, other=-1).to(tl.int64)
-    source, drift = _load_colors(sources, slot, exists, plane), _load_colors(smoothed, 4 * position, position >= 0, 1)
-    displacement = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2]  # Eq. 9
-    moved = source[0] + displacement[0], source[1] + displacement[1], source[2] + displacement[2]
-    variance = _mean(spread, weight)
-    for channel in tl.static_range(3):
-        tl.store(smoothed + (4 * position + channel), displacement[channel], mask=position >= 0)
-        tl.store(centers + (slot + channel * plane), moved[channel], mask=exists)
-        left = pull[channel] - (moved[channel] - x[channel])
-        variance += left * left - pull[channel] * pull[channel]  # Eq. 10
-    variance = tl.maximum(variance, _LEAST_VARIANCE)
-    tl.store(variances + slot, variance, mask=exists)
-    _raise_peaks(entries, palette, span, moved, variance, _log_mass(log_masses, slot, exists), next_peaks)
+    iteration = 0
+    while iteration < iterations:
+        _sum_up_alone(arrays, log_masses, image, (groups, capacity), end, tables, GROUPS, STRIDE)
+        start = size * 0
+        while start < size:
+            index = start + tl.arange(0, BLOCK)
+            true = _log_sum(_total(tables[1], index, size, 1, True), _take_peaks(tables[2], index, size))
+            tl.store(tables[0] + (4 * index + 3), true, mask=index < size)
+            start += BLOCK
+        tl.debug_barrier()
+        first = groups * 0
+        while first < end:
+            walk, gaussians, position = entries.load_groups(
+                arrays, log_masses, image, first, (groups, capacity), GROUPS, STRIDE
+            )
+            moved = entries.m_step(walk, tables[0], gaussians, (0.0, 0.0, 0.0), alpha, iteration == 0, None, False)
+            entries.store_gaussians(state, position, moved)
+            first += GROUPS
+        iteration += 1

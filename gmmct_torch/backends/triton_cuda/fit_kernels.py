@@ -1,19 +1,16 @@
-"""Fused twins of the small operations that a fit repeats. Rows are contiguous float64 ``(..., 3)``.
+"""Fused twins of the small operations that a fit repeats. Rows are contiguous ``(..., 3)``.
 
 They hold little arithmetic. Their point is to be one launch where plain torch takes dozens or hundreds.
+Most cards have one lane of float64 for 64 of float32. Only ``convert_rows`` keeps it, since a median cut that follows
+must find the same cells on every device.
 """
 
-import torch
 import triton
 import triton.language as tl
 
-from ...ops import constants, sinkhorn
+from ...ops import constants
 from .color import clip, lab_of, rgb_of
 
-_LEAST_EXPONENT = tl.constexpr(float(sinkhorn.LEAST_EXPONENT[torch.float64]))
-_ITERATIONS = tl.constexpr(constants.SINKHORN_ITERATIONS)
-_PLAIN_ITERATIONS = tl.constexpr(constants.SINKHORN_PLAIN_ITERATIONS)
-_OVERSHOOT = tl.constexpr(constants.SINKHORN_OVERSHOOT)
 _PROBE, _KNEE = tl.constexpr(constants.SHADOW_PROBE), tl.constexpr(constants.SHADOW_KNEE)
 _DAMPING, _SHADOW_STEPS = tl.constexpr(constants.SHADOW_DAMPING), tl.constexpr(constants.SHADOW_STEPS)
 _LIGHTNESS = tl.constexpr(constants.LIGHTNESS_SCALE)
@@ -32,6 +29,12 @@ def _load_rows(rows: tl.tensor, index: tl.tensor, exists: tl.tensor) -> tl.tuple
 
 
 @triton.jit
+def load_floats(rows: tl.tensor, index: tl.tensor, exists: tl.tensor) -> tl.tuple:
+    first, second, third = _load_rows(rows, index, exists)
+    return first.to(tl.float32), second.to(tl.float32), third.to(tl.float32)
+
+
+@triton.jit
 def _store_rows(rows: tl.tensor, index: tl.tensor, exists: tl.tensor, values: tl.tuple) -> None:
     for channel in tl.static_range(3):
         tl.store(rows + (3 * index + channel), values[channel], mask=exists)
@@ -42,87 +45,6 @@ def convert_rows(rows: tl.tensor, out: tl.tensor, count: tl.int64, TO_LAB: tl.co
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     first, second, third = _load_rows(rows, index, index < count)
     _store_rows(out, index, index < count, lab_of(first, second, third) if TO_LAB else rgb_of(first, second, third))
-
-
-@triton.jit(do_not_specialize=["count", "target_count"])
-def transport(
-    colors: tl.tensor,
-    targets: tl.tensor,
-    rho: tl.tensor,
-    plans: tl.tensor,
-    out: tl.tensor,
-    count: tl.int64,
-    target_count: tl.int64,
-    blur: tl.float32,
-    ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:
-    """A whole Sinkhorn solve. Program ``(image, 0)`` goes to the targets, and ``(image, 1)`` to the colors themselves.
-
-    ``plans`` ``(B, 2, count, COLUMNS + 1)`` is scratch: each row's kernel, and then the logarithm of its scaling.
-    ``out`` is ``(B, 2, count, 3)``. Tiles are ``(ROWS, COLUMNS)``, and one pass over them makes an iteration.
-    """
-    image, is_to_itself = tl.program_id(0).to(tl.int64), tl.program_id(1) == 1
-    first_row = (2 * image + tl.program_id(1)) * count
-    column, down = tl.arange(0, COLUMNS).to(tl.int64)[None, :], tl.arange(0, ROWS).to(tl.int64)[:, None]
-    width = tl.where(is_to_itself, count, target_count)
-    is_column = column < width
-    own = _load_rows(colors, image * count + column, is_column & is_to_itself)
-    other = _load_rows(targets, image * target_count + column, is_column & ~is_to_itself)
-    y = own[0] + other[0], own[1] + other[1], own[2] + other[2]
-    power = tl.full((), 1.0, tl.float64) if rho is None else 1 / (1 + blur / tl.load(rho + image))
-
-    peaks, top = tl.full((1, COLUMNS), -1e30, tl.float64), count * 0
-    while top < count:
-        row, is_row = top + down, top + down < count
-        x = _load_rows(colors, image * count + row, is_row)
-        distances = (x[0] - y[0]) * (x[0] - y[0]) + (x[1] - y[1]) * (x[1] - y[1]) + (x[2] - y[2]) * (x[2] - y[2])
-        exponents = tl.where(is_column, -distances / blur, -1e30)
-        exponents -= tl.max(exponents, 1, keep_dims=True)
-        exponents -= tl.log(tl.sum(tl.exp(exponents), 1, keep_dims=True))
-        tl.store(plans + ((first_row + row) * (COLUMNS + 1) + column), exponents, mask=is_row)
-        peaks = tl.maximum(peaks, tl.max(tl.where(is_row, exponents, -1e30), 0, keep_dims=True))
-        top += ROWS
-    tl.debug_barrier()
-    top = count * 0
-    while top < count:
-        start, is_row = plans + (first_row + top + down) * (COLUMNS + 1), top + down < count
-        exponents = tl.load(start + column, mask=is_row, other=-1e30)
-        tl.debug_barrier()
-        tl.store(start + column, tl.exp(tl.maximum(exponents - peaks, _LEAST_EXPONENT)), mask=is_row)
-        tl.store(start + (down * 0 + COLUMNS), 0.0, mask=is_row)
-        top += ROWS
-
-    log_columns = tl.maximum(peaks, _LEAST_EXPONENT)
-    log_wanted = power * tl.log(count.to(tl.float64) / width.to(tl.float64)) + (1 - power) * log_columns
-    iteration = 0
-    while iteration < tl.where(is_to_itself, _PLAIN_ITERATIONS, _ITERATIONS):
-        tl.debug_barrier()
-        step = tl.where(iteration < _PLAIN_ITERATIONS, 1.0, _OVERSHOOT).to(tl.float64)
-        columns, arriving = tl.where(is_column, tl.exp(log_columns), 0.0), tl.full((1, COLUMNS), 0.0, tl.float64)
-        top = count * 0
-        while top < count:
-            start, is_row = plans + (first_row + top + down) * (COLUMNS + 1), top + down < count
-            plan = tl.load(start + column, mask=is_row, other=1.0)
-            log_rows = tl.load(start + (down * 0 + COLUMNS), mask=is_row, other=0.0)
-            log_rows = (1 - step) * log_rows - step * tl.log(tl.sum(plan * columns, 1, keep_dims=True))
-            tl.debug_barrier()
-            tl.store(start + (down * 0 + COLUMNS), log_rows, mask=is_row)
-            arriving += tl.sum(tl.where(is_row, tl.exp(log_rows) * plan, 0.0), 0, keep_dims=True)
-            top += ROWS
-        log_columns = tl.where(
-            is_column, (1 - step) * log_columns - step * (power * tl.log(arriving) - log_wanted), 0.0
-        )
-        iteration += 1
-
-    columns, top = tl.where(is_column, tl.exp(log_columns), 0.0), count * 0
-    while top < count:
-        row, is_row = first_row + top + down, top + down < count
-        shares = tl.load(plans + (row * (COLUMNS + 1) + column), mask=is_row, other=1.0) * columns
-        mass = tl.sum(shares, 1, keep_dims=True)
-        for channel in tl.static_range(3):
-            tl.store(out + (3 * row + channel), tl.sum(shares * y[channel], 1, keep_dims=True) / mass, mask=is_row)
-        top += ROWS
 
 
 @triton.jit
@@ -155,8 +77,8 @@ def spare_shadows(
     """``total`` colors, ``count`` for each image."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     exists = index < total
-    goal, source = _load_rows(targets, index, exists), _load_rows(sources, index, exists)
-    weight = tl.load(weights + index // count, mask=exists, other=0.0)
+    goal, source = load_floats(targets, index, exists), load_floats(sources, index, exists)
+    weight = tl.load(weights + index // count, mask=exists, other=0.0).to(tl.float32)
     red, green, blue = rgb_of(goal[0], goal[1], goal[2])
     for _ in range(_SHADOW_STEPS):
         here = lab_of(red, green, blue)

@@ -1,4 +1,4 @@
-"""The launches of ``fit_kernels``."""
+"""The launches of ``fit_kernels`` and ``sinkhorn_kernel``."""
 
 import numpy as np
 import torch
@@ -6,36 +6,45 @@ import triton
 from torch import Tensor
 
 from ...runtime.resident import resident
-from . import fit_kernels
-from .launch import WARPS, on_device_of, tile
+from . import fit_kernels, sinkhorn_kernel
+from .launch import WARPS, for_each, launch, tile
+
+_CELLS = 256
+"""A transport has at most so many colors on a side, as a rule. One compiled size then serves all."""
 
 
-def convert_rows(rows: Tensor, to_lab: bool) -> Tensor:
-    values, count = _doubles(rows), rows.numel() // 3
-    out, block = torch.empty_like(values), tile(count, 32 * WARPS, 1 << 16)
-    with on_device_of(rows):
-        fit_kernels.convert_rows[(triton.cdiv(count, block),)](values, out, count, to_lab, block, num_warps=WARPS)
-    return out.to(rows.dtype)
+def rows_to_lab(rgb: Tensor) -> Tensor:
+    return _convert_rows(rgb, to_lab=True)
 
 
-def transport(colors: Tensor, targets: Tensor, blur: float, rho: Tensor | None) -> Tensor:
-    ours, theirs = _doubles(colors), _doubles(targets)
+def rows_to_rgb(lab: Tensor) -> Tensor:
+    return _convert_rows(lab, to_lab=False)
+
+
+def _convert_rows(rows: Tensor, to_lab: bool) -> Tensor:
+    values, count = rows.contiguous(), rows.numel() // 3
+    out = torch.empty_like(values)
+    for_each(fit_kernels.convert_rows, count, values, out, count, to_lab)
+    return out
+
+
+def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None) -> Tensor:
     (batch, count, _), target_count = colors.shape, targets.shape[1]
-    columns = triton.next_power_of_2(max(count, target_count))
-    plans, ends = ours.new_empty(batch, 2, count, columns + 1), ours.new_empty(batch, 2, count, 3)
-    arrays = ours, theirs, None if rho is None else _doubles(rho), plans, ends
-    with on_device_of(colors):
-        fit_kernels.transport[batch, 2](*arrays, count, target_count, blur, tile(count, 8, 256), columns, num_warps=8)
-    return (ends[:, 0] - ends[:, 1]).to(colors.dtype)
+    size = triton.next_power_of_2(max(count, target_count, _CELLS))
+    scratch = colors.new_empty(batch, 2, 2, size, sinkhorn_kernel.POINT.value, dtype=torch.float32)
+    ends = colors.new_empty(batch, 2, count, 3)
+    arrays = colors.contiguous(), targets.contiguous(), None if rho is None else rho.contiguous(), scratch, ends
+    launch(
+        sinkhorn_kernel.transport, 2 * batch, *arrays, count, target_count, epsilon, size, tile(size, 1, size), warps=8
+    )
+    return ends[:, 0] - ends[:, 1]
 
 
 def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
-    inputs, total = (_doubles(targets), _doubles(source), _doubles(weight)), targets.numel() // 3
-    out, block = torch.empty_like(inputs[0]), tile(total, 32 * WARPS, 1 << 16)
-    with on_device_of(targets):
-        grid = (triton.cdiv(total, block),)
-        fit_kernels.spare_shadows[grid](*inputs, out, total, targets.shape[1], block, num_warps=WARPS)
-    return out.to(targets.dtype)
+    inputs, total = (targets.contiguous(), source.contiguous(), weight.contiguous()), targets.numel() // 3
+    out = torch.empty_like(inputs[0])
+    for_each(fit_kernels.spare_shadows, total, *inputs, out, total, targets.shape[1])
+    return out
 
 
 def median_cut(levels: Tensor, size: int) -> Tensor:
@@ -47,9 +56,8 @@ def median_cut(levels: Tensor, size: int) -> Tensor:
         cells = len(bounds) - 1
         longest = triton.cdiv(count * triton.cdiv(size, 1 << depth), size)
         keys, shape = torch.empty_like(order), (tile(cells, 1, 1 << 12), tile(longest, 32 * WARPS, 1 << 15))
-        with on_device_of(levels):
-            grid = batch, triton.cdiv(cells, shape[0])
-            fit_kernels.cut_keys[grid](levels, order, keys, bounds, count, cells, longest, *shape, num_warps=WARPS)
+        grid = batch, triton.cdiv(cells, shape[0])
+        launch(fit_kernels.cut_keys, grid, levels, order, keys, bounds, count, cells, longest, *shape)
         order = keys.sort(1).values
     return order & (1 << fit_kernels.INDEX_BITS.value) - 1
 
@@ -61,7 +69,3 @@ def _bounds(count: int, size: int, depth: int) -> np.ndarray:
     for _ in range(depth):
         leaves = np.union1d(leaves, (leaves[:-1] + leaves[1:]) // 2)
     return leaves * count // size
-
-
-def _doubles(values: Tensor) -> Tensor:
-    return values.detach().double().contiguous()

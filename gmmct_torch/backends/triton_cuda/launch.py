@@ -1,20 +1,50 @@
 """What every launch shares."""
 
-from contextlib import AbstractContextManager
+import functools
+import logging
+from typing import Any
 
 import torch
 import triton
-from torch import Tensor
 
-from . import em_kernels
+from ...runtime.versions import LEAST_CAPABILITY, too_old_triton
+from . import color
 
-INTERPRETED = not isinstance(em_kernels.move, triton.JITFunction)
+INTERPRETED = not isinstance(color.clip, triton.JITFunction)
 WARPS = 4
 
 
-def on_device_of(tensor: Tensor) -> AbstractContextManager[None]:
-    """Triton launches on the current device and its current stream, wherever the tensors are."""
-    return torch.cuda.device(tensor.device if tensor.is_cuda else -1)
+def check_machine(device: torch.device) -> None:
+    """Raise if the kernels cannot even be compiled for ``device``."""
+    if (lack := too_old_triton(triton.__version__)) is not None:
+        raise RuntimeError(lack)
+    if device.type == "cuda":
+        card = torch.cuda.get_device_properties(device)
+        if (card.major, card.minor) < LEAST_CAPABILITY:
+            raise RuntimeError(
+                f"the kernels need a card of sm_70 (Volta) or later; this is sm_{card.major}{card.minor}"
+            )
+    _announce_compiling()
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("gmmct_torch").info(
+        "loading the GPU kernels; the first time, they are compiled for some seconds, and kept for next time"
+    )
+
+
+def launch(kernel: Any, programs: int | tuple[int, ...], *args: Any, warps: int = WARPS) -> None:
+    """On the device of the first argument, and its current stream. Triton would take the current device."""
+    with torch.cuda.device(args[0].device if args[0].is_cuda else -1):
+        grid = (programs,) if isinstance(programs, int) else programs
+        kernel[grid](*args, num_warps=warps, enable_fp_fusion=True)
+
+
+def for_each(kernel: Any, count: int, *args: Any) -> None:
+    """Launch with a thread for each of ``count`` things. The kernel's last argument is its ``BLOCK``."""
+    block = tile(count, 32 * WARPS, 1 << 16)
+    launch(kernel, triton.cdiv(count, block), *args, block)
 
 
 def tile(length: int, on_gpu: int, interpreted: int) -> int:

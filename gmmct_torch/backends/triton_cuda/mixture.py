@@ -1,4 +1,4 @@
-"""The EM's state on a GPU, and the launches of one iteration."""
+"""The EM's state on a GPU, and its launches. None of them waits for the device."""
 
 import math
 
@@ -6,64 +6,76 @@ import torch
 import triton
 from torch import Tensor
 
-from ..interface import Problem
-from . import em_kernels
-from .grouping import group_pixels
-from .launch import WARPS, on_device_of, tile
+from ...paper import Problem
+from .. import wish
+from . import em_kernels, entries
+from .grouping import Layout, lay_out
+from .launch import WARPS, launch, tile
+
+_SUMMED_AHEAD = 3
+"""In so many first iterations the denominators jump by any amount, and two more launches sum them at their scale."""
+
+_STRIP_ROWS = 16
+"""A thread of the Laplacian goes down so many pixels. It reads a window's worth of rows before the first."""
+
+_SOLVER_WARPS = 8
+"""The one program of ``solve`` has a whole SM to itself. With more warps, its registers spill on sm_120."""
 
 
-class TritonMixture:
+class Mixture:
     def __init__(self, problem: Problem, search: str) -> None:
-        self._problem, self._groups = problem, group_pixels(problem, search)
-        batch, _, height, width = problem.colors.shape
-        self._palette = problem.palette.float().contiguous()
-        self._centers = self._groups.colors.clone()
-        self._variances = torch.full_like(self._centers[0], problem.variance)
-        self._state = self._centers.new_zeros(batch, height, width, 4)
-        self._state[..., 3] = 1 if problem.mass is None else problem.mass[:, 0] > 0
-        self._spare = torch.empty_like(self._state)
-        self._count = len(self._groups.starts) - 1
-        self._tile = tile(self._count, WARPS, 64), tile(64, 1, 64)  # groups, one for each warp; entries at a time
-        self._grid = (triton.cdiv(self._count, self._tile[0]),)
-        self._totals = self._sum_up(self._groups.log_masses)
-        self._spare_totals = torch.empty_like(self._totals[0]), torch.empty_like(self._totals[1])
-        self._first = 1
+        self._problem, self._layout, self._iteration = problem, lay_out(problem, search), 0
+        state, batch = self._layout.state, len(problem.colors)
+        self._trends = state.new_zeros(batch, self._layout.size, 2)
+        self._clocks = state.new_zeros(batch, 2, dtype=torch.int32)
+        self._drifts = state.new_empty(*state.shape[:3], 3)
+        self._tile = _tile_of(self._layout, WARPS)
+        self._blocks = batch * triton.cdiv(self._layout.groups, self._tile[0])
 
     def step(self) -> None:
-        problem, groups, smoothed, following = self._problem, self._groups, self._spare, self._spare_totals
-        batch, height, width, _ = smoothed.shape
-        pixels, colors = batch * height * width, following[0].numel()
-        block = tile(pixels, 128, 1 << 14)
-        sizes = pixels, height, width, colors
-        common, layout = self._arguments(groups.log_masses), (groups.colors, groups.positions, smoothed, self._count)
-        with on_device_of(self._state):
-            em_kernels.smooth[(triton.cdiv(max(pixels, colors), block),)](
-                self._state, smoothed, *following, *sizes, problem.mu, problem.kernel_size, block, num_warps=WARPS
-            )
-            em_kernels.move[self._grid](
-                *common, *self._totals, following[0], *layout, problem.alpha, self._first, *self._tile, num_warps=WARPS
-            )
-            em_kernels.add_to_sums[self._grid](*common, *following, self._count, *self._tile, num_warps=WARPS)
-        self._state, self._spare = smoothed, self._state
-        self._totals, self._spare_totals = following, self._totals
-        self._first = 0
+        problem, layout, times = self._problem, self._layout, (self._iteration, _SUMMED_AHEAD)
+        if self._iteration < _SUMMED_AHEAD:
+            self._sum_up(layout)
+        batch, height, width, _ = layout.state.shape
+        rows = tile(1, _STRIP_ROWS, 1)
+        strips = batch * triton.cdiv(height, rows) * width
+        block = tile(max(strips, layout.size), 32 * WARPS, 1 << 14)
+        arrays, shape = (self._trends, self._clocks, self._drifts), (problem.kernel_size, rows, block, *self._tile)
+        settings = batch, height, width, *times, problem.most_miss, problem.mu
+        programs = batch + triton.cdiv(strips, block)
+        launch(em_kernels.prepare, programs, *layout, *arrays, *settings, *shape)
+        launch(em_kernels.move, self._blocks, *layout, *arrays[1:], *times, problem.alpha, *self._tile)
+        self._iteration += 1
 
     def displacement(self) -> Tensor:
-        return self._state[..., :3].permute(0, 3, 1, 2)
+        return self._layout.state[..., :3].permute(0, 3, 1, 2)
 
     def log_density(self) -> Tensor:
-        constant, log_masses = -1.5 * self._variances.log2(), self._groups.log_masses
-        peaks, sums = self._sum_up(constant if log_masses is None else constant + log_masses)
-        return (peaks.float() - em_kernels.FRACTION_BITS.value + sums.float().log2()) * math.log(2)
+        layout = self._layout
+        constants = -1.5 * layout.state.view(-1, 4)[:, 3][layout.positions.clamp(min=0)].log2()
+        apart = layout._replace(
+            log_masses=constants if layout.log_masses is None else constants + layout.log_masses,
+            sums=torch.zeros_like(layout.sums),
+            peaks=torch.full_like(layout.peaks, entries.NO_PEAK.value),
+        )
+        self._sum_up(apart)
+        return (apart.peaks.float() - entries.FRACTION_BITS.value + apart.sums.sum(1).float().log2()) * math.log(2)
 
-    def _arguments(self, log_masses: Tensor | None) -> tuple[Tensor | None, ...]:
-        return self._groups.starts, self._groups.entries, self._palette, self._centers, self._variances, log_masses
+    def _sum_up(self, layout: Layout) -> None:
+        for adds in (0, 1):
+            launch(em_kernels.sum_up, self._blocks, *layout, adds, *self._tile)
 
-    def _sum_up(self, log_masses: Tensor | None) -> tuple[Tensor, Tensor]:
-        peaks = torch.full_like(self._palette[..., 0], em_kernels.NO_PEAK.value, dtype=torch.int32)
-        sums = torch.zeros_like(peaks, dtype=torch.int64)
-        common, sizes = self._arguments(log_masses), (self._count, *self._tile)
-        with on_device_of(self._state):
-            em_kernels.find_peaks[self._grid](*common, peaks, *sizes, num_warps=WARPS)
-            em_kernels.add_to_sums[self._grid](*common, peaks, sums, *sizes, num_warps=WARPS)
-        return peaks, sums
+
+def move_colors(
+    colors: Tensor, mass: Tensor, targets: Tensor, iterations: int, alpha: float, variance: float, neighbors: int
+) -> Tensor:
+    problem = Problem(colors.mT[:, :, None], mass[:, None, None], targets, neighbors, variance, alpha, 0, 3)
+    layout = lay_out(problem, wish().search)
+    shape = tile(layout.size, 32 * _SOLVER_WARPS, 1 << 14), *_tile_of(layout, _SOLVER_WARPS)
+    launch(em_kernels.solve, len(colors), *layout, iterations, alpha, *shape, warps=_SOLVER_WARPS)
+    return layout.state[:, 0, :, :3]
+
+
+def _tile_of(layout: Layout, warps: int) -> tuple[int, int]:
+    """How many groups a program takes, one for each warp, and how many entries at a time."""
+    return tile(layout.groups, warps, 64), tile(64, 1, 64)

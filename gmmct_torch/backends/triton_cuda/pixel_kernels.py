@@ -1,6 +1,6 @@
-"""Fused twins of the torch backend's color conversions, table and affine map: one pass over the pixels each.
+"""The kernels of ``to_lab``, ``to_rgb``, ``apply_field`` and an unblurred ``apply_lut``: a thread for each pixel.
 
-Images have any dtype and strides, and ``white`` is the value of their white. Every offset is 64-bit.
+Images are ``(B, 3, H, W)`` of any dtype and strides, and ``white`` is the value of their white. Every offset is 64-bit.
 """
 
 import triton
@@ -8,11 +8,11 @@ import triton.language as tl
 
 from .color import clip, lab_of, rgb_of
 
-_SIZES = ["pixels", "height", "width"]
+SIZES = ["pixels", "height", "width"]
 
 
 @triton.jit
-def _place(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
+def place_of(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """The image, row and column of this program's pixels, and which of them exist."""
     pixel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     line = pixel // width
@@ -21,13 +21,13 @@ def _place(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.con
 
 
 @triton.jit
-def _offset(at: tl.tuple, strides: tl.tuple) -> tl.tensor:
+def offset_of(at: tl.tuple, strides: tl.tuple) -> tl.tensor:
     return at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
 
 
 @triton.jit
-def _read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -> tl.tuple:
-    offset = _offset(at, strides)
+def read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -> tl.tuple:
+    offset = offset_of(at, strides)
     return (
         tl.load(image + offset, mask=at[3], other=0).to(tl.float32) / white,
         tl.load(image + (offset + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
@@ -36,15 +36,15 @@ def _read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -
 
 
 @triton.jit
-def _write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> None:
-    offset = _offset(at, strides)
+def write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> None:
+    offset = offset_of(at, strides)
     for channel in tl.static_range(3):
         value = clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
         tl.store(image + offset, value.to(image.dtype.element_ty), mask=at[3])
         offset += strides[1]
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=SIZES)
 def to_lab(
     source: tl.tensor,
     strides: tl.tuple,
@@ -57,16 +57,16 @@ def to_lab(
     width: tl.int64,
     BLOCK: tl.constexpr,
 ) -> None:
-    at = _place(pixels, height, width, BLOCK)
-    red, green, blue = _read(source, strides, white, at)
+    at = place_of(pixels, height, width, BLOCK)
+    red, green, blue = read(source, strides, white, at)
     lab = lab_of(red, green, blue)
-    offset = _offset(at, out_strides)
+    offset = offset_of(at, out_strides)
     for channel in tl.static_range(3):
         tl.store(out + offset, lab[channel], mask=at[3])
         offset += out_strides[1]
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=SIZES)
 def to_rgb(
     source: tl.tensor,
     strides: tl.tuple,
@@ -79,13 +79,13 @@ def to_rgb(
     width: tl.int64,
     BLOCK: tl.constexpr,
 ) -> None:
-    at = _place(pixels, height, width, BLOCK)
-    lightness, a, b = _read(source, strides, white, at)
-    _write(out, out_strides, out_white, at, rgb_of(lightness, a, b))
+    at = place_of(pixels, height, width, BLOCK)
+    lightness, a, b = read(source, strides, white, at)
+    write(out, out_strides, out_white, at, rgb_of(lightness, a, b))
 
 
 @triton.jit
-def _locate(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
+def locate(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
     """The nodes below and above a place on an axis, and how far past the lower it lies."""
     place = clip(place, (nodes - 1).to(tl.float32))
     below = place.to(tl.int64)
@@ -93,7 +93,7 @@ def _locate(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def _between(values: tl.tensor, row: tl.tensor, axis: tl.tuple, step: tl.constexpr) -> tl.tensor:
+def between(values: tl.tensor, row: tl.tensor, axis: tl.tuple, step: tl.constexpr) -> tl.tensor:
     below = tl.load(values + (row + step * axis[0]))
     return below + (tl.load(values + (row + step * axis[1])) - below) * axis[2]
 
@@ -106,23 +106,21 @@ def _looked_up(tables: tl.tensor, first: tl.tensor, size: tl.tensor, axes: tl.tu
     for b in tl.static_range(2):
         for g in tl.static_range(2):
             share = (blue[2] if b else 1 - blue[2]) * (green[2] if g else 1 - green[2])
-            total += share * _between(tables, first + 3 * size * (green[g] + size * blue[b]), red, 3)
+            total += share * between(tables, first + 3 * size * (green[g] + size * blue[b]), red, 3)
     return total
 
 
 @triton.jit
-def _through_table(
-    tables: tl.tensor, size: tl.tensor, between_tables: tl.tensor, at: tl.tuple, rgb: tl.tuple
-) -> tl.tuple:
+def through_lut(tables: tl.tensor, size: tl.tensor, between_tables: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> tl.tuple:
     last = (size - 1).to(tl.float32)
-    axes = _locate(rgb[0] * last, size), _locate(rgb[1] * last, size), _locate(rgb[2] * last, size)
+    axes = locate(rgb[0] * last, size), locate(rgb[1] * last, size), locate(rgb[2] * last, size)
     first = tl.where(at[3], at[0], 0) * between_tables
     red, green = _looked_up(tables, first, size, axes), _looked_up(tables, first + 1, size, axes)
     return red, green, _looked_up(tables, first + 2, size, axes)
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "size", "between_tables"])
-def apply_table(
+@triton.jit(do_not_specialize=[*SIZES, "size", "between_tables"])
+def apply_lut(
     source: tl.tensor,
     strides: tl.tuple,
     white: tl.float32,
@@ -137,23 +135,23 @@ def apply_table(
     between_tables: tl.int64,
     BLOCK: tl.constexpr,
 ) -> None:
-    at = _place(pixels, height, width, BLOCK)
-    rgb = _read(source, strides, white, at)
-    _write(out, out_strides, out_white, at, _through_table(tables, size, between_tables, at, rgb))
+    at = place_of(pixels, height, width, BLOCK)
+    rgb = read(source, strides, white, at)
+    write(out, out_strides, out_white, at, through_lut(tables, size, between_tables, at, rgb))
 
 
 @triton.jit
 def _change(coefficients: tl.tensor, lines: tl.tuple, across: tl.tuple, rgb: tl.tuple, C: tl.constexpr) -> tl.tensor:
     value = tl.full(rgb[C].shape, 0.0, tl.float32)
     for term in tl.static_range(4):
-        above = _between(coefficients, lines[0] + (3 * term + C), across, 12)
-        local = above + (_between(coefficients, lines[1] + (3 * term + C), across, 12) - above) * lines[2]
+        above = between(coefficients, lines[0] + (3 * term + C), across, 12)
+        local = above + (between(coefficients, lines[1] + (3 * term + C), across, 12) - above) * lines[2]
         value += local * rgb[term % 3] if term < 3 else local
     return value
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "rows", "columns", "size", "between_tables"])
-def apply_affine(
+@triton.jit(do_not_specialize=[*SIZES, "rows", "columns", "size", "between_tables"])
+def apply_field(
     source: tl.tensor,
     strides: tl.tuple,
     white: tl.float32,
@@ -172,14 +170,14 @@ def apply_affine(
     BLOCK: tl.constexpr,
 ) -> None:
     """``coefficients`` is ``(B, rows, columns, 12)``. ``tables`` may be ``None``."""
-    at = _place(pixels, height, width, BLOCK)
-    rgb = _read(source, strides, white, at)
-    down = _locate(((2 * at[1] + 1) * rows - height).to(tl.float32) / (2 * height).to(tl.float32), rows)
-    across = _locate(((2 * at[2] + 1) * columns - width).to(tl.float32) / (2 * width).to(tl.float32), columns)
+    at = place_of(pixels, height, width, BLOCK)
+    rgb = read(source, strides, white, at)
+    down = locate(((2 * at[1] + 1) * rows - height).to(tl.float32) / (2 * height).to(tl.float32), rows)
+    across = locate(((2 * at[2] + 1) * columns - width).to(tl.float32) / (2 * width).to(tl.float32), columns)
     top = tl.where(at[3], at[0], 0) * rows
     lines = 12 * columns * (top + down[0]), 12 * columns * (top + down[1]), down[2]
-    graded = rgb if tables is None else _through_table(tables, size, between_tables, at, rgb)
+    graded = rgb if tables is None else through_lut(tables, size, between_tables, at, rgb)
     red = graded[0] + _change(coefficients, lines, across, rgb, 0)
     green = graded[1] + _change(coefficients, lines, across, rgb, 1)
     blue = graded[2] + _change(coefficients, lines, across, rgb, 2)
-    _write(out, out_strides, out_white, at, (red, green, blue))
+    write(out, out_strides, out_white, at, (red, green, blue))

@@ -1,13 +1,19 @@
-"""Fused twins of ``grouping.group_by_search``, for a whole batch. Tiles are ``(ranks or colors, GROUPS, 32)``."""
+"""Sort pixels by color into groups, and find each group's list of neighbors (see ``entries``).
+
+Each image is cut into segments of ``length`` pixels, which are sorted apart. A group's pixels then lie near enough to
+each other in memory for the cache to gather their reads. Tiles are ``(ranks or colors, GROUPS, 32)``.
+"""
 
 import triton
 import triton.language as tl
 
-from .em_kernels import LANES
+from .em_kernels import COPIES, block_of
+from .entries import LANES, NO_PEAK, load_three, squared_distance
 
-_NO_KEY = tl.constexpr(2**63 - 1)
+_UNSELECTED = tl.constexpr(1 << 30)
 _UNFILLED = tl.constexpr(2**63 - 2**20)
 _NO_INDEX = tl.constexpr(2**15 - 1)
+_FAR = tl.constexpr(1e30)
 
 
 @triton.jit
@@ -20,108 +26,198 @@ def _spread(value: tl.tensor) -> tl.tensor:
     return (bits | bits << 2) & 0x09249249
 
 
-@triton.jit(do_not_specialize=["total", "pixels"])
-def morton_codes(
-    lab: tl.tensor, mass: tl.tensor, codes: tl.tensor, total: tl.int64, pixels: tl.int64, BLOCK: tl.constexpr
+@triton.jit(do_not_specialize=["images", "slots", "pixels", "size"])
+def begin(
+    lab: tl.tensor,
+    mass: tl.tensor,
+    palette: tl.tensor,
+    codes: tl.tensor,
+    state: tl.tensor,
+    rows: tl.tensor,
+    sums: tl.tensor,
+    peaks: tl.tensor,
+    images: tl.int64,
+    slots: tl.int64,
+    pixels: tl.int64,
+    size: tl.int64,
+    variance: tl.float32,
+    BLOCK: tl.constexpr,
 ) -> None:
-    """Keys that sort each image's ``pixels`` by color, with the unselected ones last."""
-    place = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    inside, first = place < total, place + 2 * pixels * (place // pixels)
-    code = _spread(tl.load(lab + first, mask=inside, other=0.0)) << 2
-    code |= _spread(tl.load(lab + (first + pixels), mask=inside, other=0.0) + 128) << 1
-    code |= _spread(tl.load(lab + (first + 2 * pixels), mask=inside, other=0.0) + 128)
-    if mass is not None:
-        code = tl.where(tl.load(mass + place, mask=inside, other=0.0) > 0, code, 1 << 30)
-    tl.store(codes + place, code, mask=inside)
+    """Fill the arrays of ``em_kernels``, and ``codes`` ``(B, slots)``: a Morton curve, with the unselected last."""
+    thread = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    image = thread // slots
+    place = thread - image * slots
+    exists = (image < images) & (place < pixels)
+    color = load_three(lab, 3 * image * pixels + place, pixels, exists)
+    is_selected = exists if mass is None else tl.load(mass + (image * pixels + place), exists, 0.0) > 0
+    code = _spread(color[0]) << 2 | _spread(color[1] + 128) << 1 | _spread(color[2] + 128)
+    tl.store(codes + thread, tl.where(is_selected, code, _UNSELECTED), mask=image < images)
+
+    is_row = thread < images * size
+    for channel in tl.static_range(4):
+        own = tl.where(is_selected, variance, 0.0) if channel == 3 else 0.0
+        tl.store(state + (4 * (image * pixels + place) + channel), own, mask=exists)
+        value = 0.0 if channel == 3 else tl.load(palette + (3 * thread + channel), is_row, 0.0)
+        tl.store(rows + (4 * thread + channel), value, mask=is_row)
+    tl.store(peaks + thread, NO_PEAK, mask=is_row)
+    for copy in range(COPIES):
+        tl.store(sums + (copy * images * size + thread), 0, mask=is_row)
 
 
-@triton.jit(do_not_specialize=["groups", "pixels", "palette_size", "neighbors"])
+@triton.jit
+def _key(rows: tl.tensor, index: tl.tensor, source: tl.tuple) -> tl.tensor:
+    """The distance's bits and then the palette index, so that ties go to the lower index."""
+    row = rows + 4 * index
+    distance = squared_distance((tl.load(row), tl.load(row + 1), tl.load(row + 2)), source)
+    return distance.to(tl.int32, bitcast=True).to(tl.int64) << 32 | index
+
+
+@triton.jit
+def _distance_in(key: tl.tensor) -> tl.tensor:
+    return (key >> 32).to(tl.int32).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _to_box(rows: tl.tensor, index: tl.tensor, size: tl.tensor, low: tl.tuple, high: tl.tuple) -> tl.tuple:
+    """The squared distances from palette colors to the nearest and the farthest point of a box."""
+    y = load_three(rows, 4 * index, 1, index < size)
+    nearest = tl.where(index < size, 0.0, _FAR)
+    farthest = nearest
+    for channel in tl.static_range(3):
+        gap = tl.maximum(tl.maximum(low[channel] - y[channel], y[channel] - high[channel]), 0.0)
+        reach = tl.maximum(y[channel] - low[channel], high[channel] - y[channel])
+        nearest, farthest = nearest + gap * gap, farthest + reach * reach
+    return nearest, farthest
+
+
+@triton.jit
+def _least(values: tl.tensor) -> tl.tensor:
+    """For each group."""
+    return tl.min(tl.min(values, 0, keep_dims=True), 2, keep_dims=True)
+
+
+@triton.jit
+def _nearest_keys(
+    rows: tl.tensor,
+    size: tl.tensor,
+    source: tl.tuple,
+    is_selected: tl.tensor,
+    neighbors: tl.tensor,
+    RANKS: tl.constexpr,
+    STRIDE: tl.constexpr,
+) -> tl.tensor:
+    """``(RANKS, GROUPS, 32)``: each pixel's smallest keys, in no order, and -1 in the ranks to spare.
+
+    First the lanes take a palette color each, and hold it against the box around the group's colors. Only those that
+    may be somebody's neighbor are then shown to the pixels, one at a time.
+    """
+    low = (
+        _least(tl.where(is_selected, source[0], 1e9)),
+        _least(tl.where(is_selected, source[1], 1e9)),
+        _least(tl.where(is_selected, source[2], 1e9)),
+    )
+    high = (
+        -_least(tl.where(is_selected, -source[0], 1e9)),
+        -_least(tl.where(is_selected, -source[1], 1e9)),
+        -_least(tl.where(is_selected, -source[2], 1e9)),
+    )
+    lane = tl.arange(0, LANES)[None, None, :]
+    chunk = LANES * tl.arange(0, STRIDE)[:, None, None] + lane
+
+    # Each lane's best color is within that lane's distance of every pixel. So the N-th of them bounds the search.
+    best_of_lane, start = tl.full(is_selected.shape, _FAR, tl.float32), 0
+    while start < size:
+        farthest = _to_box(rows, start + chunk, size, low, high)[1]
+        best_of_lane = tl.minimum(best_of_lane, tl.min(farthest, 0, keep_dims=True))
+        start += STRIDE * LANES
+    ranked, taken = (best_of_lane.to(tl.int32, bitcast=True) | (LANES - 1)) - lane, 1
+    while taken < neighbors:
+        ranked = tl.where(ranked == _least(ranked), 2**31 - 1, ranked)
+        taken += 1
+    reach = (_least(ranked) + LANES).to(tl.float32, bitcast=True)
+
+    rank = tl.arange(0, RANKS).to(tl.int64)[:, None, None]
+    best = tl.where((rank < neighbors) & is_selected, _UNFILLED + rank, -1)
+    worst, start = tl.max(best, 0, keep_dims=True), 0
+    while start < size:
+        # The keys' upper halves are ordered as the distances are. The factor keeps rounding from hiding a color.
+        widest = tl.minimum(-_least(-(worst >> 32).to(tl.int32)), reach.to(tl.int32, bitcast=True))
+        nearest = (_to_box(rows, start + chunk, size, low, high)[0] * 0.9999).to(tl.int32, bitcast=True)
+        waiting = tl.where((nearest <= widest) & (start + chunk < size), start + chunk, _NO_INDEX)
+        index = _least(waiting)
+        while tl.min(index) < _NO_INDEX:
+            key = _key(rows, tl.where(index < _NO_INDEX, index, 0), source)
+            is_better = (key < worst) & (index < _NO_INDEX)
+            if tl.max(is_better.to(tl.int32)) > 0:
+                best = tl.where((best == worst) & is_better, key, best)
+                worst = tl.max(best, 0, keep_dims=True)
+            waiting = tl.where(waiting == index, _NO_INDEX, waiting)
+            index = _least(waiting)
+        start += STRIDE * LANES
+    return best
+
+
+@triton.jit(do_not_specialize=["groups", "capacity", "size", "pixels", "length", "neighbors"])
 def search(
     lab: tl.tensor,
     mass: tl.tensor,
     order: tl.tensor,
-    palette: tl.tensor,
+    found: tl.tensor,
     positions: tl.tensor,
     colors: tl.tensor,
+    limits: tl.tensor,
+    last_ties: tl.tensor,
+    lists: tl.tensor,
+    lengths: tl.tensor,
     log_masses: tl.tensor,
-    found: tl.tensor,
+    rows: tl.tensor,
     groups: tl.int64,
+    capacity: tl.int64,
+    size: tl.int64,
     pixels: tl.int64,
-    palette_size: tl.int64,
-    neighbors: tl.int64,
+    length: tl.int64,
+    neighbors: tl.int32,
     RANKS: tl.constexpr,
     GROUPS: tl.constexpr,
     STRIDE: tl.constexpr,
 ) -> None:
-    """Lay the pixels out in ``order``, and list the exact neighbors of each in ``found`` ``(neighbors, slots)``.
+    """Lay the pixels out in ``order``, and give each its limit and each group its list.
 
-    A key is a distance's bits and then the palette index, so ties go to the lower index. A lane keeps its
-    best keys in registers. A warp's pixels are alike, so they mostly pass a palette color over together.
+    If another search has ``found`` the neighbors ``(B, slots, N)``, its lists are there already.
     """
-    group = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)[None, :, None]
-    slot, exists, per_image = group * LANES + tl.arange(0, LANES)[None, None, :], group < groups, (pixels + 31) // LANES
-    image = tl.where(exists, group // per_image, 0)
-    place = slot - image * per_image * LANES
-    selected = exists & (place < pixels)
-    pixel = tl.load(order + (image * pixels + place), mask=selected, other=0)
+    image, first, _ = block_of(groups, GROUPS)
+    own = first + tl.arange(0, GROUPS)[None, :, None]
+    group, exists, lane = image * groups + own, own < groups, tl.arange(0, LANES)[None, None, :]
+    slot, rows = group * LANES + lane, rows + 4 * image * size
+    pixel = own * LANES // length * length + tl.load(order + slot, mask=exists, other=0)
+    is_selected = exists & (pixel < pixels)
     if mass is not None:
-        weight = tl.load(mass + (image * pixels + pixel))
-        selected = selected & (weight > 0)
-        tl.store(log_masses + slot, tl.log2(tl.where(selected, weight, 1.0)), mask=exists)
-    tl.store(positions + slot, tl.where(selected, image * pixels + pixel, -1), mask=exists)
-    first = 3 * image * pixels + pixel
-    x = tl.load(lab + first), tl.load(lab + (first + pixels)), tl.load(lab + (first + 2 * pixels))
+        weight = tl.load(mass + (image * pixels + pixel), mask=is_selected, other=0.0)
+        is_selected = weight > 0
+        tl.store(log_masses + slot, tl.log2(tl.where(is_selected, weight, 1.0)), mask=exists)
+    tl.store(positions + slot, tl.where(is_selected, image * pixels + pixel, -1), mask=exists)
+    source = load_three(lab, 3 * image * pixels + pixel, pixels, is_selected)
     for channel in tl.static_range(3):
-        tl.store(colors + (slot + channel * groups * LANES), x[channel], mask=exists)
+        tl.store(colors + ((3 * group + channel) * LANES + lane), source[channel], mask=exists)
 
-    rank = tl.arange(0, RANKS).to(tl.int64)[:, None, None]
-    best = tl.where((rank < neighbors) & selected, _UNFILLED + rank, -1)
-    worst, start = tl.max(best, 0, keep_dims=True), 0
-    while palette_size > start:
-        index = start + tl.arange(0, STRIDE).to(tl.int64)[:, None, None]
-        row = 3 * (image * palette_size + tl.minimum(index, palette_size - 1))
-        a, b, c = (
-            tl.load(palette + row) - x[0],
-            tl.load(palette + (row + 1)) - x[1],
-            tl.load(palette + (row + 2)) - x[2],
-        )
-        distance = (a * a + b * b + c * c).to(tl.int32, bitcast=True)
-        keys = tl.where(index < palette_size, distance.to(tl.int64) << 32 | index, _NO_KEY)
-        nearest = tl.min(keys, 0, keep_dims=True)
-        while tl.max((nearest < worst).to(tl.int32)) > 0:
-            best = tl.where(best == worst, tl.minimum(nearest, worst), best)
-            keys = tl.where(keys == nearest, _NO_KEY, keys)
-            worst, nearest = tl.max(best, 0, keep_dims=True), tl.min(keys, 0, keep_dims=True)
-        start += STRIDE
-    indices = tl.where(selected, best & _NO_INDEX, _NO_INDEX).to(tl.int16)
-    tl.store(found + (rank * groups * LANES + slot), indices, mask=exists & (rank < neighbors))
-
-
-@triton.jit(do_not_specialize=["groups", "pixels", "palette_size", "neighbors"])
-def unite(
-    found: tl.tensor,
-    starts: tl.tensor,
-    entries: tl.tensor,
-    groups: tl.int64,
-    pixels: tl.int64,
-    palette_size: tl.int64,
-    neighbors: tl.int64,
-    RANKS: tl.constexpr,
-    GROUPS: tl.constexpr,
-) -> None:
-    """Write each group's entries from ``starts`` on. Without ``entries``, write their number to ``starts[1:]``."""
-    group = tl.program_id(0).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)[None, :, None]
-    lane, rank = tl.arange(0, LANES)[None, None, :], tl.arange(0, RANKS).to(tl.int64)[:, None, None]
-    exists, base = group < groups, group // ((pixels + 31) // LANES) * palette_size
-    places = (rank * groups + group) * LANES + lane
-    left = tl.load(found + places, mask=exists & (rank < neighbors), other=_NO_INDEX).to(tl.int32)
-    end = group * 0 if entries is None else tl.load(starts + group, mask=exists, other=0)
-    while tl.min(left) < _NO_INDEX:
-        index = tl.min(tl.min(left, 0, keep_dims=True), 2, keep_dims=True)
-        if entries is not None:
-            lanes = tl.sum(tl.max((left == index).to(tl.int64), 0, keep_dims=True) << lane, 2, keep_dims=True)
-            tl.store(entries + end, (base + index) << LANES | lanes, mask=index < _NO_INDEX)
-        end += (index < _NO_INDEX).to(tl.int64)
-        left = tl.where(left == index, _NO_INDEX, left)
-    if entries is None:
-        tl.store(starts + (group + 1), end, mask=exists)
+    limit, count = tl.full(slot.shape, -1, tl.int64), tl.full(own.shape, 0, tl.int32)
+    if found is not None:
+        rank = 0
+        while rank < neighbors:
+            index = tl.load(found + (slot * neighbors + rank), mask=is_selected, other=0).to(tl.int32)
+            limit = tl.maximum(limit, _key(rows, index, source))
+            rank += 1
+    else:
+        if tl.max(is_selected.to(tl.int32)) > 0:
+            best = _nearest_keys(rows, size.to(tl.int32), source, is_selected, neighbors, RANKS, STRIDE)
+            limit, left = tl.max(best, 0, keep_dims=True), (best & _NO_INDEX).to(tl.int32)
+            left = tl.where(best >> 32 < _UNFILLED >> 32, left, _NO_INDEX)  # NaN has no neighbors.
+            index = _least(left)
+            while tl.min(index) < _NO_INDEX:
+                tl.store(lists + (group * capacity + count), index, mask=index < _NO_INDEX)
+                count += (index < _NO_INDEX).to(tl.int32)
+                left = tl.where(left == index, _NO_INDEX, left)
+                index = _least(left)
+        tl.store(lengths + group, count, mask=exists)
+    tl.store(limits + slot, _distance_in(limit), mask=exists)
+    tl.store(last_ties + slot, limit.to(tl.int32), mask=exists)
