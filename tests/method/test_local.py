@@ -143,3 +143,24 @@ def test_gradients_reach_the_example():
     (slope,) = torch.autograd.grad(local(tensor(with_cast(truth)), example)[..., :40].sum(), example)
     assert slope[..., :60].sum() == pytest.approx(3 * 100 * 40, rel=0.25)
     assert slope[..., 90:].sum().abs() < 0.1 * slope[..., :60].sum()
+
+
+@pytest.mark.parametrize("radius", [116, 124])
+def test_a_redrawn_outline_gets_no_rim(radius):
+    radii = np.hypot(*np.indices((512, 512)) - 256)
+    behind = 160 + 0.3 * np.array(Image.fromarray(photograph("coffee")).resize((512, 512)))
+
+    def figure(radius):
+        inside = (radius - radii).clip(0, 1)[..., None]
+        return levels(inside * 0.45 * photograph("astronaut") + (1 - inside) * behind)
+
+    truth = figure(radius)
+    result = local(levels(truth * [1, 0.95, 0.88]), np.array(Image.fromarray(figure(120)).reduce(2)))
+    assert delta_e(result, truth)[abs(radii - radius) < 12].mean() < 0.6
+
+
+def test_labels_that_a_shared_scene_overrules_are_mentioned():
+    truth = photograph("coffee")[::3, ::3]
+    labels = np.indices(truth.shape[:2])[1] // 100
+    with pytest.warns(UserWarning, match="labels are not used"):
+        local(levels(0.8 * truth), truth, source_labels=labels, example_labels=1 - labels)

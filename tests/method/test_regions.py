@@ -1,12 +1,14 @@
 import io
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, MATCHES, briefly, delta_e, gmmct, on, tensor
+from helpers import BACKENDS, MATCHES, bare_tree, briefly, delta_e, gmmct, on, tensor
 from PIL import Image, ImageCms
 from scipy import ndimage
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from gmmct_torch import ColorTransfer, fit_look, read_image, transfer, transfer_steps, write_image
 from gmmct_torch.cli.samples import photograph
@@ -225,3 +227,52 @@ def test_the_command_takes_palette_files(tmp_path, monkeypatch, source, example,
     assert "note: region 3 is missing" in capsys.readouterr().err
     with pytest.warns(UserWarning):
         assert np.array_equal(read_image("e.png"), regions(source, example, ours, theirs))
+
+
+@pytest.mark.parametrize("match", ["grade", "distribution"])
+def test_paint_over_a_bare_tree_leaves_the_sky_between_its_twigs(match):
+    twigs, crown = bare_tree(300, 400)
+    ground = np.indices(twigs.shape)[0] > 250
+    source = np.where((twigs | ground)[..., None], textured([(60, 50, 30)], 0 * twigs), np.uint8([130, 170, 230]))
+    *_, example, theirs = landscape(8, 8)
+    result = regions(source, example, (crown | twigs | ground).astype(int), theirs, **briefly(match, 30))
+    between = crown & ~ndimage.binary_dilation(twigs, iterations=2)
+    assert delta_e(result, np.broadcast_to(result[20, 20], result.shape))[between].mean() < 4
+    assert delta_e(result[-10:], np.broadcast_to(example[-1].mean(0) / 255, result[-10:].shape)).mean() < 12
+
+
+def test_in_one_table_the_larger_part_wins():
+    """Three quarters of one gray are to turn red, and a quarter green."""
+    ours, theirs = (quarters(np.zeros((96, 96))) == 3).astype(int), quarters(np.zeros((80, 120))) // 2
+    source, example = textured([(128, 128, 128)], 0 * ours), textured([(200, 60, 50), (50, 180, 70)], theirs)
+    for labels, winner in ((ours, example[:40]), (1 - ours, example[40:])):
+        look = fit_look(source, example, match="grade", source_labels=labels, example_labels=theirs)
+        assert delta_e(look(source).mean((0, 1)) / 255, winner.mean((0, 1)) / 255) < 10
+
+
+def test_one_table_follows_labels_where_statistics_would_not():
+    source, labels, example, theirs = landscape(120, 160)
+    look = fit_look([source] * 2, example, match="grade", source_labels=[labels] * 2, example_labels=theirs)
+    wanted = regions(source, example, labels, theirs, match="grade")
+    assert delta_e(look(source), wanted).mean() < 0.4 * delta_e(transfer(source, example, match="grade"), wanted).mean()
+
+
+def test_the_memory_for_a_strip_follows_its_pixels(example):
+    """It is the largest array that is judged, and not the process."""
+    strip = np.tile(example[:8], (1, 69, 1))[:, :8192]
+    labels, largest = np.indices(strip.shape[:2])[1] // 4096, [0]
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            largest.append(result.untyped_storage().nbytes() if torch.is_tensor(result) else 0)
+            return result
+
+    tracemalloc.start()
+    try:
+        with Watch():
+            regions(strip, example, labels, quarters(example) // 2, match="grade", scene="different", backend="torch")
+        largest.append(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+    assert max(largest) < 1000 * labels.size

@@ -2,15 +2,18 @@
 
 import importlib.util
 import shutil
+import threading
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import huggingface_hub
 import numpy as np
 import pytest
 import torch
-from helpers import MATCHES, briefly, delta_e, python, tensor
+from helpers import MATCHES, bare_tree, briefly, delta_e, python, scaled, tensor
 from helpers import gmmct as command
+from scipy import ndimage
 
 import gmmct_torch as gmmct
 from gmmct_torch.cli.samples import photograph
@@ -130,11 +133,41 @@ def test_gradients_flow_through_the_colors(pagoda, swapped):
     assert slopes[1].sum() == pytest.approx(pagoda.size, rel=0.3)  # A brighter example, a brighter result
 
 
-def test_one_table_cannot_be_semantic(source):
-    with pytest.raises(ValueError, match="look cannot hold semantic=True: its one table"):
+def test_the_sky_between_twigs_ends_like_the_sky_beside_them():
+    source = photograph("rocket")[:, :, ::-1] // 2 + np.uint8([40, 80, 120])
+    source[:380] = source[:380].mean((0, 1))
+    twigs, crown = bare_tree(*source.shape[:2])
+    source[twigs] = 60, 45, 30
+    result = gmmct.transfer(source, photograph("pagoda"), **SEMANTIC)
+    between = crown & ~ndimage.binary_dilation(twigs, iterations=2)
+    assert delta_e(result[between].mean(0) / 255, result[120:220, 60:180].mean((0, 1)) / 255) < 4
+
+
+def test_a_pale_example_leaves_some_of_the_contrast(pagoda):
+    pale = scaled(pagoda[:, ::-1] + 600.0, 0.25)
+    assert gmmct.transfer(pagoda, pale, **SEMANTIC).mean(2).std() > 1.5 * pale.mean(2).std()
+
+
+def test_one_table_for_a_look_and_a_clip(pagoda, swapped, tmp_path, monkeypatch):
+    example, truth = swapped
+    look = gmmct.fit_look(pagoda, example, **SEMANTIC)
+    plain = gmmct.transfer(pagoda, example, match="grade", scene="different")
+    assert delta_e(look(pagoda), truth).mean() < 0.6 * delta_e(plain, truth).mean()
+    look.to_cube(tmp_path / "a.cube")
+    assert delta_e(gmmct.Look.load(tmp_path / "a.cube")(pagoda), look(pagoda)).max() < 1
+
+    seen, compute = [], model.features_of
+    monkeypatch.setattr(model, "features_of", lambda image: seen.append(image) or compute(image))
+    frames = list(gmmct.transfer_frames([pagoda] * 20, example, **SEMANTIC))
+    assert len(seen) <= 4 and np.array_equal(frames[0], frames[-1])
+    assert delta_e(frames[0], look(pagoda)).mean() < 1
+
+
+def test_only_a_grade_fits_one_table_to_regions(source):
+    with pytest.raises(ValueError, match="look cannot hold semantic=True with match='nearest'"):
         gmmct.fit_look(source, source, semantic=True)
-    with pytest.raises(ValueError, match="clip cannot take semantic=True"):
-        gmmct.transfer_frames([source], source, semantic=True)
+    with pytest.raises(ValueError, match="no use for semantic=True"):
+        gmmct.transfer_frames([source], [source], paired=True, semantic=True)
 
 
 def test_the_commands(pagoda, swapped, tmp_path, monkeypatch, capsys):
@@ -149,6 +182,8 @@ def test_the_commands(pagoda, swapped, tmp_path, monkeypatch, capsys):
         assert np.array_equal(gmmct.read_image(name), gmmct.transfer(pagoda, swapped[0], **SEMANTIC))
     sheet = gmmct.read_image("sheet.png")
     assert (np.ptp(sheet[len(sheet) // 2 :], axis=2) > 50).mean() > 0.15  # The lower row is gray, and tinted.
+    assert command("look", "fit", "in/a.png", "example.png", "-o", "a.look", *flags) == 0
+    assert gmmct.Look.load("a.look").table.equal(gmmct.fit_look(pagoda, swapped[0], **SEMANTIC).table)
     assert command("transfer", "in/a.png", "example.png", "-o", "a.png", "--regions=sheet.png") == 2
     assert "add --semantic" in capsys.readouterr().err
 
@@ -176,6 +211,25 @@ class TestGettingTheModel:
         state = torch.get_rng_state()
         assert model.load(torch.device("cpu")) is model.load(torch.device("cpu"))
         assert torch.equal(torch.get_rng_state(), state)
+
+    def test_what_another_thread_draws_meanwhile_is_not_rewound(self, monkeypatch):
+        read, drawn = model._read, []
+
+        def read_beside_a_draw(name):
+            thread = threading.Thread(target=lambda: drawn.append(torch.rand(4)))
+            thread.start()
+            thread.join()
+            return read(name)
+
+        monkeypatch.setattr(model, "_read", read_beside_a_draw)
+        model.load(torch.device("cpu"))
+        assert not torch.rand(4).equal(drawn[0])
+
+    def test_a_broken_torchvision_is_named(self, monkeypatch):
+        broken = {"__name__": "torchvision.ops"}
+        exec("def register(name): raise RuntimeError('operator torchvision::nms does not exist')", broken)
+        monkeypatch.setattr(model, "importlib", SimpleNamespace(util=importlib.util, import_module=broken["register"]))
+        self.assert_says("as torchvision is broken .*nms does not exist")
 
     def test_a_missing_extra(self, monkeypatch):
         find = importlib.util.find_spec

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...ops import fields
 from ...pictures.picture import Picture
+from ..correspondence import Correspondence
+from . import guards
 from .grading import Grading
 
 _CELLS = 160
@@ -22,21 +24,34 @@ _MIXED = 0.1
 """A pixel whose color lies so far between its opposite neighbors' counts half."""
 
 
-def blend_tables(grid: Picture, weights: Tensor, tables: Tensor, base: Tensor | None, backend: Backend) -> Grading:
-    """``grid`` is one image, ``weights`` is ``(regions, h, w)``, and ``tables`` has one for each region.
+def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: Tensor | None) -> Grading:
+    """``grid`` is one image, and ``tables`` has one for each of its ``regions``.
 
     The picture goes through the table ``base`` first, if there is one, and the field makes up the difference.
     """
     rgb = grid.pixels
-    graded = backend.apply_table(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
-    before = rgb if base is None else Grading(base).recolor(rgb, backend)
-    change = (graded * weights[:, None]).sum(0, keepdim=True) - before
+    graded = operators.apply_lut(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
+    before = rgb if base is None else Grading(base).recolor(rgb)
+    assert regions.weights is not None
+    after = (graded * regions.weights[:, None]).sum(0, keepdim=True)
+    if regions.is_guessed:
+        mass = (torch.ones_like(rgb[0, 0]) if grid.mask is None else grid.mask.to(rgb.dtype)).flatten()
+        wanted = contrast_of_counterparts(regions, regions.weights.flatten(1) @ mass).to(rgb.dtype)
+        after = guards.with_contrast(rgb[0].flatten(1).T, after[0].flatten(1).T, mass, wanted).T.view_as(rgb)
 
     counts = _purity(rgb.detach())
     if grid.mask is not None:
         counts = counts * (grid.mask > 0)
-    cells = fields.cells_of(rgb.shape, _CELLS)
-    return Grading(base, fields.Regression(rgb, counts, cells, _CONTRAST).fit(change))
+    cells = fields.grid_shape(rgb.shape, _CELLS)
+    return Grading(base, fields.Regression(rgb, counts, cells, _CONTRAST).fit(after - before))
+
+
+def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:
+    """The contrast of a picture in which each region, of these ``areas``, had just its counterpart's colors."""
+    palettes = [counterpart.example.palette for counterpart in regions.counterparts]
+    weights = [(area / len(palette)).expand(len(palette)) for area, palette in zip(areas, palettes, strict=True)]
+    rgb = operators.rows_to_rgb(torch.cat(palettes))
+    return guards.contrast_of(rgb, torch.cat(weights).to(rgb.dtype))
 
 
 def _purity(rgb: Tensor) -> Tensor:

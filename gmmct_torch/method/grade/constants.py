@@ -14,7 +14,7 @@ class Prior(NamedTuple):
 
 ROUNDS = 6
 """Three make the fit supple step by step, and three let it settle."""
-ROUND_TABLE_SIZE = 17
+ROUND_LUT_SIZE = 17
 """Within the rounds a table of half the size serves, as the narrowest bump is three of its nodes wide."""
 REGION_PURITY = 2
 """A region's colors are sampled by its weights to this power, so that a shared border hardly counts."""
@@ -48,7 +48,7 @@ CELLS, CELL_SAMPLES = 256, 1 << 13
 """The transport's time grows with the square of the cells, and a smooth table cannot use more."""
 DIFFERENT_PRIOR = Prior(1.0, 0.5, ((0.5, 0.5),))
 """Stiffer than for a shared scene, because the targets are guesses."""
-BLURS = tuple(max(800.0 / 2**number, 60.0) for number in range(ROUNDS))
+EPSILONS = tuple(max(800.0 / 2**number, 60.0) for number in range(ROUNDS))
 """Sinkhorn's epsilon in each round, in scaled Lab: halved from a broad trend down to about the width of a cell."""
 LEAST_RHO, RHO_PER_TRAVEL = 300.0, 1.5
 """How much the example's proportions count: little between like pictures, where they only show what is in view."""
@@ -62,3 +62,8 @@ CURVE_SLOPES = (0.2, 2.5)
 """A flatter curve wipes detail out, and a steeper one shows the steps of 8 bits as bands."""
 GRAY_CHROMA, COLOR_CHROMA = 1.0, 3.0
 """An example is black and white if its chroma stays below the first, and in color above the second."""
+SOURCE_CONTRAST = 0.4
+"""Where the model has chosen the regions and the example is the flatter picture, contrast stays this share of the way
+toward the source's."""
+FLARE = 0.05
+"""Added to brightness wherever contrast is taken, as for a screen. Else noise on black would count as much."""

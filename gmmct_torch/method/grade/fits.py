@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...ops.palette import reduce_colors
 from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
@@ -14,8 +14,8 @@ from ...runtime import chunks
 from ..correspondence import Pairs
 from ..example import Example
 from . import constants
-from .different_scenes import DifferentScenes
-from .same_scene import SameScene
+from .pairs_fit import PairsFit
+from .transport_fit import TransportFit
 
 
 @dataclass(frozen=True)
@@ -25,26 +25,28 @@ class Statistics:
     samples: Tensor
     """``(N, 3)``: RGB colors of the source."""
     example: Example
+    dtype: torch.dtype
+    """The precision that the table will be applied in."""
 
 
 def samples_of(picture: Picture) -> Tensor:
     return sample_colors(picture.pixels, picture.mass(), constants.CELL_SAMPLES)
 
 
-def cells_of(samples: Tensor, backend: Backend) -> Tensor:
+def cells_of(samples: Tensor) -> Tensor:
     """RGB ``samples`` ``(B, N, 3)`` as the Lab means of cells of equal mass."""
-    return reduce_colors(backend.rows_to_lab(samples), constants.CELLS, backend.median_cut)
+    return reduce_colors(operators.rows_to_lab(samples), constants.CELLS, operators.median_cut)
 
 
 class Fits:
     """One table for each of ``evidence``."""
 
-    def __init__(self, evidence: Sequence[Pairs | Statistics], backend: Backend) -> None:
+    def __init__(self, evidence: Sequence[Pairs | Statistics]) -> None:
         kinds = list(map(_kind_of, evidence))
         order = sorted(range(len(evidence)), key=kinds.__getitem__)
         self._places = None if order == sorted(order) else sorted(range(len(order)), key=order.__getitem__)
-        runs = chunks.runs([kinds[index] for index in order], backend.tables_at_once)
-        self._batches = [_start([evidence[index] for index in order[run]], backend) for run in runs]
+        runs = chunks.runs([kinds[index] for index in order], _at_once(evidence))
+        self._batches = [_start([evidence[index] for index in order[run]]) for run in runs]
 
     def step(self) -> None:
         for batch in self._batches:
@@ -61,6 +63,11 @@ class Fits:
         return joined if self._places is None else joined[self._places]
 
 
+def _at_once(evidence: Sequence[Pairs | Statistics]) -> int:
+    devices = [(given.source if isinstance(given, Pairs) else given.samples).device for given in evidence[:1]]
+    return chunks.grades_at_once(devices[0]) if devices else 1
+
+
 def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
     """Evidence that agrees in this can be stacked."""
     if isinstance(evidence, Pairs):
@@ -68,10 +75,10 @@ def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
     return "statistics", len(evidence.example.palette)
 
 
-def _start(evidence: Sequence[Pairs | Statistics], backend: Backend) -> SameScene | DifferentScenes:
+def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
     if pairs := [given for given in evidence if isinstance(given, Pairs)]:
-        return SameScene(Pairs.stack(pairs), backend)
+        return PairsFit(Pairs.stack(pairs))
     statistics = [given for given in evidence if isinstance(given, Statistics)]
-    cells = cells_of(torch.stack([given.samples for given in statistics]), backend)
+    cells = cells_of(torch.stack([given.samples for given in statistics]))
     palettes = torch.stack([given.example.palette for given in statistics])  # longer, if another match prepared them
-    return DifferentScenes(cells, reduce_colors(palettes, constants.CELLS, backend.median_cut), backend)
+    return TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)

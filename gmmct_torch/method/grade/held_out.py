@@ -8,14 +8,13 @@ left and right, top and bottom. Only colors that both halves have are judged, an
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
 from ..correspondence import Pairs
 from . import constants
-from .process import ColorProcess
+from .gaussian_process import GaussianProcess
 
 
 @torch.no_grad()
-def choose_stiffness(pairs: Pairs, weights: Tensor, noise: Tensor, backend: Backend) -> Tensor:
+def choose_stiffness(pairs: Pairs, weights: Tensor, noise: Tensor) -> Tensor:
     """``(B, 1)``, for ``pairs`` in the order of a median cut, their ``weights`` and each image's ``noise``."""
     is_before = (pairs.places < pairs.places.mean(1, keepdim=True)).mT  # (B, 2, N): on the left, and on top
     in_half = torch.stack([is_before, ~is_before], 2) * weights[:, None, None]  # (B, axis, side, N)
@@ -33,7 +32,7 @@ def choose_stiffness(pairs: Pairs, weights: Tensor, noise: Tensor, backend: Back
     one_cell_of_noise = weights.shape[1] / constants.HELD_OUT_CELLS * constants.LEAST_ERROR
     untouched = (judged * held_moves.norm(dim=2)).sum(1) + one_cell_of_noise
 
-    process = ColorProcess(centers.flatten(0, 2), constants.SAME_PRIOR, backend)
+    process = GaussianProcess(centers.flatten(0, 2), constants.SAME_PRIOR)
     cell_noise = (noise[..., None, None] * (1 / (counts + 1e-9) + constants.SHARED_NOISE)).flatten(0, 2)
     best = torch.full_like(noise, constants.HELD_OUT_STIFFNESS[-1])
     least = torch.full_like(noise, 1 - constants.HELD_OUT_MARGIN)

@@ -7,25 +7,32 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...ops import color, tables
-from ...ops.constants import TABLE_SIZE
+from ...ops import color, luts
+from ...ops.constants import LUT_SIZE
+from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import limits
 from ...runtime.notes import note
 from ...runtime.progress import counted
+from .. import regions
+from ..clips import fades
 from ..correspondence import Correspondence, Pairs
 from ..example import Example
 from ..match import Match
 from ..strengths import Strengths
 from . import constants
 from .fits import Fits, Statistics, cells_of, samples_of
-from .local import LocalScene
+from .local_fit import LocalFit
+from .one_lut import fit_one_lut
 from .run import GradeRun
 from .views import SharedScene, View, views_of
 
 _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
 _MOST_FRAMES = 16
 """The example is looked for in at most so many of a look's frames, since each search takes a while."""
+_MOST_SEEN_FRAMES = 3
+"""The model sees no more of them, since it takes longer still."""
+
 _BYTES_WITH_GRADIENTS = 300
 """For each pixel: autograd keeps the eight nodes around its color, and their weights."""
 
@@ -39,20 +46,23 @@ class Grade(Match):
 
     steps = constants.ROUNDS
 
-    def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
-        return pixels * (_BYTES_WITH_GRADIENTS if with_gradients else limits.LOOK_BYTES_PER_PIXEL)
+    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
+        return pixels * (
+            _BYTES_WITH_GRADIENTS if with_gradients and backend == "torch" else limits.LOOK_BYTES_PER_PIXEL
+        )
 
     def for_regions(self) -> Match:
         return replace(self, is_region=True)
 
     def prepare(self, example: Picture) -> list[Example]:
-        cells = cells_of(samples_of(example), self.backend)
+        cells = cells_of(samples_of(example))
         if self.is_region or self.config.scene == "different":
             return list(map(Example, cells))
         return [Example(palette, {"view": view}) for palette, view in zip(cells, views_of(example), strict=True)]
 
     def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> GradeRun:
-        return self.start_regions(source, examples, lambda image: Correspondence.of_wholes(examples[image]), strengths)
+        scenes = self.shared_scenes(source, examples)
+        return self.run_with(source, scenes, lambda image: Correspondence.of_wholes(examples[image]), strengths)
 
     def start_regions(
         self,
@@ -62,7 +72,12 @@ class Grade(Match):
         strengths: Tensor | None,
         only_last: bool = True,
     ) -> GradeRun:
-        return self.run_with(source, self.shared_scenes(source, examples), find_regions, strengths)
+        scenes = (
+            list(self.shared_scenes(source, examples)) if self.config.local else self.shared_scenes(source, examples)
+        )
+        if self.config.local and any(scenes) and any(example.regions for example in examples):
+            note("local=True found a shared scene and puts it right place by place, so the labels are not used")
+        return self.run_with(source, scenes, find_regions, strengths)
 
     def run_with(
         self,
@@ -72,18 +87,20 @@ class Grade(Match):
         strengths: Tensor | None,
     ) -> GradeRun:
         """``start_regions``, with each image's shared scene looked for already."""
-        parts: list[Correspondence | LocalScene] = []
+        parts: list[Correspondence | LocalFit] = []
         for image, scene in enumerate(scenes):
             self.announce(is_shared=scene is not None)
             if scene is None:
                 parts.append(find_regions(image))
             elif self.config.local:
-                parts.append(LocalScene(scene, self.backend))
+                parts.append(LocalFit(scene))
             else:
                 parts.append(_with_pairs(find_regions(image), scene))
-        return GradeRun(source, parts, strengths, self.backend)
+        return GradeRun(source, parts, strengths)
 
-    def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
+    def fit_look(
+        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+    ) -> dict[str, Tensor]:
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
         searched = images[:: -(-len(images) // _MOST_FRAMES)]
         count = constants.PAIRS if len(searched) == 1 else constants.PAIRS // 2
@@ -95,14 +112,41 @@ class Grade(Match):
             if scene is not None
         ]
         self.announce(is_shared=bool(pairs))
-        if pairs:
-            fits = Fits([Pairs.pool(pairs)], self.backend)
+        if pairs:  # Point by point is surer than any regions.
+            if labels is not None:
+                note("the look is fitted point by point to a shared scene, so the labels are not used")
+            fitted = self._fitted(Pairs.pool(pairs), progress)
+        elif (by_regions := self._by_regions(images, example, labels, progress)) is not None:
+            fitted = by_regions
         else:
-            fits = Fits([Statistics(torch.cat([samples_of(image)[0] for image in images]), example)], self.backend)
+            samples = torch.cat([samples_of(image)[0] for image in images])
+            fitted = self._fitted(Statistics(samples, example, color.working_dtype(frames[0].pixels)), progress)
+        strength = Strengths.of(self.config.strength, 1).on(example.palette.device)
+        return {"table": luts.weaken(fitted, strength)[0].to(color.working_dtype(frames[0].pixels))}
+
+    def _fitted(self, evidence: Pairs | Statistics, progress: bool) -> Tensor:
+        fits = Fits([evidence])
         for _ in counted(self.steps, progress):
             fits.step()
-        strength = Strengths.of(self.config.strength, 1).on(example.palette.device)
-        return {"table": tables.weaken(fits.tables(TABLE_SIZE), strength)[0].to(color.working_dtype(frames[0].pixels))}
+        return fits.tables(LUT_SIZE)
+
+    def _by_regions(
+        self, images: Sequence[Picture], example: Example, labels: Sequence[Labels] | None, progress: bool
+    ) -> Tensor | None:
+        """One LUT for the regions of a few of the ``images``, if there are any regions."""
+        if labels is None and not self.config.semantic:
+            return None
+        found = []
+        for place in fades.spread(len(images), _MOST_FRAMES if labels else _MOST_SEEN_FRAMES):
+            plan = labels and regions.pair_labels(images[place], labels[place], example, self.config.semantic)
+            found.append((images[place], regions.find(self, images[place], example, plan or None)))
+        if all(part.weights is None and part.counterparts[0].is_whole for _, part in found):
+            return None
+        runs = [GradeRun(image, [part], None) for image, part in found]
+        for _ in counted(self.steps, progress):
+            for run in runs:
+                run.step()
+        return fit_one_lut([run.wishes() for run in runs], example.palette)
 
     def shared_scenes(self, source: Picture, examples: Sequence[Example]) -> Iterator[SharedScene | None]:
         """For each image, how it lies in its example, if the example shows the same scene."""
@@ -141,4 +185,4 @@ def _with_pairs(regions: Correspondence, scene: SharedScene) -> Correspondence:
             part = scene.within(areas[region])
             pairs = None if part is None else part.pairs(constants.PAIRS)
         counterparts.append(replace(counterpart, pairs=pairs))
-    return replace(regions, counterparts=counterparts)
+    return replace(regions, counterparts=counterparts, is_guessed=False)

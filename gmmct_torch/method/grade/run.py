@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
 from ...ops import color
-from ...ops.constants import TABLE_SIZE
-from ...ops.tables import identity
+from ...ops.constants import LUT_SIZE
+from ...ops.luts import identity
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence, Pairs
@@ -18,22 +17,22 @@ from . import constants
 from .by_region import blend_tables
 from .fits import Fits, Statistics, samples_of
 from .grading import Grading
-from .local import LocalScene
+from .local_fit import LocalFit
+from .one_lut import Wishes
 
 
 class GradeRun:
     """The grade of a batch. Each image is either cut into regions with a table each, or put right place by place."""
 
-    def __init__(
-        self, source: Picture, parts: Sequence[Correspondence | LocalScene], strengths: Tensor | None, backend: Backend
-    ) -> None:
-        self._source, self._parts, self._strengths, self._backend = source, parts, strengths, backend
+    def __init__(self, source: Picture, parts: Sequence[Correspondence | LocalFit], strengths: Tensor | None) -> None:
+        self._source, self._parts, self._strengths = source, parts, strengths
         self._grids: dict[int, Picture] = {}
         self._spans: dict[int, slice] = {}  # where each image's tables lie among the fits
         whole_samples = functools.cache(lambda: samples_of(source))
         evidence: list[Pairs | Statistics] = []
+        dtype = color.working_dtype(source.pixels)
         for image, part in enumerate(parts):
-            if isinstance(part, LocalScene):
+            if isinstance(part, LocalFit):
                 continue
             region_samples = None
             if part.weights is not None:
@@ -44,38 +43,44 @@ class GradeRun:
                 if counterpart.pairs is not None:
                     evidence.append(counterpart.pairs)
                 elif counterpart.is_whole or region_samples is None:
-                    evidence.append(Statistics(whole_samples()[image], counterpart.example))
+                    evidence.append(Statistics(whole_samples()[image], counterpart.example, dtype))
                 else:
-                    evidence.append(Statistics(region_samples[region], counterpart.example))
-        self._fits = Fits(evidence, backend)
+                    evidence.append(Statistics(region_samples[region], counterpart.example, dtype))
+        self._fits = Fits(evidence)
         self._is_plain = len(self._spans) == len(parts) and not self._grids
 
     def step(self) -> None:
         self._fits.step()
         for part in self._parts:
-            if isinstance(part, LocalScene):
+            if isinstance(part, LocalFit):
                 part.step()
 
     def pixels(self, is_last: bool) -> Tensor:
         if self._is_plain:
-            return Grading(self._fits.tables(TABLE_SIZE)).apply(self._source, self._strengths, self._backend)
+            return Grading(self._fits.tables(LUT_SIZE)).apply(self._source, self._strengths)
         results = []
         for image, grading in enumerate(self.gradings()):
             strength = None if self._strengths is None else self._strengths[image : image + 1]
-            results.append(grading.apply(self._source.select([image]), strength, self._backend))
+            results.append(grading.apply(self._source.select([image]), strength))
         return color.rearrange(lambda *images: chunks.join(images), *results)
 
     def gradings(self) -> Iterator[Grading]:
         """One for each image."""
-        fitted = functools.cache(lambda: self._fits.tables(TABLE_SIZE))
+        fitted = functools.cache(lambda: self._fits.tables(LUT_SIZE))
         for image, part in enumerate(self._parts):
-            if isinstance(part, LocalScene):
+            if isinstance(part, LocalFit):
                 yield part.grading()
             elif part.weights is None:
                 yield Grading(fitted()[self._spans[image]])
             else:
                 tables = fitted()[self._spans[image]]
-                yield blend_tables(self._grids[image], part.weights, tables, _base_table(part, tables), self._backend)
+                yield blend_tables(self._grids[image], part, tables, _base_table(part, tables))
+
+    def wishes(self) -> Wishes:
+        """Of a run on one image, which is cut into regions."""
+        (part,) = self._parts
+        assert isinstance(part, Correspondence)
+        return Wishes.of(self._grids.get(0) or grid_of(self._source), part.weights, self._fits.tables(LUT_SIZE))
 
     def nll(self) -> Tensor:
         """The sum over each image's regions."""
@@ -84,7 +89,7 @@ class GradeRun:
         by_region = functools.cache(self._fits.nll)
         return torch.stack(
             [
-                (part.nll() if isinstance(part, LocalScene) else by_region()[self._spans[image]]).sum()
+                (part.nll() if isinstance(part, LocalFit) else by_region()[self._spans[image]]).sum()
                 for image, part in enumerate(self._parts)
             ]
         )

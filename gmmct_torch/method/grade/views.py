@@ -19,7 +19,7 @@ from ..example import Example
 from .constants import LEAST_SHARED, VIEW_SIDE
 
 if TYPE_CHECKING:  # OpenCV is imported only when a scene is looked for.
-    from .alignment import Alignment, Scene
+    from .alignment import Alignment, HostView
 
 
 def views_of(picture: Picture, side: int = VIEW_SIDE) -> Tensor:
@@ -32,7 +32,7 @@ class View:
     """One of ``views_of``, on its device and on the host."""
 
     planes: Tensor
-    scene: "Scene"
+    scene: "HostView"
 
     @classmethod
     def of(cls, picture: Picture, side: int = VIEW_SIDE) -> list["View"]:
@@ -104,14 +104,13 @@ class SharedScene:
 def sample(planes: Tensor, places: Tensor) -> Tensor:
     """``planes`` ``(C, h, w)`` interpolated at ``places`` ``(..., 2)``, which are x and y in pixels: ``(C, ...)``."""
     height, width = planes.shape[1:]
+    x, y = places[..., 0].clamp(0, width - 1), places[..., 1].clamp(0, height - 1)  # MPS may lack border padding.
     if not (planes.requires_grad and torch.is_grad_enabled()):
-        x, y = (places[..., 0] + 0.5) * (2 / width) - 1, (places[..., 1] + 0.5) * (2 / height) - 1
-        grid = torch.stack([x, y], -1).to(planes.dtype).view(1, 1, -1, 2)
-        sampled = torch.nn.functional.grid_sample(planes[None], grid, padding_mode="border", align_corners=False)
+        grid = torch.stack([x * (2 / max(width - 1, 1)) - 1, y * (2 / max(height - 1, 1)) - 1], -1).to(planes.dtype)
+        sampled = torch.nn.functional.grid_sample(planes[None], grid.view(1, 1, -1, 2), align_corners=True)
         return sampled.view(len(planes), *places.shape[:-1])
 
     # On CUDA, grid_sample has no deterministic backward pass.
-    x, y = places[..., 0].clamp(0, width - 1), places[..., 1].clamp(0, height - 1)
     left, top = x.long(), y.long()
     right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
     across, down = (x - left).to(planes.dtype), (y - top).to(planes.dtype)
@@ -125,9 +124,9 @@ def _at(planes: Tensor, indices: Tensor) -> Tensor:
     return planes.flatten(1).gather(1, indices.view(1, -1).expand(len(planes), -1)).view(-1, *indices.shape)
 
 
-def _scenes_of(views: Tensor) -> Sequence["Scene"]:
+def _scenes_of(views: Tensor) -> Sequence["HostView"]:
     from ...runtime.opencv import stay_out_of_forked_pool
-    from .alignment import Scene
+    from .alignment import HostView
 
     stay_out_of_forked_pool()
-    return [Scene(planes) for planes in views.detach().float().contiguous().cpu().numpy()]
+    return [HostView(planes) for planes in views.detach().float().contiguous().cpu().numpy()]

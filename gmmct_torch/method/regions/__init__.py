@@ -43,9 +43,8 @@ def find(match: Match, image: Picture, example: Example, labels: LabelPlan | Non
     lab = edges.host_lab(grid)
     weights = np.ones((*lab.shape[:2], 1), np.float32)
     if labels is not None and len(counterparts) > 1:
-        weights = painted.weights_of(
-            labels.places.numpy(), len(counterparts), lab, image.pixels.shape[3] / lab.shape[1]
-        )
+        pixels_per_square = image.pixels.shape[3] / lab.shape[1]
+        weights = painted.weights_of(labels.places.numpy(), len(counterparts), lab, grid.mask, pixels_per_square)
     if asks_model:
         from . import semantic
 
@@ -60,4 +59,6 @@ def find(match: Match, image: Picture, example: Example, labels: LabelPlan | Non
         return Correspondence([counterparts[present[0]]])
     planes = np.ascontiguousarray(np.moveaxis(edges.normalized(weights[..., present]), 2, 0))
     planes[planes < 1e-9] = 0
-    return Correspondence([counterparts[region] for region in present], torch.from_numpy(planes).to(grid.pixels))
+    is_guessed = labels is None or len(labels.counterparts) == 1
+    kept = [counterparts[region] for region in present]
+    return Correspondence(kept, torch.from_numpy(planes).to(grid.pixels), is_guessed)

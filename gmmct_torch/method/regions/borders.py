@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...ops import fields
 from ...ops.windows import margins
 from ...pictures.picture import Picture
@@ -20,8 +20,8 @@ _MARGIN = 3
 class Borders:
     """The ``weights`` ``(regions, h, w)`` of one ``image``, at its full size. No gradient flows through them."""
 
-    def __init__(self, image: Picture, weights: Tensor, backend: Backend) -> None:
-        self._pixels, self._weights, self._backend = image.pixels.detach(), weights.float(), backend
+    def __init__(self, image: Picture, weights: Tensor) -> None:
+        self._pixels, self._weights = image.pixels.detach(), weights.float()
         grid = grid_of(image)
         self._rgb = grid.pixels.detach().float()
         self._is_selected = torch.ones_like(self._rgb[:, :1]) if grid.mask is None else (grid.mask > 0).float()
@@ -43,9 +43,9 @@ class Borders:
         counts = self._is_selected[:, :, rows, columns]
         regression = fields.Regression(rgb, counts, (rgb.shape[2], rgb.shape[3]), _EDGE_CONTRAST)
         field = regression.fit(weights.expand_as(rgb))
-        field[:, 0] -= 1  # A backend adds each pixel's own color. This takes it out of the channel that is used.
+        field[:, 0] -= 1  # The operator adds each pixel's own color. This takes it out of the channel that is used.
         rows, columns = self.box(region)
-        return self._backend.apply_affine(self._pixels[:, :, rows, columns], field, torch.uint8)[:, :1].contiguous()
+        return operators.apply_field(self._pixels[:, :, rows, columns], field, torch.uint8, None)[:, :1].contiguous()
 
     def _squares(self, region: int) -> Box:
         (top, bottom, left, right), (height, width) = self._margins[region], self._weights.shape[1:]

@@ -11,8 +11,8 @@ from .borders import Box
 class Canvas:
     """The running mean of the regions' pictures, each by its weights."""
 
-    def __init__(self, source: Tensor, pixels_at_once: int) -> None:
-        self._source, self._pixels_at_once = source, pixels_at_once
+    def __init__(self, source: Tensor) -> None:
+        self._source = source
         self._planes: tuple[Tensor, Tensor] | None = None
 
     def add(self, image: int, box: Box, pixels: Tensor, weights: Tensor) -> None:
@@ -20,7 +20,7 @@ class Canvas:
             self._planes = self._source.clone(), torch.zeros_like(self._source[:, :1], dtype=torch.uint8)
         mean, total = (plane[image, :, box[0], box[1]] for plane in self._planes)
         is_recorded = torch.is_grad_enabled()
-        ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], self._pixels_at_once)
+        ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], chunks.budget(mean.device))
         for rows in [slice(None)] if is_recorded else bands:
             old, new, weight, before = mean[:, rows], pixels[:, rows], weights[:, rows], total[:, rows]
             dtype = color.working_dtype(old)

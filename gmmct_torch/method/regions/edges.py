@@ -11,7 +11,9 @@ Painted labels miss an edge by some pixels, and a model's patches are far coarse
 import cv2
 import numpy as np
 import torch
+from scipy import ndimage
 from scipy.linalg import lapack
+from torch import Tensor
 
 from ...ops import color
 from ...pictures.picture import Picture
@@ -20,6 +22,12 @@ _COLOR_BOX = 4.0
 """Votes are collected in boxes of color this wide, in Delta E."""
 MOST_BOXES = 400
 """A picture with more colors gets wider boxes, since the time grows with the square of their number."""
+_MOST_CELLS_BY_MATRIX = 128
+"""A matrix is quickest, but grows with the square of a strip's length."""
+
+_USUAL_SPREAD, _MOST_STRETCH = 36.0, 4.0
+"""A clear photograph's colors lie about so many Delta E from their mean. More stretch would make edges of noise."""
+
 _LIKE_COLORS = 4.0
 """The Delta E at which a vote has fallen to a quarter."""
 _EDGE = 1.5
@@ -33,6 +41,13 @@ def host_lab(grid: Picture) -> np.ndarray:
     """One image as CIELAB ``(h, w, 3)``. Rounding it first lets every device and backend find the same regions."""
     levels = color.from_unit(grid.pixels.detach(), torch.uint8)[0].permute(1, 2, 0).contiguous().cpu().numpy()
     return cv2.cvtColor(levels.astype(np.float32) / 255, cv2.COLOR_RGB2Lab)
+
+
+def with_usual_contrast(lab: np.ndarray, mass: Tensor | None) -> np.ndarray:
+    """``lab``, stretched if its selected colors lie close together. In fog, a faint step is the edge of a house."""
+    colors = lab.reshape(-1, 3) if mass is None else lab[mass[0, 0].cpu().numpy() > 0]
+    spread = np.sqrt(colors.var(0).sum())
+    return lab * np.float32(_USUAL_SPREAD / spread.clip(_USUAL_SPREAD / _MOST_STRETCH, _USUAL_SPREAD))
 
 
 def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = MOST_BOXES) -> np.ndarray:
@@ -53,7 +68,7 @@ def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = M
     shared = np.empty((regions, boxes, cells), np.float32)
     for region in range(regions):  # One region's tally stays in the cache.
         collected = np.bincount(slots, ballots[..., region].ravel(), boxes * cells).astype(np.float32)
-        nearby = rows.blur @ collected.reshape(boxes, rows.count, columns.count) @ columns.blur
+        nearby = rows.blur(columns.blur(collected.reshape(boxes, rows.count, columns.count), 2), 1)
         shared[region] = alike @ nearby.reshape(boxes, cells)
     tally = np.ascontiguousarray(shared.reshape(regions, -1).T)
 
@@ -92,8 +107,14 @@ class _Cells:
         past = (places - before).astype(np.float32)
         self.around = (before, 1 - past), (np.minimum(before + 1, self.count - 1), past)
         """The cells before and after each pixel, with their shares."""
+
+    def blur(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Share ``values`` ``(boxes, rows, columns)`` with the cells nearby."""
+        if self.count > _MOST_CELLS_BY_MATRIX:
+            return np.asarray(ndimage.correlate1d(values, np.exp(-(np.arange(-3, 4) ** 2)), axis, mode="constant"))
         distances = np.arange(self.count)[:, None] - np.arange(self.count)
-        self.blur = (np.exp(-(distances**2)) * (abs(distances) <= 3)).astype(np.float32)
+        matrix = (np.exp(-(distances**2)) * (abs(distances) <= 3)).astype(np.float32)
+        return np.asarray(matrix @ values if axis == 1 else values @ matrix)
 
 
 def _boxes(lab: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

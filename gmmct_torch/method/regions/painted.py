@@ -2,16 +2,21 @@
 
 import cv2
 import numpy as np
+from torch import Tensor
 
-from . import edges
+from . import edges, surfaces
 
 _MISS, _LEAST_MISS = 0.015, 8
 """By how much paint may miss an edge: as a share of the picture's side, and at least in its pixels."""
+_FIRMNESS = 60.0
+"""Paint on an open surface is meant for that surface, so it yields less than a model's guess does."""
 _BLEND = 0.04
 """A border that crosses a flat area is blended over about this share of the picture's side."""
 
 
-def weights_of(places: np.ndarray, count: int, lab: np.ndarray, pixels_per_square: float) -> np.ndarray:
+def weights_of(
+    places: np.ndarray, count: int, lab: np.ndarray, mass: Tensor | None, pixels_per_square: float
+) -> np.ndarray:
     """``(h, w, count)`` over the grid ``lab``, from a map of any size that holds each square's region."""
     height, width = lab.shape[:2]
     resized = cv2.resize(places.astype(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
@@ -29,8 +34,11 @@ def weights_of(places: np.ndarray, count: int, lab: np.ndarray, pixels_per_squar
         np.copyto(deepest, cv2.dilate(depth * is_inside, window), where=is_inside)
     sureness = np.minimum(depth / np.minimum(deepest, 2 * miss), 1) ** 8
 
-    votes = edges.vote(lab, painted * sureness[..., None], 2 * miss)
-    is_deep = (depth / miss - 2).clip(0, 1)[..., None]
+    # Paint over a bare tree is not meant for the sky between its branches. Where that sky has left, the vote decides.
+    ballots, say = surfaces.settled(edges.with_usual_contrast(lab, mass), painted, _FIRMNESS)
+    has_left = cv2.dilate(1 - np.take_along_axis(ballots, places[..., None], 2)[..., 0], window)
+    votes = edges.vote(lab, ballots * (say * sureness)[..., None], 2 * miss)
+    is_deep = ((depth / miss - 2).clip(0, 1) * (1 - has_left))[..., None]
     return edges.even_out(lab, votes + is_deep * (painted - votes), _BLEND * side)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...pictures.labels import Label, Labels, on_grid, partners
 from ...pictures.picture import Picture
+from ...runtime import chunks
 from ...runtime.notes import note
 from ..correspondence import Counterpart
 from ..example import Example
@@ -44,7 +45,7 @@ def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -
 
 def prepare_regions(match: Match, small: Picture, masks: list[Tensor]) -> list[Example]:
     """The parts of one ``small`` image that ``masks`` ``(h, w)`` select."""
-    regions, at_once = [], match.backend.images_at_once
+    regions, at_once = [], chunks.images_at_once(small.pixels.device)
     for start in range(0, len(masks), at_once):
         regions += match.for_regions().prepare(
             small.copies(torch.stack(masks[start : start + at_once])[:, None].float())

@@ -51,14 +51,15 @@ class RegionsRun:
         regions = []
         for index, correspondence in enumerate(found):
             weights = correspondence.weights
-            borders = None if weights is None else Borders(source.select([index]), weights, match.backend)
+            borders = None if weights is None else Borders(source.select([index]), weights)
             for number, counterpart in enumerate(correspondence.counterparts):
                 regions.append(_Region(index, number, counterpart.example, borders, counterpart.is_whole))
         is_small = source.pixels[0, 0].numel() <= _SMALL_PICTURE
-        runs = chunks.runs([region.is_rest for region in regions], match.backend.images_at_once if is_small else 1)
+        at_once = chunks.images_at_once(source.pixels.device) if is_small else 1
+        runs = chunks.runs([region.is_rest for region in regions], at_once)
         self._groups = [regions[run] for run in runs]
         self._is_cut = not is_small
-        self._canvas = Canvas(source.pixels, match.backend.pixels_at_once)
+        self._canvas = Canvas(source.untouched)
         self._work = self._one_after_another() if only_last else iter(())
         self._parts = [] if only_last else [part for group in self._groups if (part := self._start(group))]
 

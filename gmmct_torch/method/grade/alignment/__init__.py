@@ -11,11 +11,11 @@ import numpy as np
 
 from . import evidence
 from .features import match_features
+from .host_view import HostView
 from .overlay import LEAST_AGREEMENT, Alignment, Overlay
 from .patches import CENTER, choose_patches
-from .scene import Scene
 
-__all__ = ["CENTER", "Alignment", "Scene", "align", "choose_patches", "edge_to_edge", "leaves_gaps"]
+__all__ = ["CENTER", "Alignment", "HostView", "align", "choose_patches", "edge_to_edge", "leaves_gaps"]
 
 _WELL_ALIGNED = 0.8
 """With this agreement, features could not improve on the pictures laid edge to edge, and are not looked for."""
@@ -30,7 +30,9 @@ _CLEARLY_BETTER = 1.2
 """The factor by which a later warp must beat a plainer one, which resamples less."""
 
 
-def align(source: Scene, example: Scene, guess: np.ndarray | None = None, is_vouched: bool = False) -> Alignment | None:
+def align(
+    source: HostView, example: HostView, guess: np.ndarray | None = None, is_vouched: bool = False
+) -> Alignment | None:
     """How ``source`` lies in ``example``, or ``None`` if nothing shows that they share a scene.
 
     ``guess`` is a warp to try first. ``is_vouched`` says that the user knows the scene to be shared. Then two
@@ -68,7 +70,7 @@ def align(source: Scene, example: Scene, guess: np.ndarray | None = None, is_vou
     return None
 
 
-def edge_to_edge(source: Scene, example: Scene) -> np.ndarray | None:
+def edge_to_edge(source: HostView, example: HostView) -> np.ndarray | None:
     """The warp that stretches ``source`` over the whole of ``example``, if they have about the same shape."""
     scale = np.divide(example.shape[::-1], source.shape[::-1])
     if scale.max() > _SAME_SHAPE * scale.min():
@@ -76,7 +78,7 @@ def edge_to_edge(source: Scene, example: Scene) -> np.ndarray | None:
     return np.column_stack([np.diag(scale), (scale - 1) / 2])
 
 
-def leaves_gaps(source: Scene, example: Scene, alignment: Alignment, ignores_source_mask: bool = False) -> bool:
+def leaves_gaps(source: HostView, example: HostView, alignment: Alignment, ignores_source_mask: bool = False) -> bool:
     """Whether the part of the source without a partner matters: because a mask singles it out, or it is the larger."""
     area = source.valid.size if ignores_source_mask else source.valid.sum()
     has_mask = area > source.valid.sum() or not example.valid.all()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from .scene import LEAST_SIDE, Scene
+from .host_view import LEAST_SIDE, HostView
 
 _DIRECTIONS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
@@ -61,7 +61,7 @@ def edges_coincide_throughout(ours: np.ndarray, theirs: np.ndarray, inside: np.n
     return False
 
 
-def colors_agree(source: Scene, example: Scene, warp: np.ndarray, is_vouched: bool = False) -> bool:
+def colors_agree(source: HostView, example: HostView, warp: np.ndarray, is_vouched: bool = False) -> bool:
     """Whether, pixel by pixel, each picture's colors give the other's, as after a grade. That needs no edges.
 
     If the scene ``is_vouched`` for, the overlay may fit as well when displaced, provided no channel is reversed.

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import torch
 
-from .scene import Scene
+from .host_view import HostView
 
 _LOWE_RATIO = 0.8
 """A match counts if it is nearer than this share of the second best, as in Lowe's paper."""
@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     """Whether more features agree on it than chance gives."""
 
 
-def match_features(source: Scene, example: Scene) -> Proposal | None:
+def match_features(source: HostView, example: HostView) -> Proposal | None:
     their_places, their_descriptors = example.features
     if len(their_places) < _LEAST_INLIERS:
         return None

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from .features import is_plausible
+from .host_view import LEAST_SIDE, HostView
 from .likeness import WINDOW, Likeness, in_same_tones, window_mean
-from .scene import LEAST_SIDE, Scene
 
 LEAST_AGREEMENT = 0.3
 """With less of their detail in common, two pictures are not worth pairing."""
@@ -55,7 +55,7 @@ class Alignment:
 class Overlay:
     """The example laid over the source by an affine ``warp``, both in the same tones and sharpness."""
 
-    def __init__(self, source: Scene, example: Scene, warp: np.ndarray) -> None:
+    def __init__(self, source: HostView, example: HostView, warp: np.ndarray) -> None:
         self.source, self.example, self.warp = source, example, warp
         height, width = source.shape
         self._grid = cv2.merge(np.meshgrid(np.arange(width, dtype=np.float32), np.arange(height, dtype=np.float32)))

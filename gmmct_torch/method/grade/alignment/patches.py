@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
+from .host_view import HostView
 from .overlay import Alignment
-from .scene import Scene
 
 _STEEP = 24.0
 """A patch whose channels together span so many levels counts half, since a small misalignment would tint it."""
@@ -20,7 +20,7 @@ CENTER = 4
 """Which of a patch's nine pixels is its middle."""
 
 
-def choose_patches(source: Scene, alignment: Alignment, count: int) -> tuple[np.ndarray, np.ndarray]:
+def choose_patches(source: HostView, alignment: Alignment, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat indices ``(9, count)`` of the patches' pixels in the source, and their x and y in the example."""
     spacing = max(1, round(1 / alignment.zoom))  # a pixel of the coarser picture
     running_total = _preference(source, alignment.weights, spacing).cumsum(dtype=np.float64)
@@ -37,7 +37,7 @@ def choose_patches(source: Scene, alignment: Alignment, count: int) -> tuple[np.
     return pixels, alignment.places.reshape(-1, 2).take(pixels, 0)
 
 
-def _preference(source: Scene, weights: np.ndarray, spacing: int) -> np.ndarray:
+def _preference(source: HostView, weights: np.ndarray, spacing: int) -> np.ndarray:
     """More patches where a small shift matters little, and of colors that few pixels have."""
     patch = np.ones((2 * spacing + 1,) * 2, np.uint8)
     spans = cv2.morphologyEx(source.rgb, cv2.MORPH_GRADIENT, patch).astype(np.float32)

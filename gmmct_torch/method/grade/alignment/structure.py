@@ -21,6 +21,8 @@ _LEAST_ECHOED = 0.75
 """An area is shared if both pictures have this share of its edges. By chance it is a third."""
 _FAR = 15.0
 """In Delta E: more than a drift makes."""
+_THIN = 4.0
+"""In Delta E: a pixel counts half where the pictures differ by so much more than they do around it."""
 _MOST_CLASH = 0.3
 """A pixel is left out if this share of the edges right around it are in one picture only."""
 _STEEP = 0.25
@@ -49,8 +51,15 @@ def judge(source: np.ndarray, example: np.ndarray, mass: np.ndarray) -> np.ndarr
     clashes = verdicts[..., 1] / (verdicts.sum(2) + 1 / _SPILL)
     spans = cv2.morphologyEx(source, cv2.MORPH_GRADIENT, neighbors) @ np.ones(3, np.float32)
     usable = inside * (1 - clashes / _MOST_CLASH).clip(0, 1) / (1 + (spans / _STEEP) ** 2)
+    usable *= _is_broad(difference)
     usable *= cv2.resize(mass.astype(np.float32), size, interpolation=cv2.INTER_AREA)
     return np.stack([is_shared, usable]).astype(np.float32)
+
+
+def _is_broad(difference: np.ndarray) -> np.ndarray:
+    """Near 0 on and beside a thin line of ``difference``. That is an outline drawn elsewhere, and no drift of color."""
+    thin = np.square(difference - cv2.medianBlur(difference, _SPILL)) @ np.ones(3, np.float32)
+    return np.asarray(1 / (1 + (cv2.dilate(thin, np.ones((3, 3), np.uint8)) / _THIN**2) ** 2))
 
 
 def _mostly_echoed(verdicts: np.ndarray) -> np.ndarray:

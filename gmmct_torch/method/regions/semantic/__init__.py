@@ -11,18 +11,18 @@ from ....pictures.picture import Picture
 from ...correspondence import Counterpart
 from ...example import Example
 from ...match import Match
-from .. import edges, watching
+from .. import edges, surfaces, watching
 from ..grid import grid_of
 from ..pairing import prepare_regions
 from . import matching, model
 
 _THUMBNAIL_SIDE = 192
 """The example's regions only give colors, so a copy of this size serves. A smaller one mixes a roof with its sky."""
-_SOURCE_REACH, _EXAMPLE_REACH = 2.0, 0.7
+_SOURCE_REACH, _EXAMPLE_REACH = 2.0, 0.77
 """How many patches far a pixel asks for its region. The source's borders must also move onto its edges."""
 _EXAMPLE_BOXES = 80
 """So short a reach meets few colors, and coarse boxes tell them apart."""
-_BLEND = 0.1
+_BLEND = 0.18
 """A border that crosses a flat area is blended over about this share of the picture's side."""
 _OUTLINE, _THING = 0.15, 0.35
 """A region counts in full if its typical weight reaches the second, and hardly at all below the first."""
@@ -63,11 +63,11 @@ class _Patches:
         return cv2.resize(planes, (shape[1], shape[0])).reshape(shape[0], shape[1], -1)
 
     def vote(
-        self, weights: np.ndarray, lab: np.ndarray, reach: float, most_boxes: int = edges.MOST_BOXES
+        self, ballots: np.ndarray, lab: np.ndarray, reach: float, most_boxes: int = edges.MOST_BOXES
     ) -> np.ndarray:
-        """``edges.vote`` on the patches' ``weights``, with ``reach`` in patches."""
+        """``edges.vote`` with ``reach`` in patches."""
         pixels_per_patch = np.sqrt(lab[..., 0].size / self.is_selected.size)
-        return edges.vote(lab, self.to_pixels(weights, lab.shape), max(1.0, reach * pixels_per_patch), most_boxes)
+        return edges.vote(lab, ballots, max(1.0, reach * pixels_per_patch), most_boxes)
 
 
 def with_features(whole: Example, image: Picture) -> Example:
@@ -103,8 +103,10 @@ def find(
     chromas = np.concatenate([ours.lab[:, 1:], shares @ theirs.lab[:, 1:]], 1)
     by_patch = matching.cluster(our_features, shares @ their_features, chromas)
 
+    lab = edges.with_usual_contrast(lab, grid.mask)
+    ballots, say = surfaces.settled(lab, ours.to_pixels(by_patch, lab.shape))
     # Squaring a vote settles the pixels that have a clear majority, before they are smoothed.
-    weights = edges.normalized(ours.vote(by_patch, lab, _SOURCE_REACH) ** 2)
+    weights = edges.normalized(ours.vote(ballots * say[..., None], lab, _SOURCE_REACH) ** 2)
     weights = _without_outlines(edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size)))
     their_weights = _example_weights(theirs, shares.T @ by_patch, their_lab, thumbnail)
     watching.report(trust * weights, their_weights)
@@ -131,7 +133,7 @@ def _without_outlines(weights: np.ndarray) -> np.ndarray:
 def _example_weights(theirs: _Patches, received: np.ndarray, lab: np.ndarray, thumbnail: Picture) -> np.ndarray:
     """Where each region takes its colors from, up to 1. Each patch has ``received`` so much from each region."""
     assert thumbnail.mask is not None
-    votes = theirs.vote(edges.normalized(received), lab, _EXAMPLE_REACH, _EXAMPLE_BOXES)
+    votes = theirs.vote(theirs.to_pixels(edges.normalized(received), lab.shape), lab, _EXAMPLE_REACH, _EXAMPLE_BOXES)
     # A patch that little was sent to, such as a red umbrella that the source lacks, gives little color.
     use = np.sqrt(theirs.to_pixels(received.sum(1, keepdims=True), lab.shape))
     is_selected = (thumbnail.mask[0, 0] > 0).cpu().numpy()[..., None]

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-_BLUR = 0.04
+_EPSILON = 0.04
 """Sinkhorn's epsilon, in cosine. A patch then draws on a few dozen of its likes, and not on one alone."""
 _MASS_POWER = 0.35
 """At 1 every example patch would have to be used equally. At this, a large sky is not forced onto a house."""
@@ -15,7 +15,7 @@ _ITERATIONS = 20
 """With so low a power, each iteration cuts the error to a third."""
 _REGIONS = 12
 """Each costs a table. More split a plain wall before they find another thing."""
-_SOFTNESS = 0.1
+_SOFTNESS = 0.19
 """The squared distance from a region's center over which a patch's weight in it falls by a factor of e."""
 _CHROMA_WEIGHT = 0.03
 """For each Delta E by which two patches' chromas, or those of their likes, differ. Red lips then part from skin."""
@@ -35,7 +35,7 @@ def likeness(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def plan(cosines: np.ndarray) -> np.ndarray:
     """``(N, M)``: the share of each source patch that goes to each example patch."""
-    kernel = np.exp((cosines - cosines.max(1, keepdims=True)).astype(np.float64) / _BLUR)
+    kernel = np.exp((cosines - cosines.max(1, keepdims=True)).astype(np.float64) / _EPSILON)
     columns = np.ones(kernel.shape[1])
     for _ in range(_ITERATIONS):
         columns = ((1 / (kernel @ columns)) @ kernel) ** -_MASS_POWER

@@ -9,12 +9,15 @@ import logging
 import math
 import os
 import re
+import sys
 import threading
+import traceback
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
 from ....ops.thumbnails import block_means
 from ....pictures.picture import Picture
@@ -37,6 +40,18 @@ class ModelUnavailableError(ValueError):
     """The model cannot be had. The message says what to do."""
 
 
+class _OwnRandomNumbers(TorchFunctionMode):
+    """A model draws weights before it reads the real ones. In this thread, those draws take a generator of their own.
+
+    To save the default generator's state and put it back would rewind every other thread's draws.
+    """
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(function, "__name__", "").endswith(("normal_", "uniform_", "randn", "rand")):
+            kwargs = {**(kwargs or {}), "generator": torch.Generator()}
+        return function(*args, **(kwargs or {}))
+
+
 def features_of(image: Picture) -> Tensor:
     """``(rows, columns, depth)`` for one ``image``. Unselected pixels are hidden from the model."""
     model = load(image.pixels.device)
@@ -57,7 +72,7 @@ def load(device: torch.device) -> Any:
     name = os.environ.get(MODEL_VARIABLE) or DEFAULT_MODEL
     host = torch.device("cpu")
     # It must leave the caller's random numbers alone, and serve later calls outside inference mode.
-    with _lock, torch.inference_mode(False), torch.random.fork_rng([]):
+    with _lock, torch.inference_mode(False), _OwnRandomNumbers():
         if name not in _loaded:
             _loaded[name] = {host: _read(name).requires_grad_(False).float().eval()}
         if device not in _loaded[name]:
@@ -70,7 +85,15 @@ def _read(name: str) -> Any:
         raise ModelUnavailableError(
             "semantic=True needs the extra 'semantic': install gmmct-torch[semantic], which adds transformers"
         )
-    import transformers
+    try:
+        import transformers
+
+        importlib.import_module("transformers.models.dinov2.modeling_dinov2")  # It imports what else is installed.
+    except Exception as error:
+        raise ModelUnavailableError(
+            f"transformers cannot be imported, as {_broken_package(error)} is broken ({describe(_root_of(error))}); "
+            "install a version of it that suits this torch, or uninstall it if nothing else needs it"
+        ) from error
 
     is_local = os.path.isdir(name)
     folder = name if is_local else _fetch(name)
@@ -98,6 +121,19 @@ def _read(name: str) -> Any:
     finally:
         if shows_bars:
             transformers.utils.logging.enable_progress_bar()
+
+
+def _root_of(error: BaseException) -> BaseException:
+    earlier = error.__cause__ or error.__context__
+    return error if earlier is None else _root_of(earlier)
+
+
+def _broken_package(error: BaseException) -> str:
+    """The package that transformers was importing when it first went wrong."""
+    frames = traceback.walk_tb(_root_of(error).__traceback__)
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    others = [name for name in packages if name not in ("", "transformers", "gmmct_torch", *sys.stdlib_module_names)]
+    return others[0] if others else getattr(_root_of(error), "name", None) or "it"
 
 
 def _fetch(name: str) -> str:

@@ -12,13 +12,13 @@ where it has no pixels, so an area without a partner keeps the coarser correctio
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
-from ...ops import fields, tables
-from ...ops.constants import TABLE_SIZE
-from ...ops.local_affine import affine_change
+from ...backends import operators
+from ...ops import fields, luts
+from ...ops.constants import LUT_SIZE
+from ...ops.guided_filter import affine_change
 from . import constants
 from .grading import Grading
-from .same_scene import SameScene
+from .pairs_fit import PairsFit
 from .views import SharedScene, sample
 
 _SIDE = 192
@@ -46,21 +46,21 @@ _MISFIT = 0.04
 """In an area that may be new, a pixel that the model misses by this much in RGB has an eighth of its weight."""
 
 
-class LocalScene:
+class LocalFit:
     """The fit for one image."""
 
-    def __init__(self, scene: SharedScene, backend: Backend) -> None:
+    def __init__(self, scene: SharedScene) -> None:
         from .alignment import structure
 
-        self._backend, self._round = backend, 0
+        self._round = 0
         pairs = scene.pairs(constants.PAIRS)
-        self._plain = SameScene(pairs, backend)
-        self._stiff = SameScene(pairs, backend, _STIFF_CELLS, _STIFFNESS)
+        self._plain = PairsFit(pairs)
+        self._stiff = PairsFit(pairs, _STIFF_CELLS, _STIFFNESS)
         self._explained: Tensor | None = None  # what the field does to the stiff table's pairs
 
         alignment, self._view = scene.alignment, scene.source.planes[None, :3]
         coarser_side = max(self._view.shape[2:]) * min(1, alignment.zoom)
-        size = fields.cells_of(self._view.shape, min(_SIDE, round(coarser_side / _LEAST_SHRINK) + 1))
+        size = fields.grid_shape(self._view.shape, min(_SIDE, round(coarser_side / _LEAST_SHRINK) + 1))
         laid = sample(scene.example.planes[:3], torch.from_numpy(alignment.places).to(self._view.device))[None]
         self._rgb, self._example = fields.pool(self._view, size), fields.pool(laid, size)
 
@@ -73,15 +73,15 @@ class LocalScene:
         self._plain.step()
         self._stiff.step(self._explained)
         if self._round in _FIELD_ROUNDS:
-            left = self._left_by(self._stiff.unguarded_table(constants.ROUND_TABLE_SIZE))
+            left = self._left_by(self._stiff.unguarded_table(constants.ROUND_LUT_SIZE))
             weights = self._weights(left - fields.change_by(self._field, self._rgb))
             self._field = self._fit_field(left, weights, _COARSE_LEVELS, _NOISE_AFTER_STIFF)
             self._explained = self._change_of_pairs()
         self._round += 1
 
     def grading(self) -> Grading:
-        plain = self._plain.table(TABLE_SIZE)
-        stiff = tables.enlarge(self._stiff.unguarded_table(constants.ROUND_TABLE_SIZE), TABLE_SIZE)
+        plain = self._plain.table(LUT_SIZE)
+        stiff = luts.enlarge(self._stiff.unguarded_table(constants.ROUND_LUT_SIZE), LUT_SIZE)
         left_by_plain, left_by_stiff = self._left_by(plain), self._left_by(stiff)
         missed_by_stiff = left_by_stiff - fields.change_by(self._field, self._rgb)
 
@@ -100,7 +100,7 @@ class LocalScene:
 
     def _left_by(self, table: Tensor) -> Tensor:
         """The change that remains to be made after ``table``, on the small copy."""
-        graded = self._backend.apply_table(self._view, table.to(self._view.dtype), None, None)
+        graded = operators.apply_lut(self._view, table.to(self._view.dtype), None, None)
         return self._example - fields.pool(graded, (self._rgb.shape[2], self._rgb.shape[3]))
 
     def _weights(self, misses: Tensor) -> Tensor:
@@ -108,11 +108,11 @@ class LocalScene:
         return self._usable * (self._is_shared + (1 - self._is_shared) * _fitness(misses))
 
     def _fit_field(self, change: Tensor, weights: Tensor, levels: tuple[int, ...], noise: Tensor | float) -> Tensor:
-        trend = fields.fit_vignette(self._rgb, change, weights, fields.cells_of(self._rgb.shape, levels[-1]))
+        trend = fields.fit_vignette(self._rgb, change, weights, fields.grid_shape(self._rgb.shape, levels[-1]))
         change = change - fields.change_by(trend, self._rgb)
         field = self._rgb.new_zeros(1, 12, 1, 1)
         for level in levels:
-            cells = fields.cells_of(self._rgb.shape, level)
+            cells = fields.grid_shape(self._rgb.shape, level)
             left = change - fields.change_by(field, self._rgb)
             finer = fields.Regression(self._rgb, weights, cells, _CONTRAST, _LEAST_WEIGHT).fit(left)
             squares = fields.change_by(finer, self._rgb).square().sum(1, keepdim=True)

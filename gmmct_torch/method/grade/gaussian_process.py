@@ -9,16 +9,16 @@ channels, so a whole table takes a few small matrix products.
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
-from ...ops import matern, tables
+from ...backends import operators
+from ...ops import luts, matern
 from .constants import Prior
 
 
-class ColorProcess:
+class GaussianProcess:
     """A change of RGB color, for each row of ``centers`` ``(B, M, 3)``. It starts at zero."""
 
-    def __init__(self, centers: Tensor, prior: Prior, backend: Backend) -> None:
-        self._centers, self._prior, self._backend = centers, prior, backend
+    def __init__(self, centers: Tensor, prior: Prior) -> None:
+        self._centers, self._prior = centers, prior
         self._mean = centers.mean(1, keepdim=True)
         self._kernel = self._kernel_at(centers)
         self._weights = torch.zeros_like(centers)
@@ -43,7 +43,7 @@ class ColorProcess:
 
     def table(self, size: int) -> Tensor:
         """``(B, size, size, size, 3)``, not clipped."""
-        prior, weights, nodes = self._prior, self._weights, tables.identity(size, self._weights)
+        prior, weights, nodes = self._prior, self._weights, luts.identity(size, self._weights)
         matrix = prior.matrix * (self._centers - self._mean).mT @ weights
         trend = (nodes.view(1, -1, 3) - self._mean) @ matrix + prior.shift * weights.sum(1, keepdim=True)
         table = (nodes.view(1, -1, 3) + trend).view(len(weights), size * size, size * 3)
@@ -59,5 +59,6 @@ class ColorProcess:
 
     def _kernel_at(self, colors: Tensor) -> Tensor:
         """``(B, N, M)``."""
-        bumps = self._backend.matern(colors, self._centers, self._prior.bumps).add_(self._prior.shift)
+        variances, lengths = zip(*self._prior.bumps, strict=True)
+        bumps = operators.matern(colors, self._centers, list(variances), list(lengths)).add_(self._prior.shift)
         return bumps.baddbmm_(colors - self._mean, (self._centers - self._mean).mT, alpha=self._prior.matrix)

@@ -22,11 +22,11 @@ _LEAST_FEATURE_CONTRAST = 0.02
 _SIFT_OFFSET = 0.25
 """OpenCV reports SIFT's places too far right and down by this much of a pixel."""
 
-_lately: "deque[Scene]" = deque(maxlen=2)
+_lately: "deque[HostView]" = deque(maxlen=2)
 """A loop over many sources mostly passes the same example to every call."""
 
 
-class Scene:
+class HostView:
     """``planes`` is ``(4, h, w)``: RGB in [0, 1], and mass."""
 
     def __init__(self, planes: np.ndarray) -> None:
@@ -39,7 +39,7 @@ class Scene:
         if self.valid.any() and not self.valid.all():
             self.gray[~self.valid] = self.gray[self.valid].mean()
 
-    def or_earlier_twin(self) -> "Scene":
+    def or_earlier_twin(self) -> "HostView":
         """This scene, or an equal one that was asked for lately and may have its features already."""
         for earlier in tuple(_lately):
             if np.array_equal(earlier.mass, self.mass) and np.array_equal(earlier.rgb, self.rgb):

@@ -6,31 +6,30 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
-from ...ops import palette, tables
+from ...backends import operators
+from ...ops import luts, palette
 from ...ops.sampling import take
 from ..correspondence import Pairs
 from . import constants
+from .gaussian_process import GaussianProcess
 from .held_out import choose_stiffness
-from .process import ColorProcess
 
 
-class SameScene:
+class PairsFit:
     """Fits a table to each image's ``pairs``. Their errors follow Student's t, so outliers lose weight."""
 
     def __init__(
         self,
         pairs: Pairs,
-        backend: Backend,
         cells: int = constants.PAIR_CELLS,
         stiffness: Sequence[float] = constants.STIFFNESS,
     ) -> None:
-        order = palette.cell_order(backend.rows_to_lab(pairs.source.detach()), cells, backend.median_cut)
+        order = palette.cell_order(operators.rows_to_lab(pairs.source.detach()), cells, operators.median_cut)
         places, source, example = (take(rows, order) for rows in (pairs.places, pairs.source, pairs.example))
         self.pairs = Pairs(places, source, example, pairs.is_partial)
-        self._cells, self._stiffness, self._backend, self._round = cells, stiffness, backend, 0
+        self._cells, self._stiffness, self._round = cells, stiffness, 0
         self._centers = palette.cell_means(self.pairs.source, cells)
-        self._process = ColorProcess(self._centers, constants.SAME_PRIOR, backend)
+        self._process = GaussianProcess(self._centers, constants.SAME_PRIOR)
         self._moves, self._moved = torch.zeros_like(self._centers), self.pairs.source
         squared_change = (self.pairs.example - self.pairs.source).square().mean((1, 2))
         self._change = squared_change[:, None] + constants.LEAST_ERROR**2
@@ -47,13 +46,13 @@ class SameScene:
         stiffness: Tensor | float = self._stiffness[self._round]
         self._round += 1
         if self._round == len(self._stiffness) and any(self.pairs.is_partial):
-            stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach(), self._backend)
+            stiffness = choose_stiffness(self.pairs, weights.detach(), noise.detach())
         self._process.expect_noise(stiffness * noise * (1 / totals + constants.SHARED_NOISE))
         self._process.fit(self._moves + left)
 
         # Measured against the table itself, a wide cell's bend does not bias its center.
         colors = torch.cat([self._centers, self.pairs.source], 1)
-        moved = tables.look_up_rows(self._process.table(constants.ROUND_TABLE_SIZE), colors)
+        moved = luts.look_up_rows(self._process.table(constants.ROUND_LUT_SIZE), colors)
         self._moves, self._moved = moved[:, : self._cells] - self._centers, moved[:, self._cells :]
 
     def table(self, size: int) -> Tensor:
