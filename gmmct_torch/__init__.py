@@ -1,13 +1,15 @@
 """Example-based color transfer for PyTorch, by the Gaussian mixture method of Gu, Lu and Zhang."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from .config import Config
 
 if TYPE_CHECKING:
-    from . import metrics, reference
+    from . import functional, metrics, reference
     from .api import Step, transfer, transfer_steps
+    from .augmentation import RandomColorTransfer
     from .files.reading import read_image
     from .frames import transfer_frames
     from .look import Look, fit_look
@@ -19,8 +21,10 @@ __all__ = [
     "ColorTransfer",
     "Config",
     "Look",
+    "RandomColorTransfer",
     "Step",
     "fit_look",
+    "functional",
     "metrics",
     "read_image",
     "reference",
@@ -34,6 +38,7 @@ __all__ = [
 _HOMES = {
     "ColorTransfer": "modules",
     "Look": "look",
+    "RandomColorTransfer": "augmentation",
     "Step": "api",
     "fit_look": "look",
     "read_image": "files.reading",
@@ -54,3 +59,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+if "torch" in sys.modules:  # It costs little then, and lets ``torch.export.load`` find the operators.
+    importlib.import_module(f"{__name__}.functional")

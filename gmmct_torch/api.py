@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .backends import choose_device
 from .config import Config, check_integer, resolve
-from .method.recoloring import Recoloring
+from .method.recoloring import Place, Recoloring
 from .method.strengths import Strengths
 from .pictures.images import Images, Masks, as_pictures, is_list
 from .pictures.labels import as_labels
@@ -63,7 +64,8 @@ def transfer(
             the colors of the example's region with the same label. See docs/regions.md.
         device: Where to compute. By default a tensor's own device, and for the rest CUDA if present.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
-        search: What finds the EM's neighbors: ``"faiss"``, ``"builtin"``, or with ``"auto"`` the faster one.
+        search: What finds the EM's neighbors: ``"faiss"``, ``"builtin"``, or with ``"auto"`` the
+            fused kernels' own search, and outside them FAISS if it is installed.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -129,5 +131,5 @@ def _begin(
     sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
     strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
     maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
-    place = devices.choose_device(device, source, backend=backend)
-    return Recoloring(sources, examples, strengths, config, backend, place, *maps, search)
+    place = Place(choose_device(device, source, backend=backend), backend, search)
+    return Recoloring(sources, examples, strengths, config, place, *maps)

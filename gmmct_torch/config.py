@@ -9,7 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, field
 from typing import Any, Literal
 
 from . import text
@@ -31,7 +31,7 @@ class MatchOptions:
     """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
 
 
-_EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")
+_EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size", "exact")
 _GRADE_OPTIONS = ("scene", "local")
 MATCHES = {
     "nearest": MatchOptions(_GRADE_OPTIONS),
@@ -57,7 +57,7 @@ _INTEGER_RANGES = {
 
 
 class _Default:
-    """Marks a value that nobody chose, so that it can follow the other options through ``dataclasses.replace``."""
+    """Tells an argument that was left out from one that was given. No ``Config`` keeps it, but old pickles hold it."""
 
 
 class _DefaultFloat(_Default, float):
@@ -98,6 +98,8 @@ class Config:
             ``"auto"`` finds out.
         semantic: Whether to find regions that show like things in both pictures, and match each to its like.
         local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
+        exact: Whether the EM runs on every pixel. If not, it runs on the picture's colors and is applied as a look,
+            which is far quicker, and the one to train through.
 
     >>> Config(match="distribution").mu
     0.04
@@ -115,35 +117,54 @@ class Config:
     scene: Literal["auto", "same", "different"] = "auto"
     semantic: bool = False
     local: bool = False
+    exact: bool = True
+    _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
+    """The options that nobody chose, with their values. ``dataclasses.replace`` hands it on, and so they go on
+    following the other options."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _defaults: Mapping[str, Any] | None) -> None:
+        unchosen = [
+            name
+            for name in ("mu", "neighbors", "match")
+            if isinstance(value := getattr(self, name), _Default) or value is (_defaults or {}).get(name, _Default)
+        ]
+        self._set("_defaults", dict.fromkeys(unchosen))
         check_choice("match", self.match, MATCHES)
         check_choice("scene", self.scene, SCENES)
-        self._set("semantic", check_switch("semantic", self.semantic))
-        self._set("local", check_switch("local", self.local))
+        self._set("match", "".join(list(self.match)))  # a plain string, and a new one that no literal is
+        for name in ("semantic", "local", "exact"):
+            self._set(name, check_switch(name, getattr(self, name)))
         self._refuse_options_without_effect()
-        has_default_mu, has_default_neighbors = isinstance(self.mu, _Default), isinstance(self.neighbors, _Default)
         self._check_numbers()
 
         match, gain = MATCHES[self.match], _laplacian_gain(self.kernel_size)
         mu_limit = (2 - self.alpha) / gain
-        if has_default_mu:
-            smooth = _DefaultFloat(min(1 / self.kernel_size**2, _STABILITY_MARGIN * mu_limit))
-            self._set("mu", smooth if match.smooths_fully else _PAPER_MU)
-        if has_default_neighbors:
-            self._set("neighbors", _DefaultInt(match.neighbors))
+        if "mu" in unchosen:
+            smooth = min(1 / self.kernel_size**2, _STABILITY_MARGIN * mu_limit)
+            self._set("mu", smooth if match.smooths_fully else float(_PAPER_MU))
+        if "neighbors" in unchosen:
+            self._set("neighbors", match.neighbors)
+        self._set("_defaults", {name: getattr(self, name) for name in unchosen})
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
                 f"alpha + {gain:g} * mu < 2; use mu below {mu_limit:.4g}, or lower alpha or kernel_size"
             )
 
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        options = {option.name: state.get(option.name, option.default) for option in dataclasses.fields(self)}
+        vars(self).update(options)
+        self.__post_init__({name: options[name] for name in state.get("_defaults", ())})
+
+    @property
+    def _unchosen(self) -> Mapping[str, Any]:
+        return vars(self)["_defaults"]  # type: ignore[no-any-return]
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _is_chosen(self, name: str) -> bool:
-        value = getattr(self, name)
-        return not isinstance(value, _Default) and value != getattr(Config, name)
+        return name not in self._unchosen and getattr(self, name) != getattr(Config, name)
 
     def _refuse_options_without_effect(self) -> None:
         for name in filter(self._is_chosen, MATCHES[self.match].ignores):
@@ -181,7 +202,7 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     try:
         options = {**defaults, **tomllib.loads(content)}
     except ValueError as error:
-        raise ValueError(f"{path} is not a TOML file in UTF-8 or UTF-16: {error}") from None
+        raise ValueError(f"{path} {_fault_of(content, error)}") from None
     if isinstance(size := options.get("palette_size"), str) and size.lower() == "none":
         options["palette_size"] = None
     try:
@@ -189,6 +210,17 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {str(error)[:400]}") from None
     return options
+
+
+def _fault_of(content: str, error: ValueError) -> str:
+    """Why the parser refused ``content``, with the line that it stopped at."""
+    found = re.search(r"line (\d+)", str(error))
+    line = content.rstrip().split("\n")[int(found[1]) - 1 :][:1] if found else content.rstrip().split("\n")[-1:]
+    code = "".join(line).partition("#")[0].strip()
+    if "\0" in content or "\ufffd" in code:
+        return f"is not a text file in UTF-8 or UTF-16: {error}"
+    advice = 'write options as in match = "grade" or strength = 0.8'
+    return f"is not a TOML file, or has a mistake in {code[:80]!r}: {error}; {advice}"
 
 
 def _without_comment(line: str) -> str:
@@ -205,19 +237,22 @@ def resolve(config: Config | None, options: Mapping[str, Any], default_match: st
     """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
-    known = [field.name for field in dataclasses.fields(Config)]
+    known = [option.name for option in dataclasses.fields(Config)]
     for name in options:
         if name not in known:
             raise TypeError(f"unknown option {name!r}; {_suggest(name, known)}")
     if default_match is not None and _leaves_match_open(config, default_match):
         options = {"match": default_match, **options}
-    return Config(**options) if config is None else dataclasses.replace(config, **options)
+    if config is None:
+        return Config(**options)
+    unchosen = {name: value for name, value in config._unchosen.items() if name not in options}
+    return dataclasses.replace(config, **options, _defaults=unchosen)
 
 
 def _leaves_match_open(config: Config | None, match: str) -> bool:
     if config is None:
         return True
-    return isinstance(config.match, _Default) and not any(map(config._is_chosen, MATCHES[match].ignores))
+    return "match" in config._unchosen and not any(map(config._is_chosen, MATCHES[match].ignores))
 
 
 def check_switch(name: str, value: object) -> bool:

@@ -1,27 +1,32 @@
 """Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
 
+import itertools
 import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .backends import choose_backend
-from .backends.interface import Backend
+from . import backends, graphs
+from .backends import choose_device, operators
+from .backends.registry import register
 from .config import Config, resolve
 from .files import cube
 from .files import looks as look_files
 from .method.blending import blend_in
 from .method.match import Match, match_named
-from .method.recoloring import choose_match, prepare
-from .ops import color, tables
-from .ops.constants import TABLE_SIZE
+from .method.recoloring import Place, check_is_one_table, check_labels_are_paired, prepare
+from .ops import color, luts
+from .ops.constants import LUT_SIZE
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
+from .pictures.labels import as_labels
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
-from .runtime import chunks, devices, limits
+from .runtime import checks, chunks, devices, limits, tracing
 from .runtime.full_precision import FullPrecisionModule
+from .runtime.notes import note
 
 
 class Look(FullPrecisionModule):
@@ -43,7 +48,6 @@ class Look(FullPrecisionModule):
         self.register_buffer("table", table)
         self._set_parts(parts)
 
-    @devices.outside_compilation
     def forward(
         self,
         image: Images,
@@ -58,10 +62,42 @@ class Look(FullPrecisionModule):
         ``mask`` says where, and ``blur`` overrides the attribute. Tensors are worked on where they
         lie, and other images on the look's device.
         """
-        pictures = as_pictures(image, "image", mask, "mask")
-        place = devices.choose_device(device, image, self.table.device, backend)
-        results = [self._apply_to(picture, self.blur if blur is None else blur, place, backend) for picture in pictures]
+        blur = self.blur if blur is None else blur
+        if not self._needs_operator(image, blur):
+            return self._run(image, mask, blur, device, backend)
+        if not (isinstance(image, Tensor) and isinstance(mask, Tensor | None) and device is None):
+            cause = "device=, or an image or a mask that is no tensor (a file, an array or a list),"
+            return tracing.between_graphs(cause, self._run, image, mask, blur, device, backend)
+        batch, parts = image if image.ndim == 4 else image[None], list(self._parts().values())
+        result = _look_operator(batch, mask, parts, self._kind, blur, backend)
+        return result if image.ndim == 4 else result[0]
+
+    def _needs_operator(self, image: Images, blur: bool) -> bool:
+        """A compiled look runs the fused kernels. An exported one is standard operators, which run anywhere.
+
+        But the size of a thumbnail is no expression that ``torch.export`` can leave free.
+        """
+        if not graphs.is_in_graph(image) or tracing.is_transforming() or tracing.is_making_onnx():
+            return False
+        return (
+            torch.compiler.is_dynamo_compiling()
+            or not tracing.is_recording()
+            or (blur and self._kind == "distribution")
+        )
+
+    def _run(self, image: Images, mask: Masks, blur: bool, device: devices.Device, backend: str) -> Any:
+        place = Place(choose_device(device, image, self.table.device, backend), backend)
+        parts: dict[str, Any] = self._parts()
+        if "window" in parts:
+            parts["window"] = self._window
+        with self._checking_values(place.device):
+            pictures = as_pictures(image, "image", mask, "mask")
+            results = [_recolored(picture, parts, self._kind, blur, place) for picture in pictures]
         return results if is_list(image) else results[0]
+
+    def _parts(self) -> dict[str, Tensor]:
+        """By name, since a part may have been made a parameter."""
+        return {name: getattr(self, name) for name in ("table", *look_files.KINDS[self._kind])}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the look, whole or not at all, in the format of docs/looks.md."""
@@ -81,55 +117,77 @@ class Look(FullPrecisionModule):
         return f"size={len(self.table)}, blur={self.blur}"
 
     def _arrays(self) -> look_files.Arrays:
-        return {name: buffer.detach().cpu().numpy() for name, buffer in self.named_buffers()}
-
-    def _apply_to(self, picture: Picture, blur: bool, place: torch.device, backend: str) -> Any:
-        needs_grad = picture.requires_grad or (torch.is_grad_enabled() and any(t.requires_grad for t in self.buffers()))
-        if needs_grad:
-            picture.check_carries_gradients("image")
-        with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-            picture, engine = picture.to(place), choose_backend(backend, place, needs_grad, runs_em=False).backend
-            return picture.as_given(blend_in(picture, self._graded(picture, blur, engine), engine))
-
-    def _graded(self, picture: Picture, blur: bool, backend: Backend) -> Tensor:
-        look = {name: buffer.to(picture.pixels.device) for name, buffer in self.named_buffers()}
-        if self._kind == "curves":
-            return _through_curves(picture.pixels, look["curves"], look["table"], backend)
-        if self._kind == "table" or not blur:
-            return Match.apply_look(picture, look, backend)
-        match = match_named(self._kind)
-        if not (images := picture.selected()):
-            return picture.pixels
-        return picture.replace_images(images, match.apply_look(picture.select(images), look, backend))
+        return {name: buffer.detach().cpu().numpy() for name, buffer in self._parts().items()}
 
     def _set_parts(self, parts: Mapping[str, Tensor]) -> None:
         """``parts`` may be as they are stored, with those of the other kinds of look as placeholders."""
         self._kind = look_files.kind_of({name: tuple(part.shape) for name, part in parts.items()})
+        wanted = look_files.KINDS[self._kind]
         for name in look_files.PARTS:
-            self._buffers.pop(name, None)
-        for name in look_files.KINDS[self._kind]:
-            self.register_buffer(name, parts[name].to(self.table.device))
+            if name not in wanted:
+                self._buffers.pop(name, None)
+            elif not hasattr(self, name):  # One that is there stays the same object, since an optimizer may hold it.
+                self.register_buffer(name, parts[name].to(self.table.device))
+        if "window" in wanted:
+            self._window = np.array(parts["window"].tolist())  # on the host, as it decides sizes
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if prefix + "table" in state_dict:
             stored = {name: state_dict.pop(prefix + name) for name in look_files.PARTS if prefix + name in state_dict}
-            self._set_parts(stored)
-            state_dict.update({prefix + name: part for name, part in stored.items() if name in self._buffers})
+            self._set_parts({name: part.clone() for name, part in stored.items()})
+            state_dict.update({prefix + name: part for name, part in stored.items() if hasattr(self, name)})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._set_parts(dict(self.named_buffers()))
+        self._set_parts({name: getattr(self, name) for name in look_files.PARTS if hasattr(self, name)})
 
 
-def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor, backend: Backend) -> Tensor:
+def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool, place: Place) -> Any:
+    is_learned = any(isinstance(part, Tensor) and part.requires_grad for part in parts.values())
+    needs_grad = picture.requires_grad or (torch.is_grad_enabled() and is_learned)
+    if needs_grad:
+        picture.check_carries_gradients("image")
+    if not tracing.is_active():
+        backends.check(place.backend, place.search, place.device)
+    with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+        picture = picture.to(place.device)
+        look = {name: part.to(place.device) if isinstance(part, Tensor) else part for name, part in parts.items()}
+        return picture.as_given(blend_in(picture, _graded(picture, look, kind, blur)))
+
+
+def _graded(picture: Picture, look: Mapping[str, Tensor], kind: str, blur: bool) -> Tensor:
+    if kind == "curves":
+        return _through_curves(picture.pixels, look["curves"], look["table"])
+    if kind == "table" or not blur:
+        return Match.apply_look(picture, look)
+    match = match_named(kind)
+    if kind == "nearest" or tracing.is_active():
+        return match.apply_look(picture, look)
+    if not (images := picture.selected()):
+        return picture.pixels
+    return picture.replace_images(images, match.apply_look(picture.select(images), look))
+
+
+def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor) -> Tensor:
     """What a ``.cube`` file with a 1D part or a domain of its own does."""
 
     def convert(images: slice, rows: slice) -> Tensor:
-        shaped = tables.look_up_curves(curves, color.to_unit(pixels[images, :, rows])).clamp(0, 1)
-        return color.from_unit(backend.apply_table(shaped, table[None], None, None), pixels.dtype)
+        shaped = luts.look_up_curves(curves, color.to_unit(pixels[images, :, rows])).clamp(0, 1)
+        return color.from_unit(operators.apply_lut(shaped, table[None], None, None), pixels.dtype)
 
-    return chunks.map_pieces(convert, pixels, pixels.dtype, backend.pixels_at_once)
+    return chunks.map_pieces(convert, pixels, pixels.dtype, 4)
+
+
+def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: str, blur: bool) -> Tensor:
+    """A ``Look`` as one operator, as in ``graphs``."""
+    look = dict(zip(("table", *look_files.KINDS[kind]), parts, strict=True))
+    with checks.skipped():
+        picture, place = as_picture(image, "image", mask, "mask"), Place(image.device, backends.wish().backend)
+        return _recolored(picture, look, kind, blur, place)  # type: ignore[no-any-return]
+
+
+_look_operator = register(_apply_look, graphs.like_image)
 
 
 @devices.outside_compilation
@@ -140,6 +198,8 @@ def fit_look(
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: ImageLike | None = None,
+    source_labels: Masks = None,
+    example_labels: ImageLike | None = None,
     blur: bool = True,
     device: devices.Device = None,
     backend: str = "auto",
@@ -150,40 +210,39 @@ def fit_look(
     """Fit one look that recolors ``source`` about as ``transfer`` would.
 
     ``source`` is an image, or several frames as a batch or a list. ``source_mask`` picks the colors to
-    fit on. ``blur`` sets ``Look.blur``. The other arguments are those of ``transfer``. The look lies where
+    fit on. ``blur`` sets ``Look.blur``. With ``match="grade"``, labels or ``semantic=True`` say which colors go to
+    which, and one table is fitted to all regions. The other arguments are those of ``transfer``. The look lies where
     a tensor ``source`` does, or on ``device`` if that is given, and else on the CPU.
 
     >>> frames = torch.rand(4, 3, 24, 32)
     >>> fit_look(frames, torch.rand(3, 16, 16))(frames).shape
     torch.Size([4, 3, 24, 32])
     """
-    has_labels = [options.pop(name, None) is not None for name in ("source_labels", "example_labels")]
     config = resolve(config, options)
-    _check_is_one_table(config, any(has_labels))
+    check_is_one_table(config, source_labels is not None or example_labels is not None)
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    place = devices.choose_device(device, source, backend=backend)
+    check_labels_are_paired(source_labels is not None, example_labels is not None)
+    ours, theirs = (
+        as_labels(source_labels, "source_labels", pictures),
+        as_labels(example_labels, "example_labels", [colors]),
+    )
+
+    place = Place(choose_device(device, source, backend=backend), backend, search)
     # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
-    home = devices.choose_device(device, source, torch.device("cpu"))
+    home = choose_device(device, source, torch.device("cpu"))
     needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
     pixels = sum(picture.pixels[:, 0].numel() for picture in pictures)
-    with devices.guarded(place, needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
-        match = choose_match(config, backend, place, needs_grad, search=search)
-        (prepared,) = prepare(match, colors.to(place))
-        frames = [picture.select(images).to(place) for picture in pictures if (images := picture.selected())]
+    match = place.match_for(config)
+    with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
+        (prepared,) = prepare(match, colors.to(place.device), theirs)
+        frames = [picture.select(images).to(place.device) for picture in pictures if (images := picture.selected())]
         if not frames or match.steps == 0 or config.strength == 0:
-            return Look(tables.identity(TABLE_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
-        return Look(**match.fit_look(frames, prepared, progress), blur=blur).to(home)
-
-
-def _check_is_one_table(config: Config, has_labels: bool) -> None:
-    why = "its one table gives a color the same result wherever it lies"
-    if has_labels:
-        raise ValueError(
-            f"a look cannot hold regions: {why}, so a blue sky and a blue shirt cannot part; pass the labels to "
-            "transfer, or fit a look for each region with masks"
-        )
-    for name in ("semantic", "local"):
-        if getattr(config, name):
-            raise ValueError(f"a look cannot hold {name}=True: {why}; use transfer, or leave the option out")
+            return Look(luts.identity(LUT_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
+        if ours is not None:
+            ours = list(itertools.compress(ours, (each.size for picture in pictures for each in picture.selections)))
+        parts = match.fit_look(frames, prepared, progress, ours)
+        if needs_grad and not parts["table"].requires_grad:
+            note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
+        return Look(**parts, blur=blur).to(home)

@@ -1,10 +1,9 @@
-import importlib.util
 import os
 
 import pytest
-import quick_interpreter
 import torch
 from hypothesis import HealthCheck, settings
+from ptx import driver
 
 from gmmct_torch.cli.samples import photograph
 
@@ -16,11 +15,8 @@ if ON_STAND_IN:
 else:
     collect_ignore = ["cuda/test_strictness.py", "cuda/test_counts.py"]  # test_on_stand_in.py runs them.
 
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
-
-if os.environ.get("TRITON_INTERPRET") == "1" and importlib.util.find_spec("triton"):
-    quick_interpreter.install()
+if not torch.cuda.is_available() and driver.IS_AVAILABLE:
+    driver.install()
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # OpenMP threads that share a core spend their time waiting for each other.
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -63,13 +59,14 @@ def fresh_choices():
     """Forget which backends and searches were tried, and which warnings were given."""
     from gmmct_torch import backends
     from gmmct_torch.ops import neighbors
-    from gmmct_torch.runtime import fallback
+    from gmmct_torch.runtime import fallback, notes
 
     def forget():
         backends._try_fused.cache_clear()
         neighbors.choose_search.cache_clear()
         neighbors.demand_faiss.cache_clear()
         fallback._warned.clear()
+        notes.note_once.cache_clear()
 
     forget()
     yield

@@ -1,82 +1,122 @@
-"""The backends, and the choice among them. The fused ones are imported only when used."""
+"""Which kernels run, and where.
 
-import copy
+``operators`` defines every operation that has fused kernels. A *backend* is a module with functions of the same
+names: ``numba_cpu`` or ``triton_cuda``. What it lacks, and all of the backend ``"torch"``, is the plain definition.
+A call names its backend once, with ``using``, as it would name a precision with ``torch.autocast``.
+"""
+
+import contextlib
 import functools
 import importlib
 import os
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..config import BACKENDS, SEARCHES, check_choice
 from ..ops import neighbors
-from ..runtime import one_shot
+from ..runtime import devices, one_shot
 from ..runtime.fallback import describe, warn_once
-from .eager import TorchBackend
-from .interface import Backend, Problem
-from .quick_start import QuickStartBackend
 
 _FUSED = {"cpu": "numba", "cuda": "triton"}
-_CLASSES = {"numba": ("numba_cpu", "NumbaBackend"), "triton": ("triton_cuda", "TritonBackend")}
-_CHECK_TOLERANCE = 0.05
-"""In scaled Lab. Rounding stays far below it, and a miscompiled kernel far above."""
+_MODULES = {"numba": "numba_cpu", "triton": "triton_cuda"}
+
+_MOST_PLAIN_VALUES = 3 << 20
+"""Up to a megapixel a pass in plain torch takes a tenth of a second, and compiling its kernel takes seconds."""
 
 
-@dataclass(frozen=True)
-class Choice:
-    backend: Backend
+class Choice(NamedTuple):
+    name: str
     reason: str
 
 
-def choose_backend(
-    name: str, device: torch.device, needs_grad: bool = False, runs_em: bool = True, search: str = "auto"
-) -> Choice:
-    """The backend called ``name``, or for ``"auto"`` the fastest one that works. Its EM is tried only if needed."""
-    check_choice("backend", name, BACKENDS)
+class Wish(NamedTuple):
+    """What the caller asked for."""
+
+    backend: str = "auto"
+    search: str = "auto"
+
+
+_wish: ContextVar[Wish | None] = ContextVar("wish", default=None)
+
+
+@contextlib.contextmanager
+def using(backend: str, search: str = "auto") -> Iterator[None]:
+    token = _wish.set(Wish(backend, search))
+    try:
+        yield
+    finally:
+        _wish.reset(token)
+
+
+def wish() -> Wish:
+    return _wish.get() or Wish()
+
+
+def choose_device(
+    device: devices.Device, image: object = None, home: torch.device | None = None, backend: str = "auto"
+) -> torch.device:
+    """``device`` if given; else where the tensor ``image`` lies; else ``home``; else the fastest device."""
+    if device is not None:
+        return devices.checked(device)
+    image = image[0] if isinstance(image, list | tuple) and image else image
+    if isinstance(image, Tensor):
+        return image.device
+    in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.
+    if in_worker or backend == "numba" or (home is None and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if home is not None:
+        return home
+    gpu = devices.checked("cuda")
+    if backend == "auto" and (choice := _try_fused("triton", gpu, False)).name == "torch":
+        # Plain torch moves about eighty times the memory, which on a small card is slower than the CPU's kernels.
+        warn_once("device", f"{choice.reason}; using the CPU. Run `gmmct doctor`, or pass device='cuda'")
+        return torch.device("cpu")
+    return gpu
+
+
+def check(backend: str, search: str, device: torch.device, runs_em: bool = False) -> None:
+    """Refuse at once what cannot run on ``device``."""
+    check_choice("backend", backend, BACKENDS)
     check_choice("search", search, SEARCHES)
     if search == "faiss" and runs_em:
         neighbors.demand_faiss(device)
-    choice = _choose(name, device, needs_grad, runs_em)
-    backend = copy.copy(choice.backend)
-    backend.search = search
-    return Choice(backend, choice.reason)
+    if backend != "auto" and device.type != "meta":
+        choose_backend(backend, device, runs_em)
 
 
-def _choose(name: str, device: torch.device, needs_grad: bool, runs_em: bool) -> Choice:
+def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -> Callable[..., Any] | None:
+    """The fused kernel called ``name`` for ``values``, or ``None`` where the plain definition serves."""
+    is_small_and_only_job = one_shot.is_declared() and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
+    if backend == "auto" and is_small_and_only_job and not runs_em:
+        return None
+    chosen = choose_backend(backend, values.device, runs_em).name
+    return None if chosen == "torch" else getattr(_load(chosen), name, None)
+
+
+def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Choice:
+    """The backend called ``name``, or for ``"auto"`` the fastest one that works. Its EM is tried only if needed."""
     if name == "torch":
-        return Choice(TorchBackend(device), "it was asked for")
+        return Choice("torch", "it was asked for")
     if name == "auto":
-        if needs_grad:
-            return Choice(TorchBackend(device), "gradients are needed")
         if device.type not in _FUSED:
-            return Choice(TorchBackend(device), f"there is no fused backend for {device.type}")
-        if device.type == "cpu" and one_shot.is_declared():
-            return Choice(
-                QuickStartBackend(lambda: _auto_fused(device, runs_em).backend),
-                "it compiles only what one small job repays",
-            )
-        return _auto_fused(device, runs_em)
+            return Choice("torch", f"there is no fused backend for {device.type}")
+        choice = _try_fused(_FUSED[device.type], device, runs_em)
+        if choice.name == "torch":
+            warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
+        return choice
 
-    if needs_grad:
-        raise ValueError(
-            f"backend={name!r} computes no gradients, but an input requires them; "
-            "use backend='auto' or 'torch', or call under torch.no_grad()"
-        )
-    is_interpreted = name == "triton" and device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    is_interpreted = name == "triton" and device.type == "cpu" and _runs_triton_on_the_cpu()
     if not (is_made_for(name, device) or is_interpreted):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
     choice = _try_fused(name, device, runs_em)
-    if choice.backend.name != name:
+    if choice.name != name:
         raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
-    return choice
-
-
-def _auto_fused(device: torch.device, runs_em: bool) -> Choice:
-    choice = _try_fused(_FUSED[device.type], device, runs_em)
-    if choice.backend.name == "torch":
-        warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
     return choice
 
 
@@ -84,45 +124,29 @@ def is_made_for(name: str, device: torch.device) -> bool:
     return name in ("auto", "torch", _FUSED.get(device.type))
 
 
+def _runs_triton_on_the_cpu() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def _load(name: str) -> ModuleType:
+    """A backend is imported only when it is used, which takes a while."""
+    return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+
+
 @functools.cache
 def _try_fused(name: str, device: torch.device, runs_em: bool) -> Choice:
-    module, title = _CLASSES[name]
+    from . import trial
+
     try:
-        backend = getattr(importlib.import_module(f"{__name__}.{module}"), title)()
+        kernels = _load(name)
         if name == "numba":
-            return Choice(backend, "it is the fused backend for the CPU")
-        with torch.no_grad():
-            ours, plain = (_trial(tried, device, runs_em) for tried in (backend, TorchBackend(device, "builtin")))
-            error = float((ours - plain).abs().max())
+            return Choice(name, "it is the fused backend for the CPU")
+        kernels.check_machine(device)
+        error = trial.error_of(kernels, device, runs_em)
     except torch.OutOfMemoryError:
         raise  # This says nothing about the backend, so it must not be remembered.
     except Exception as failure:
-        return Choice(TorchBackend(device), f"{name} cannot run on {device} ({describe(failure)})")
-    if not error < _CHECK_TOLERANCE:
-        return Choice(TorchBackend(device), f"{name} disagrees with the torch backend on {device} by {error:.3g}")
-    return Choice(backend, f"it agrees with the torch backend on {device} to {error:.1g}")
-
-
-def _trial(backend: Backend, device: torch.device, runs_em: bool) -> Tensor:
-    """A small batch of odd size through every kernel; the EM runs three iterations, with a mask."""
-    noise = torch.arange(3000, dtype=torch.float32, device=device).square().sin()
-    pixels, table = noise[: 2 * 3 * 13 * 19].view(2, 3, 13, 19), noise[:81].view(1, 3, 3, 3, 3).abs()
-    field, rgb = 0.1 * noise[:96].view(2, 12, 2, 2), noise[:240].view(2, 40, 3).abs().double()
-    rows = backend.rows_to_lab(rgb)
-    goals = rows + backend.transport(rows, rows.flip(0), 200.0, 300 * rgb[:, :1, :1] + 300)
-    cells = backend.median_cut((100 * rgb).long(), 8).view(2, 8, 5).sort(2).values
-    results = [
-        100 * backend.apply_table(pixels.abs(), table, None, None),
-        100 * backend.apply_affine(pixels.abs(), field, pixels.dtype, table),
-        100 * backend.spare_shadows(goals, backend.rows_to_rgb(rows), rgb[:, :1, :1]),
-        cells,
-    ]
-    if not runs_em:
-        return torch.cat([result.flatten().float() for result in results])
-    mass = (noise[2000 : 2000 + 2 * 13 * 19].view(2, 1, 13, 19) + 0.8).clamp(0, 1)
-    mixture = backend.start(Problem(60 * pixels, mass, 40 * noise[-300:].view(2, 50, 3), 16, 5.0, 0.1, 0.005, 5))
-    for _ in range(3):
-        mixture.step()
-    lab = backend.to_lab(pixels.abs())
-    results += [mixture.displacement(), lab, 100 * backend.to_rgb(lab, lab)]
-    return torch.cat([result.flatten().float() for result in results])
+        return Choice("torch", f"{name} cannot run on {device} ({describe(failure)})")
+    if not error < trial.TOLERANCE:
+        return Choice("torch", f"{name} disagrees with the torch backend on {device} by {error:.3g}")
+    return Choice(name, f"it agrees with the torch backend on {device} to {error:.1g}")

@@ -104,17 +104,16 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     """What to do with each picture, and how much memory that takes for a pixel."""
     import torch
 
-    from ..backends import choose_backend
+    from .. import backends
     from ..look import Look
     from ..modules import ColorTransfer
-    from ..runtime.devices import choose_device
 
     name, backend = flags["device"], flags["backend"]
-    if name in (None, "cuda") and (name or backend != "numba") and torch.cuda.is_available():
-        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
-    device = choose_device(name, backend=backend)
+    own_gpu = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count() if torch.cuda.is_available() else -1
+    with torch.cuda.device(-1 if backend == "numba" or name == "cpu" else own_gpu):  # -1 selects none.
+        device = backends.choose_device(name, backend=backend)
     # If they cannot run, say so once and not for every file.
-    choose_backend(backend, device, runs_em=example is not None and config.match != "grade", search=flags["search"])
+    backends.check(backend, flags["search"], device, runs_em=example is not None and config.match != "grade")
     if example is None:
         assert look is not None
         loaded = Look.load(look).to(device)

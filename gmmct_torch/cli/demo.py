@@ -78,7 +78,7 @@ def _semantic() -> Row | None:
     from .messages import say
     from .samples import photograph
 
-    source, example = photograph("pagoda"), photograph("rocket")
+    source, example = photograph("meadow"), photograph("peaks")
     try:
         result = api.transfer(source, example, match="grade", semantic=True)
     except ModelUnavailableError as error:

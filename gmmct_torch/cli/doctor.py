@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     import numpy as np
     import torch
 
-_PACKAGES = "torch kornia numpy numba triton faiss-gpu faiss-cpu pillow imagecodecs pillow-heif av transformers"
+_PACKAGES = (
+    "torch kornia numpy numba triton triton-windows faiss-gpu faiss-cpu pillow imagecodecs pillow-heif av transformers"
+)
 _OPENCV_WHEELS = "opencv-contrib-python", "opencv-python", "opencv-contrib-python-headless", "opencv-python-headless"
 """From the fullest to the leanest. Each owns the module ``cv2``."""
 _TOLERANCE = 0.1  # mean Delta E
@@ -83,22 +85,24 @@ def _examine(device: "torch.device") -> bool:
     from ..backends import choose_backend
 
     choice = choose_backend("auto", device)
-    click.echo(f"  backend: {choice.backend.name}, as {choice.reason}")
-    is_fast = choice.backend.name != "torch"
+    click.echo(f"  backend: {choice.name}, as {choice.reason}")
+    is_fast = choice.name != "torch"
     if not is_fast:
         click.echo("  THE FAST PATH CANNOT RUN. " + (_what_triton_lacks() if device.type == "cuda" else ""))
-    checks = [_check_results(device, backend) for backend in dict.fromkeys(["torch", choice.backend.name])]
+    checks = [_check_results(device, backend) for backend in dict.fromkeys(["torch", choice.name])]
     _report_search(device)
     return is_fast and all(checks)
 
 
 def _what_triton_lacks() -> str:
+    if sys.platform == "win32":
+        return "torch brings no Triton on Windows; install the version of the package triton-windows that suits it."
     lacks = []
     if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
         lacks.append("no C compiler is on the PATH")
     if not Path(sysconfig.get_paths()["include"], "Python.h").exists():
         lacks.append("Python.h is missing")
-    needs = "It needs torch 2.8 or later, which brings Triton 3.4, and a C compiler and Python's headers"
+    needs = "It needs a card from sm_70 on, torch 2.8 or later with its Triton, a C compiler and Python's headers"
     return "; ".join([needs, *lacks]) + "."
 
 

@@ -67,8 +67,8 @@ def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
     photo = paths.read_source(source, output, flags["keep_space"], limits.LOOK_BYTES_PER_PIXEL)
     mask = paths.read_mask(flags["source_mask"], photo)
 
+    from ..backends import choose_device
     from ..look import Look
-    from ..runtime.devices import choose_device
 
     device = choose_device(flags["device"], backend=flags["backend"])
     result = Look.load(look_file)(photo.pixels, mask=mask, blur=flags["blur"], device=device, backend=flags["backend"])

@@ -57,6 +57,7 @@ def method_options_for(match: str) -> Callable[[Command], Command]:
         _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
         _switch("semantic", "Find like things in both pictures, and match sky to sky and hair to hair."),
         _switch("local", "For grade: put a shared scene right place by place."),
+        _switch("exact", "Run the EM on every pixel, or far more quickly on the picture's colors.  [default: exact]"),
         _field("strength", float, "From 0 (the source) to 1 (the full result)."),
         _field("iterations", int, "EM iterations."),
         _field("alpha", float, "The step of each iteration."),
@@ -70,9 +71,9 @@ def method_options_for(match: str) -> Callable[[Command], Command]:
     )
 
 
-method_options = method_options_for(Config.match)
+method_options = method_options_for(Config().match)
 run_options = _together(
-    click.option("--device", help="cpu, cuda, cuda:1, ...  [default: cuda if present]"),
+    click.option("--device", help="cpu, cuda, cuda:1, ...  [default: cuda if its kernels run]"),
     click.option("--backend", type=click.Choice(BACKENDS), default="auto", show_default=True),
     click.option(
         "--search",

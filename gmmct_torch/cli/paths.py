@@ -56,9 +56,10 @@ def host_bytes_per_pixel(config: Config | None, device: Any, backend: str) -> in
     """What a transfer with ``config``, or else a look, needs of the host's memory."""
     if config is None or device.type != "cpu":
         return limits.LOOK_BYTES_PER_PIXEL
-    from ..method.recoloring import choose_match
+    from ..method.recoloring import Place
 
-    return choose_match(config, backend, device).bytes_needed(1)
+    place = Place(device, backend)
+    return place.bytes_needed(place.match_for(config), 1)
 
 
 def identity(path: Path) -> object:

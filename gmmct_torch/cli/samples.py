@@ -1,6 +1,6 @@
 """Photographs for the demo, the checks and the benchmarks.
 
-pagoda is credited in photographs/CREDIT.txt. The others ship inside scikit-image:
+pagoda, meadow and peaks are credited in photographs/CREDIT.txt. The others ship inside scikit-image:
 astronaut (NASA) and rocket (SpaceX) are in the public domain; chelsea (Stefan van der Walt) and coffee
 (Rachel Michetti) are CC0.
 """

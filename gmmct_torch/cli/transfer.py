@@ -55,12 +55,12 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     import numpy as np
 
     from .. import api
+    from ..backends import choose_device
     from ..files.photo import Photo
     from ..method.regions.watching import watching
-    from ..runtime import devices
     from .regions_sheet import regions_sheet
 
-    device = devices.choose_device(flags["device"], backend=flags["backend"])
+    device = choose_device(flags["device"], backend=flags["backend"])
     needed = paths.host_bytes_per_pixel(config, device, flags["backend"])
     photo = paths.read_source(source, output, flags["keep_space"], needed)
     source_mask = paths.read_mask(flags["source_mask"], photo)
@@ -92,10 +92,9 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
 
 
 def _steps(config: Config) -> int:
-    from ..backends.eager import TorchBackend
     from ..method.match import match_named
 
-    return match_named(config.match)(config, TorchBackend()).steps
+    return match_named(config.match)(config).steps
 
 
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:

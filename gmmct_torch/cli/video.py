@@ -52,13 +52,13 @@ def video(clip: Path, example: Path | None, output: Path, look: Path | None, **f
     )
     settings = writing.Settings(flags["crf"], flags["preset"], flags["sdr"])
     with open_clip(clip, flags["fps"]) as opened:
-        writing.rehearse(output, opened, settings)
+        losses = writing.rehearse(output, opened, settings)
 
     with contextlib.ExitStack() as stack:
         job = Job(stack.enter_context(open_clip(clip, flags["fps"])), flags, stack)
         recolor = job.with_example(example, config) if example else job.with_look(look, config.strength)
         with writing.writing(output, job.clip, settings) as writer, showing_notes(once=True):
-            say_notes(output, writer.notes)
+            say_notes(output, [*writer.notes, *losses])
             already_said = len(writer.notes)
             with tqdm(total=job.clip.length, unit="frame", disable=not shows_progress(flags["quiet"])) as bar:
                 job.run(recolor, writer, bar.update)

@@ -1,6 +1,7 @@
 """The work of ``gmmct video``: the clip's frames, with those of its mask and its original, through the recoloring."""
 
 import contextlib
+import dataclasses
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ..backends import choose_device
 from ..config import Config
 from ..files.photo import Photo
 from ..files.pil import header_of
@@ -22,10 +24,9 @@ from ..files.video.companion import Companion
 from ..files.video.reading import open_clip
 from ..frames import SampledStream, transfer_frames
 from ..look import Look
-from ..method import clips
-from ..ops import tables
+from ..method.clips import fades
+from ..ops import luts
 from ..pictures.images import as_picture
-from ..runtime.devices import choose_device
 from ..runtime.pipeline import ahead
 from . import paths
 from .messages import shows_progress
@@ -55,8 +56,9 @@ class Job:
     def with_look(self, path: Any, strength: float) -> Recolor:
         look = Look.load(path)
         if strength < 1:
-            nodes = tables.as_image(tables.identity(_WEAKENED_SIZE, look.table))
-            look = Look(tables.weaken(tables.from_image(look(nodes, blur=False))[None], torch.tensor([strength]))[0])
+            nodes = luts.identity(_WEAKENED_SIZE, look.table)
+            sampled = look(nodes.flatten(1, 2).permute(2, 0, 1), blur=False).permute(1, 2, 0).reshape(nodes.shape)
+            look = Look(luts.weaken(sampled[None], torch.tensor([strength]))[0])
         apply = functools.partial(look.to(self._device), blur=False, backend=self._flags["backend"])
         return lambda inputs: (apply(frame, mask=mask) for frame, mask, _ in inputs)
 
@@ -91,7 +93,9 @@ class Job:
                 if isinstance(item, av.Packet):
                     waiting.append(item)
                     continue
-                waiting.append(frame := self.clip.colors.develop(item))
+                frame = self.clip.colors.develop(item)
+                has_hdr_original = self._original is not None and self._original.is_hdr
+                waiting.append(dataclasses.replace(frame, takes_highlights=has_hdr_original))
                 original = None if self._original is None else self._as_stored(self._original.at(item))
                 yield frame.pixels, self._mask_at(item, self._masks), original
 
@@ -124,7 +128,7 @@ class Job:
         if _is_picture(path):
             return paths.read(path)
         with open_clip(path) as clip:
-            opening, _ = clips.opening_of(clip.pictures(), lambda pixels: as_picture(pixels, "example"), np.copy)
+            opening, _ = fades.opening_of(clip.pictures(), lambda pixels: as_picture(pixels, "example"), np.copy)
         return Photo(opening[0])
 
     def _samples(self) -> list[tuple[np.ndarray, np.ndarray | None]]:
@@ -141,7 +145,7 @@ class Job:
 
             is_hidden = not shows_progress(self._flags["quiet"])
             frames = tqdm(clip.frames(), "sampling", clip.length, leave=False, unit="frame", disable=is_hidden)
-            return clips.candidates_of(
+            return fades.candidates_of(
                 frames, lambda frame: (reduced(clip.colors.develop(frame).pixels), reduced(self._mask_at(frame, masks)))
             )
 

@@ -1,18 +1,22 @@
 """Between ComfyUI's conventions and ours: batches, masks, devices, progress and messages."""
 
 import contextlib
+import functools
 import importlib
 import logging
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..runtime.notes import heard_by, note
 from ..runtime.progress import calling_at_each_step
+
+Run = TypeVar("Run", bound=Callable[..., Any])
 
 _NO_MASK = 64, 64
 """Load Image gives a blank mask of this size for a file without alpha."""
@@ -26,17 +30,31 @@ def device() -> torch.device:
     return torch.device(comfy("model_management").get_torch_device())
 
 
-def tell(message: str) -> None:
-    """On the console, and on the running node where the server can show it."""
-    logging.getLogger("gmmct_torch").warning(f"gmmct: {message}")
-    with contextlib.suppress(KeyError, AttributeError):
-        server = sys.modules["server"].PromptServer.instance
-        server.send_progress_text(message, server.last_node_id)
+def showing_notes(run: Run) -> Run:
+    """Put every note of a node's ``run`` on the console, and on the node where the server can show it."""
+
+    @functools.wraps(run)
+    def told(*args: Any, **kwargs: Any) -> Any:
+        lines: list[str] = []
+
+        def show(message: str) -> None:
+            if message in lines:
+                return
+            lines.append(message)
+            logging.getLogger("gmmct_torch").warning(f"gmmct: {message}")
+            with contextlib.suppress(KeyError, AttributeError):  # Each text replaces the one before.
+                server = sys.modules["server"].PromptServer.instance
+                server.send_progress_text("\n".join(lines), server.last_node_id)
+
+        with heard_by(show):
+            return run(*args, **kwargs)
+
+    return cast(Run, told)
 
 
 def tell_of_unused(name: str, batch: Tensor, used: int) -> None:
     if len(batch) > used:
-        tell(f"{name} is a batch of {len(batch)}, of which only the first {used} can be used here")
+        note(f"{name} is a batch of {len(batch)}, of which only the first {used} can be used here")
 
 
 def cancellable() -> AbstractContextManager[None]:
@@ -65,7 +83,7 @@ class Masks:
         self._is_inverted, self._size = is_inverted, images.shape[1:3]
         if self._masks is not None and (self._masks >= 1 if is_inverted else self._masks <= 0).all():
             switch = "invert" if name == "mask" else f"invert_{name}"
-            tell(
+            note(
                 f"{name} selects nothing. White selects, and Load Image's mask is black where a file is opaque; "
                 f"switch {switch} {'off' if is_inverted else 'on'}, or disconnect it"
             )

@@ -57,3 +57,6 @@ STRENGTH: Input = (
     },
 )
 INVERSIONS = {"invert_source_mask": invert("source_mask"), "invert_example_mask": invert("example_mask")}
+
+
+SEMANTIC_TABLE = switch("For grade: match like to like, in one table. It needs gmmct-torch[semantic].")

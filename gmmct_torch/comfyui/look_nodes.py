@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from ..look import Look, fit_look
-from ..method import clips
+from ..method.clips import fades
+from ..runtime.notes import note
 from . import file_names, host, inputs
 from .inputs import LOOK, Inputs, Node
 
@@ -30,9 +31,10 @@ class FitLook(Node):
         }
         return {
             "required": {"image": image, "example": inputs.EXAMPLE, **inputs.method("grade")},
-            "optional": masks | inputs.INVERSIONS,
+            "optional": masks | inputs.INVERSIONS | {"semantic": inputs.SEMANTIC_TABLE},
         }
 
+    @host.showing_notes
     def run(
         self,
         image: Tensor,
@@ -44,7 +46,7 @@ class FitLook(Node):
         **method: Any,
     ) -> tuple[Look]:
         host.tell_of_unused("example", example, 1)
-        bar, chosen = host.comfy("utils").ProgressBar(1), clips.spread(len(image), clips.MOST_SAMPLES)
+        bar, chosen = host.comfy("utils").ProgressBar(1), fades.spread(len(image), fades.MOST_SAMPLES)
         source_masks = host.Masks("source_mask", source_mask, invert_source_mask, image)
         with host.cancellable():
             look = fit_look(
@@ -75,6 +77,7 @@ class ApplyLook(Node):
             "optional": {"mask": inputs.mask("where the look is applied"), "invert": inputs.invert("mask")},
         }
 
+    @host.showing_notes
     def run(
         self, image: Tensor, look: Look, blur: bool = False, mask: Any = None, invert: bool = False
     ) -> tuple[Tensor]:
@@ -99,6 +102,7 @@ class LoadLook(Node):
         status = _path_of(file).stat()
         return f"{status.st_mtime_ns} {status.st_size}"
 
+    @host.showing_notes
     def run(self, file: str) -> tuple[Look]:
         return (Look.load(_path_of(file)),)
 
@@ -118,6 +122,7 @@ class SaveLook(Node):
         }
         return {"required": required}
 
+    @host.showing_notes
     def run(self, look: Look, filename_prefix: str = "looks/gmmct", format: str = "cube") -> dict[str, Any]:
         width, height = vars(look).get("fitted_size", (0, 0))
         root, prefix = _folder("output"), file_names.expand(filename_prefix, width, height)
@@ -127,6 +132,7 @@ class SaveLook(Node):
         first.parent.mkdir(parents=True, exist_ok=True)
         path = file_names.next_free(first, ".cube" if format == "cube" else ".look")
         (look.to_cube if format == "cube" else look.save)(path)
+        note(f"saved as {path.relative_to(root)}")
         return {"ui": {"text": [str(path.relative_to(root))]}, "result": ()}
 
 

@@ -32,6 +32,7 @@ class Transfer(Node):
         }
         return {"required": required, "optional": optional}
 
+    @host.showing_notes
     def run(
         self,
         image: Tensor,
@@ -85,9 +86,11 @@ class TransferFrames(Node):
             "paired": inputs.switch("Match each frame to the example's frame of the same number. It overrides follow."),
             "local": inputs.switch("With paired: put each frame right place by place, as after a tiled upscaler."),
             **inputs.INVERSIONS,
+            "semantic": inputs.SEMANTIC_TABLE,
         }
         return {"required": required, "optional": optional}
 
+    @host.showing_notes
     def run(
         self,
         frames: Tensor,
@@ -100,6 +103,7 @@ class TransferFrames(Node):
         local: bool = False,
         invert_source_mask: bool = False,
         invert_example_mask: bool = False,
+        semantic: bool = False,
     ) -> tuple[Tensor]:
         if not paired:
             host.tell_of_unused("example", example, 1)
@@ -116,8 +120,11 @@ class TransferFrames(Node):
             device=host.device(),
             strength=strength,
             local=local,
+            semantic=semantic,
         )
-        return host.collect(lambda _: next(results), frames)
+        collected = host.collect(lambda _: next(results), frames)
+        next(results, None)  # The end of a clip may bring a last note.
+        return collected
 
 
 class _Lazy(Sequence[Any]):

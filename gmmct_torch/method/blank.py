@@ -6,6 +6,7 @@ import torch
 
 from ..ops import color
 from ..pictures.picture import Picture
+from ..runtime import checks
 from ..runtime.notes import note
 from .example import Example
 
@@ -17,6 +18,8 @@ _PROBES = 64
 
 def warn_if_blank(source: Picture, examples: Sequence[Example]) -> None:
     """Masked pixels count too: one flat color is a fair thing to select and recolor."""
+    if not checks.may_read(source.pixels):
+        return
     height, width = source.pixels.shape[2:]
     sparse = source.pixels.detach()[:, :, :: -(-height // _PROBES), :: -(-width // _PROBES)]
     for image, is_flat in enumerate(_is_flat(sparse).tolist()):

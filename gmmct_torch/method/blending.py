@@ -1,27 +1,28 @@
 """Lay a finished picture over its source, by the source's mask and alpha."""
 
-import torch
 from torch import Tensor
 
-from ..backends.interface import Backend
+from ..backends import operators
 from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import chunks
 
+_PIECES_AT_ONCE = 4
+"""The operators cut their own work, so few tensors are alive here."""
 
-def blend_in(source: Picture, result: Tensor, backend: Backend) -> Tensor:
+
+def blend_in(source: Picture, result: Tensor) -> Tensor:
     """``result`` where the source is selected, the source elsewhere, and a blend in Lab between."""
     if source.mask is None and source.alpha is None:
         return result
-    batch, _, height, width = result.shape
-    blended = torch.empty_like(result)
-    for images, bands in chunks.pieces(batch, height, width, backend.pixels_at_once):
-        for rows in bands:
-            piece = source.window(images, rows)
-            pixels, blend = result[images, :, rows], piece.blend()
-            if piece.mask is not None and blend is not None:
-                before = backend.to_lab(piece.pixels)
-                mixed = backend.to_rgb(before.lerp(backend.to_lab(pixels), blend.to(before.dtype)), pixels)
-                pixels = mixed if blend.requires_grad else color.where(blend < 1, mixed, pixels)
-            blended[images, :, rows] = piece.keep_unblended(pixels, blend)
-    return blended
+
+    def blended(images: slice, rows: slice) -> Tensor:
+        piece = source.window(images, rows)
+        pixels, blend = result[images, :, rows], piece.blend()
+        if piece.mask is not None and blend is not None:
+            before = operators.to_lab(piece.pixels)
+            mixed = operators.to_rgb(before.lerp(operators.to_lab(pixels), blend.to(before.dtype)), pixels)
+            pixels = mixed if blend.requires_grad else color.where(blend < 1, mixed, pixels)
+        return piece.keep_unblended(pixels, blend)
+
+    return chunks.map_pieces(blended, result, result.dtype, _PIECES_AT_ONCE)

@@ -59,6 +59,8 @@ class Correspondence:
     counterparts: list[Counterpart]
     weights: Tensor | None = None
     """``(regions, h, w)`` over the source's grid, summing to 1. ``None`` if there is only one region."""
+    is_guessed: bool = False
+    """Whether the model chose all regions, so that nobody asked for their very colors."""
 
     @classmethod
     def of_wholes(cls, example: Example) -> "Correspondence":

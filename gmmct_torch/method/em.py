@@ -1,4 +1,4 @@
-"""The EM loop, written once, over a backend's step."""
+"""The EM of ``paper.py`` for a batch whose palettes may differ in length, on the backend in use."""
 
 import dataclasses
 import math
@@ -7,18 +7,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends.interface import Backend, Problem
+from ..backends import mixture, operators
 from ..config import Config
+from ..paper import Problem
 from ..runtime import chunks
 from ..runtime.progress import counted
+
+_LEAST_STEPS, _LONGEST_STEP = 12, 0.36
+"""With ``exact=False``, fewer and longer steps cover the same way. Longer ones than this end at other colors."""
 
 
 class EM:
     """The mixtures of a batch: Lab ``colors`` ``(B, 3, H, W)``, each image with a palette ``(K, 3)``."""
 
-    def __init__(
-        self, colors: Tensor, mass: Tensor | None, palettes: Sequence[Tensor], config: Config, backend: Backend
-    ) -> None:
+    def __init__(self, colors: Tensor, mass: Tensor | None, palettes: Sequence[Tensor], config: Config) -> None:
         self.iteration = 0
         self._mass, self._pixels = mass, colors[0, 0].numel()
 
@@ -36,34 +38,57 @@ class EM:
                 mu=config.mu,
                 kernel_size=config.kernel_size,
             )
-            self._mixtures.append(backend.start(problem))
+            self._mixtures.append(mixture.start(problem))
 
     def step(self) -> None:
-        for mixture in self._mixtures:
-            mixture.step()
+        for each in self._mixtures:
+            each.step()
         self.iteration += 1
 
     def displacement(self) -> Tensor:
         """``X - S``, which the next step may overwrite."""
-        return chunks.join([mixture.displacement() for mixture in self._mixtures])
+        return chunks.join([each.displacement() for each in self._mixtures])
 
     def nll(self) -> Tensor:
         """Eq. 2 for each image, over the palette colors that some pixel reaches."""
-        densities = [mixture.log_density() for mixture in self._mixtures]
+        densities = [each.log_density() for each in self._mixtures]
         total = torch.cat([density.nan_to_num(neginf=0.0).sum(1) for density in densities])
         reached = torch.cat([density.isfinite().sum(1) for density in densities]).to(total.dtype)
         log_mass = math.log(self._pixels) if self._mass is None else self._mass.sum((1, 2, 3)).log()
         return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
 
 
-def move_colors(
-    lab: Tensor, mass: Tensor | None, palette: Tensor, config: Config, backend: Backend, progress: bool
-) -> Tensor:
-    """The EM's displacement of colors that are laid out as an image but are no neighbors in space."""
-    mixture = EM(lab, mass, [palette], dataclasses.replace(config, mu=0), backend)
+def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config, progress: bool) -> Tensor:
+    """The EM's displacement of colors ``(B, N, 3)`` that are no neighbors in space. ``mass`` is ``(B, N)``.
+
+    With ``exact=False`` the whole loop is one operator, and has no gradient.
+    """
+    if config.exact:
+        return of_colors(lab, mass, palettes, config, progress).displacement()[:, :, 0].mT.to(lab.dtype)
+    short, moves = in_long_steps(config), []
+    for run in chunks.runs([len(palette) for palette in palettes]):
+        targets = torch.stack(list(palettes[run])).detach()
+        settings = short.iterations, short.alpha, short.initial_variance, min(short.neighbors, targets.shape[1])
+        moves.append(operators.move_colors(lab[run].detach(), mass[run].detach(), targets, *settings))
+    return chunks.join(moves)
+
+
+def of_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config, progress: bool = False) -> EM:
+    """The mixtures of ``move_colors``, at their end."""
+    config = dataclasses.replace(config if config.exact else in_long_steps(config), mu=0)
+    mixtures = EM(lab.mT[:, :, None], (mass / mass.amax(1, keepdim=True))[:, None, None], palettes, config)
     for _ in counted(config.iterations, progress):
-        mixture.step()
-    return mixture.displacement().to(lab.dtype)
+        mixtures.step()
+    return mixtures
+
+
+def in_long_steps(config: Config) -> Config:
+    """The options that ``exact=False`` really runs."""
+    if config.alpha >= _LONGEST_STEP or config.iterations <= _LEAST_STEPS:
+        return config
+    way = config.iterations * math.log(1 - config.alpha)
+    steps = max(_LEAST_STEPS, math.ceil(way / math.log(1 - _LONGEST_STEP)))
+    return dataclasses.replace(config, iterations=steps, alpha=1 - math.exp(way / steps), mu=0)
 
 
 def share_covered(config: Config, iteration: int) -> float:

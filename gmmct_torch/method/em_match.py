@@ -1,15 +1,19 @@
-"""What the matches that run the EM on every pixel have in common."""
+"""What the matches that run the EM have in common."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..backends import operators
 from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import limits
+from .blending import blend_in
 from .correspondence import Correspondence
-from .em import EM
+from .em import EM, of_colors
 from .example import Example
 from .match import Match, Run
 from .regions.run import RegionsRun
@@ -22,9 +26,28 @@ class EMMatch(Match):
     def steps(self) -> int:
         return self.config.iterations
 
-    def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
+    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
+        if not self.config.exact:
+            return pixels * limits.LOOK_BYTES_PER_PIXEL
         recorded = self.steps if with_gradients else 0
-        return limits.transfer_bytes(pixels, self.backend.name, self.config.neighbors, recorded)
+        return limits.transfer_bytes(pixels, "torch" if with_gradients else backend, self.config.neighbors, recorded)
+
+    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+        if self.config.exact:
+            return self.start_on_pixels(source, examples, strengths)
+        return LookRun(self, source, examples, strengths)
+
+    @abstractmethod
+    def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+        """``start``, with ``exact=True``."""
+
+    @abstractmethod
+    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
+        """What ``fit_look`` gives for each image by itself, stacked, and as far as ``apply_look`` needs it."""
+
+    @abstractmethod
+    def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+        """The Lab colors ``(B, N, 3)`` that ``fit_looks`` runs the EM on, and their mass."""
 
     def start_regions(
         self,
@@ -35,6 +58,32 @@ class EMMatch(Match):
         only_last: bool,
     ) -> Run:
         return RegionsRun(self, source, list(map(find_regions, range(len(source)))), strengths, only_last)
+
+
+class LookRun:
+    """``exact=False``. A fit takes so little that a step only counts, and each picture is fitted from the start."""
+
+    def __init__(self, match: EMMatch, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> None:
+        self._match, self._source, self._examples, self._iteration = match, source, examples, 0
+        self._strengths = source.pixels.new_ones(len(source), dtype=torch.float32) if strengths is None else strengths
+
+    def step(self) -> None:
+        self._iteration += 1
+
+    def pixels(self, is_last: bool) -> Tensor:
+        match = self._so_far()
+        looks = match.fit_looks(self._source, self._examples, self._strengths)
+        return blend_in(self._source, match.apply_look(self._source, looks))
+
+    @torch.no_grad()
+    def nll(self) -> Tensor:
+        match, palettes = self._so_far(), [example.palette for example in self._examples]
+        return of_colors(*match.colors_of(self._source, self._examples), palettes, match.config).nll()
+
+    def _so_far(self) -> EMMatch:
+        if self._iteration == self._match.steps:
+            return self._match
+        return replace(self._match, config=replace(self._match.config, iterations=self._iteration))
 
 
 class EMRun:
@@ -48,7 +97,7 @@ class EMRun:
         if strengths is not None:
             factors = strengths.to(color.working_dtype(source.pixels)).view(-1, 1, 1, 1)
             self._blend = factors if self._blend is None else factors * self._blend
-        self._em = EM(colors, source.mass(), palettes, match.config, match.backend)
+        self._em = EM(colors, source.mass(), palettes, match.config)
 
     def step(self) -> None:
         self._em.step()
@@ -65,8 +114,8 @@ class EMRun:
             lab = lab.clone()
         lab = lab.add_(displacement) if self._blend is None else lab.addcmul_(displacement, self._blend)
         del displacement
-        return self._source.keep_unblended(self._match.backend.to_rgb(lab, self._source.pixels), self._where)
+        return self._source.keep_unblended(operators.to_rgb(lab, self._source.pixels), self._where)
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         """The source in Lab, which is made again to save memory, and the change to it."""
-        return self._match.backend.to_lab(self._source.pixels), displacement
+        return operators.to_lab(self._source.pixels), displacement

@@ -30,7 +30,7 @@ class Example:
 
     def to(self, device: torch.device) -> "Example":
         precise = color.precise_dtype(device)
-        if self.palette.device == device and self.palette.dtype == precise:
+        if self.palette.device == device and self.palette.dtype in (precise, torch.float32):
             return self
         kept = {
             name: part.to(device, precise if part.dtype == torch.float64 else part.dtype)

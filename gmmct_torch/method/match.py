@@ -8,8 +8,10 @@ from typing import ClassVar, Protocol
 
 from torch import Tensor
 
-from ..backends.interface import Backend
+from ..backends import operators
 from ..config import Config
+from ..ops import luts
+from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from .correspondence import Correspondence
 from .example import Example
@@ -32,10 +34,9 @@ class Match(ABC):
     """One way to pair the source's colors with the example's. Every image that it gets has a selected pixel."""
 
     config: Config
-    backend: Backend
 
     runs_em: ClassVar[bool] = False
-    """Whether it needs the backend's mixture."""
+    """Whether it finds neighbors, and moves colors toward them."""
 
     @property
     @abstractmethod
@@ -43,7 +44,7 @@ class Match(ABC):
         """How many steps a run takes."""
 
     @abstractmethod
-    def bytes_needed(self, pixels: int, with_gradients: bool = False) -> int:
+    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
         """About what a run needs at its peak."""
 
     @abstractmethod
@@ -69,17 +70,22 @@ class Match(ABC):
         """
 
     @abstractmethod
-    def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        """The tensors of a look (see ``files.looks.KINDS``), for all the images of ``frames`` together."""
+    def fit_look(
+        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+    ) -> dict[str, Tensor]:
+        """The tensors of a look (see ``files.looks.KINDS``), for all the images of ``frames`` together.
+
+        Only a grade takes ``labels``, one for each image.
+        """
 
     def for_regions(self) -> "Match":
         """The match that prepares and runs single regions."""
         return self
 
     @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
-        """The pixels through what ``fit_look`` gave."""
-        return backend.apply_table(picture.pixels, look["table"][None], None, None)
+    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
+        """The pixels through what ``fit_look`` gave, or through a batch of such looks."""
+        return operators.apply_lut(picture.pixels, luts.as_batch(look["table"]), None, None)
 
 
 def match_named(name: str) -> type[Match]:

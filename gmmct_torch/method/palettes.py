@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..config import MOST_PALETTE_COLORS
+from ..config import MOST_PALETTE_COLORS, Config
 from ..ops import color
 from ..ops.constants import LEAST_SAMPLES, SAMPLES_PER_COLOR
 from ..ops.sampling import sample_colors
@@ -12,16 +12,20 @@ from ..pictures.picture import Picture
 from ..runtime import chunks
 
 
-def palette_samples(example: Picture, size: int | None, images_at_once: int) -> Iterator[tuple[Picture, Tensor]]:
-    """Runs of the example's images, each with the Lab colors ``(B, N, 3)`` to cut a palette of ``size`` from."""
-    counts = [selection.size for selection in example.selections]
+def most_samples(size: int) -> int:
+    return max(LEAST_SAMPLES, SAMPLES_PER_COLOR * size)
+
+
+def palette_samples(example: Picture, config: Config) -> Iterator[tuple[Picture, Tensor]]:
+    """Runs of the example's images, each with the Lab colors ``(B, N, 3)`` to cut a palette from."""
+    size, counts = config.palette_size, [selection.size for selection in example.selections]
     if size is not None:
-        counts = [min(count, max(LEAST_SAMPLES, SAMPLES_PER_COLOR * size)) for count in counts]
+        counts = [min(count, most_samples(size)) for count in counts]
     elif max(counts) > MOST_PALETTE_COLORS:
         raise ValueError(
             f"palette_size=None takes at most {MOST_PALETTE_COLORS:,} example pixels, got {max(counts):,}; "
             "give a palette_size or scale the example down"
         )
-    for run in chunks.runs(counts, images_at_once):
+    for run in chunks.runs(counts, chunks.images_at_once(example.pixels.device)):
         part = example.select(run)
         yield part, color.rows_to_lab(sample_colors(part.pixels, part.mass(), counts[run.start]))

@@ -1,20 +1,23 @@
 """One transfer from checked pictures to the caller's images, whatever the match."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends import choose_backend
+from .. import backends
 from ..config import Config
 from ..ops import color
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from ..runtime import devices, limits
+from ..runtime.notes import note
 from ..runtime.progress import counted
 from . import regions
 from .blank import warn_if_blank
@@ -24,28 +27,54 @@ from .match import Match, Run, match_named
 from .strengths import Strengths
 
 
-def choose_match(
-    config: Config,
-    backend: str,
-    device: torch.device,
-    needs_grad: bool = False,
-    runs: bool = True,
-    search: str = "auto",
-) -> Match:
-    """The match on its backend. Unless it ``runs``, it will only prepare examples."""
-    match = match_named(config.match)
-    with devices.guarded(device, False, 0):
-        return match(config, choose_backend(backend, device, needs_grad, runs and match.runs_em, search).backend)
+@dataclass(frozen=True)
+class Place:
+    """Where a call computes, and with what."""
+
+    device: torch.device
+    backend: str = "auto"
+    search: str = "auto"
+
+    def match_for(self, config: Config) -> Match:
+        """The match, once it is known that it can run here."""
+        match = match_named(config.match)(config)
+        with devices.guarded(self.device, False, 0):
+            backends.check(self.backend, self.search, self.device, match.runs_em)
+        return match
+
+    def bytes_needed(self, match: Match, pixels: int, with_gradients: bool = False) -> int:
+        backend = backends.choose_backend(self.backend, self.device, match.runs_em) if match.runs_em else None
+        return match.bytes_needed(pixels, self.backend if backend is None else backend.name, with_gradients)
+
+    @contextlib.contextmanager
+    def computing(self, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
+        with devices.guarded(self.device, needs_grad, needed_bytes), backends.using(self.backend, self.search):
+            yield
 
 
 def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = None) -> list[Example]:
     if len(example.selected()) < len(example):
         cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
+    if torch.is_grad_enabled() and example.mask is not None and example.mask.requires_grad:
+        note("example_mask only chooses which colors are taken, so it gets no gradient; pass it detached")
     return [
         regions.prepare(match, whole, example.select([index]), labels[index] if labels else None)
         for index, whole in enumerate(match.prepare(example))
     ]
+
+
+def check_is_one_table(config: Config, has_labels: bool) -> None:
+    """Refuse what a look cannot do."""
+    why = "its one table gives a color the same result wherever it lies"
+    if config.local:
+        raise ValueError(f"a look cannot hold local=True: {why}; use transfer, or leave the option out")
+    if (has_labels or config.semantic) and config.match != "grade":
+        given = "regions" if has_labels else "semantic=True"
+        raise ValueError(
+            f"a look cannot hold {given} with match={config.match!r}: {why}; use match='grade', which fits one table "
+            "to all regions, or use transfer"
+        )
 
 
 class Recoloring:
@@ -61,26 +90,24 @@ class Recoloring:
         examples: Sequence[Picture | Example],
         strengths: Strengths,
         config: Config,
-        backend: str,
-        device: torch.device,
+        place: Place,
         source_labels: Sequence[Labels] | None = None,
         example_labels: Sequence[Labels] | None = None,
-        search: str = "auto",
     ) -> None:
         _check_counts(examples, len(strengths.values), source_labels, example_labels)
-        self._sources, self._strengths, self._device = sources, strengths, device
+        self._sources, self._strengths, self._place, self._device = sources, strengths, place, place.device
         self._needs_grad = torch.is_grad_enabled() and (
-            strengths.learned is not None or any(given.requires_grad for given in itertools.chain(sources, examples))
+            strengths.requires_grad or any(given.requires_grad for given in itertools.chain(sources, examples))
         )
         if self._needs_grad:
             for source in sources:
                 source.check_carries_gradients("source")
 
-        self._match = choose_match(config, backend, device, self._needs_grad, search=search)
+        self._match = place.match_for(config)
         self.steps = self._match.steps
         pixels = max(source.pixels[:, 0].numel() for source in sources)
-        self._bytes = self._match.bytes_needed(pixels, self._needs_grad)
-        if device.type == "cpu":
+        self._bytes = place.bytes_needed(self._match, pixels, self._needs_grad)
+        if place.device.type == "cpu":
             limits.check_memory("source", self._bytes, pixels)
 
         with self._guard():
@@ -118,7 +145,7 @@ class Recoloring:
             yield number, images, nll
 
     def _guard(self) -> AbstractContextManager[None]:
-        return devices.guarded(self._device, self._needs_grad, self._bytes)
+        return self._place.computing(self._needs_grad, self._bytes)
 
     def _prepare_all(self, examples: Sequence[Picture | Example], labels: Sequence[Labels] | None) -> list[Example]:
         prepared: list[Example] = []
@@ -153,6 +180,12 @@ class Recoloring:
         return self._match.start_regions(source, examples, find_regions, strengths, only_last)
 
 
+def check_labels_are_paired(has_source: bool, has_example: bool) -> None:
+    if has_source != has_example:
+        one, other = ("example", "source") if has_example else ("source", "example")
+        raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
+
+
 def _check_counts(
     examples: Sequence[Picture | Example],
     images: int,
@@ -160,9 +193,7 @@ def _check_counts(
     example_labels: Sequence[Labels] | None,
 ) -> None:
     has_regions = example_labels is not None or any(isinstance(given, Example) and given.regions for given in examples)
-    if has_regions != (source_labels is not None):
-        one, other = ("example", "source") if has_regions else ("source", "example")
-        raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
+    check_labels_are_paired(source_labels is not None, has_regions)
     count = sum(len(example) if isinstance(example, Picture) else 1 for example in examples)
     if count not in (1, images):
         raise ValueError(f"example is a batch of {count} but source of {images}; give one example, or one each")
@@ -181,7 +212,7 @@ class _Batch:
     def image(self, is_last: bool) -> Any:
         source, run = self._source, self._run
         if run is None:
-            return source.as_given(source.pixels.clone())
+            return source.as_given(source.untouched.clone())
         if is_last:
             self._run = None
         return source.as_given(source.replace_images(self._active, run.pixels(is_last)))

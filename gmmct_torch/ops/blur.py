@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..config import Config
+from ..runtime.resident import resident
 from . import color
 
 MOST_RADIUS = 128
@@ -19,10 +20,16 @@ _LEFT_OUT = 0.01
 """The share of the tail's weight that is cut off, to keep the blur short."""
 
 
-def equivalent_blur(config: Config) -> Tensor:
+def equivalent_blur(config: Config, device: torch.device) -> Tensor:
+    """It is shared, so it must not be written to."""
+    return _blur(torch.float32, device, config)
+
+
+@resident
+def _blur(config: Config) -> np.ndarray:
     size, length = config.kernel_size, 8 * MOST_RADIUS
     if config.mu == 0 or config.iterations < 2:
-        return torch.ones(2, dtype=torch.float32, device="cpu")
+        return np.ones(2)
 
     def response(window: np.ndarray) -> np.ndarray:
         kept = 1 - config.alpha + config.mu * (window - size**2)
@@ -35,7 +42,7 @@ def equivalent_blur(config: Config) -> Tensor:
     covered = 2 * half.cumsum() - half[0]
     radius = int(np.searchsorted(covered, (1 - _LEFT_OUT) * covered[-1]))
     taps = np.concatenate([half[radius:0:-1], half[: radius + 1]]) / covered[radius]
-    return torch.from_numpy(np.concatenate([[spike], taps]).astype(np.float32))
+    return np.concatenate([[spike], taps])
 
 
 def radius_of(blur: Tensor) -> int:

@@ -15,8 +15,6 @@ LEAST_VARIANCE = 0.01
 """A pixel can land on a palette color, and its Gaussian must keep a width."""
 
 # Floats outside [0, 1]
-ROUNDING_SLACK = 0.01
-"""So far out, they pass as they are."""
 STRAY_OVERSHOOT, MOST_OVERSHOOT, MOST_STRAYS = 0.15, 0.5, 0.08
 """They are clamped up to the first distance, and up to the second if at most this share lies past the first."""
 
@@ -30,7 +28,7 @@ MASS_LEVELS = 255.382
 masses such as 1/2 and 1/6 clear of where rounding turns."""
 
 # Tables
-TABLE_SIZE = 33
+LUT_SIZE = 33
 """Nodes a side, as is usual for ``.cube`` files."""
 HUES, HUE_STEPS = 16, 3
 """The example's outline in chroma has this many sides, and so many projections bring a color inside it."""
@@ -38,7 +36,7 @@ HUES, HUE_STEPS = 16, 3
 BLOCK_TAPS = 3
 """The most pixels along each side of a block that a reduced copy reads. More would hardly change its mean."""
 
-# The locally affine filter
+# The guided filter
 THUMBNAIL_SIDE = 128
 """The filter's windows are 3 of these wide, so detail below a fortieth of the picture keeps its contrast."""
 THUMBNAIL_AVERAGING = 3.6
@@ -59,3 +57,9 @@ SHADOW_KNEE = 4e-4
 """The square of five levels. A darker channel holds only noise, and its proportion is not kept."""
 SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 2, 0.01, 100.0
 """Gauss-Newton: its steps, its finite difference in RGB, and its damping."""
+
+
+# The fused EM
+MOST_MISS, MOST_MISS_TIMES_ALPHA = 0.1, 0.01
+"""In octaves. If a predicted denominator of Eq. 3 is off by more, the next ones are summed before they are used.
+A longer step carries a miss farther, so it allows less."""

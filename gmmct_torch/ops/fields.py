@@ -6,6 +6,9 @@ the color, a coarse field still changes sharply at an edge of the picture (Chen,
 "Bilateral guided upsampling").
 """
 
+import functools
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,12 +16,18 @@ from torch.nn import functional
 
 from ..runtime.resident import resident
 from . import color
-from .local_affine import affine_change, invert, mix
+from .guided_filter import affine_change, invert, mix
 
 Size = tuple[int, int]
 
 _WINDOW_WIDTH = 0.6
 """The deviation of a cell's Gaussian window, in cells. Neighbors then overlap enough to leave no seam."""
+_WINDOW_REACH = 4
+"""In deviations. The far tail would only make denormal numbers."""
+
+_MOST_MATRIX_ENTRIES = 1 << 19
+"""Pooling is quickest as a product with a matrix, but for a long strip that would outgrow the picture."""
+
 _VIGNETTE_RIDGE = 1e-4
 """It keeps a trend that was seen in a small or dark part of the picture from running away in the rest."""
 
@@ -76,10 +85,25 @@ def change_by(field: Tensor, rgb: Tensor) -> Tensor:
 
 def pool(planes: Tensor, cells: Size) -> Tensor:
     """The mean of ``planes`` ``(..., h, w)`` in the window of each cell."""
-    dtype, device = color.convolution_dtype(planes), planes.device
-    down = _windows(dtype, device, cells[0], planes.shape[-2])
-    across = _windows(dtype, device, cells[1], planes.shape[-1])
+    dtype, device, (height, width) = color.convolution_dtype(planes), planes.device, planes.shape[-2:]
+    if max(cells[0] * height, cells[1] * width) > _MOST_MATRIX_ENTRIES:
+        return _pool_rows(_pool_rows(planes, cells[1]).mT, cells[0]).mT
+    down, across = _windows(dtype, device, cells[0], height), _windows(dtype, device, cells[1], width)
     return (down @ (planes.to(dtype) @ across.T)).to(planes.dtype)
+
+
+def _pool_rows(planes: Tensor, cells: int) -> Tensor:
+    """``pool`` along the last axis, one place of the windows at a time."""
+    pixels, device = planes.shape[-1], planes.device
+    middles = (torch.arange(cells, dtype=color.precise_dtype(device), device=device) + 0.5) * pixels / cells - 0.5
+    reach = math.ceil(_WINDOW_REACH * _WINDOW_WIDTH * pixels / cells)
+    places = middles.long() + torch.arange(-reach, reach + 2, device=device)[:, None]
+    deviations = (places - middles) * (cells / pixels / _WINDOW_WIDTH)
+    weights = (deviations.square() / -2).exp() * (
+        (deviations.abs() < _WINDOW_REACH) & (places >= 0) & (places < pixels)
+    )
+    taps = zip(places.clamp(0, pixels - 1), (weights / weights.sum(0)).to(planes.dtype), strict=True)
+    return functools.reduce(torch.add, (planes.index_select(-1, place) * weight for place, weight in taps))
 
 
 def stretch(planes: Tensor, size: Size) -> Tensor:
@@ -93,7 +117,7 @@ def stretch(planes: Tensor, size: Size) -> Tensor:
     return (down @ planes.to(dtype) @ across.T).to(planes.dtype)
 
 
-def cells_of(shape: tuple[int, ...], along_longer_side: int) -> Size:
+def grid_shape(shape: tuple[int, ...], along_longer_side: int) -> Size:
     """A grid of about square cells over a picture whose ``shape`` ends in its height and width."""
     height, width = shape[-2:]
     scale = min(1.0, along_longer_side / max(height, width))
@@ -114,7 +138,7 @@ def _offsets(cells: int, pixels: int) -> np.ndarray:
 @resident
 def _windows(cells: int, pixels: int) -> np.ndarray:
     deviations = _offsets(cells, pixels) / _WINDOW_WIDTH
-    windows = np.exp(-(deviations**2) / 2) * (abs(deviations) < 4)  # The far tail would only make denormal numbers.
+    windows = np.exp(-(deviations**2) / 2) * (abs(deviations) < _WINDOW_REACH)
     return np.asarray(windows / windows.sum(1, keepdims=True))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-Bumps = Sequence[tuple[float, float]]
+Terms = Sequence[tuple[float, float]]
 """The variance and the length of each kernel in a sum."""
 
 
@@ -19,7 +19,7 @@ def along_channel(gaps: Tensor, length: float) -> Tensor:
     return (1 - scaled) * scaled.exp()
 
 
-def between_colors(colors: Tensor, centers: Tensor, bumps: Bumps) -> Tensor:
+def between_colors(colors: Tensor, centers: Tensor, bumps: Terms) -> Tensor:
     """``(B, N, M)``: the sum of ``bumps`` between ``colors`` ``(B, N, 3)`` and ``centers`` ``(B, M, 3)``."""
     gaps = (colors.mT.contiguous()[..., None] - centers.mT.contiguous()[:, :, None]).abs()
     distance, terms = gaps.sum(1), []

@@ -18,22 +18,31 @@ def sample_indices(length: int, mass: Tensor | None, count: int, device: torch.d
     The place within a stretch advances by the golden ratio, so that no pattern in the image is in
     step with the sample.
     """
+    if mass is None:
+        return _even_indices(torch.int64, device, length, count)
     places = _places(torch.int64, device, count)
     stretch, within = places[:1], places[1:]  # They stay apart, so that the products below cannot overflow.
-    if mass is None:
-        return (stretch * length + within * length // _STRETCH) // count
     mass = mass.detach().flatten(1)
     levels = (mass * MASS_LEVELS).round_().maximum(mass.sign())  # The faintest selected pixel still counts as one.
     running_total = levels.long().cumsum_(1)
     total = running_total[:, -1:]
-    return torch.searchsorted(running_total, (stretch * total + within * total // _STRETCH) // count, right=True)
+    found = torch.searchsorted(running_total, (stretch * total + within * total // _STRETCH) // count, right=True)
+    return found.clamp_(max=length - 1)  # where nothing has mass
 
 
-@resident
-def _places(count: int) -> np.ndarray:
+def _stretches(count: int) -> np.ndarray:
     """``(2, count)``: each sample's stretch, and where in it the sample lies."""
     stretch = np.arange(count, dtype=np.int64)
     return np.stack([stretch, stretch * _GOLDEN_STEP % _STRETCH])
+
+
+_places = resident(_stretches)
+
+
+@resident
+def _even_indices(length: int, count: int) -> np.ndarray:
+    stretch, within = _stretches(count)
+    return np.asarray((stretch * length + within * length // _STRETCH) // count)[None]
 
 
 def sample_pixels(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
@@ -56,4 +65,4 @@ def sample_colors(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
 
 def take(rows: Tensor, indices: Tensor) -> Tensor:
     """From each image's ``rows`` ``(B, N, C)``, those at its ``indices`` ``(B, M)``."""
-    return rows.gather(1, indices[..., None].expand(len(rows), -1, rows.shape[2]))
+    return rows.gather(1, indices[..., None].expand(rows.shape[0], -1, rows.shape[2]))

@@ -68,14 +68,15 @@ def shrink(pixels: Tensor, mass: Tensor | None, side: float = THUMBNAIL_SIDE) ->
 
     # A thin selection may miss a cell's middle. Then the cell's heaviest pixel stands in.
     mass = mass.detach()
-    heaviest = functional.adaptive_max_pool2d(mass, size, return_indices=True)[1][:, 0]
+    pooled = mass.cpu() if mass.is_mps else mass  # MPS pools only to sizes that divide.
+    heaviest = functional.adaptive_max_pool2d(pooled, size, return_indices=True)[1][:, 0].to(mass.device)
     images = torch.arange(len(pixels), device=pixels.device)[:, None, None]
     stand_in = color.rearrange(lambda values: values[images, :, heaviest // width, heaviest % width], pixels)
     selected = (mass[:, :, rows, columns] > 0).to(rgb.dtype)
     share = functional.avg_pool2d(selected, taps)
     average = functional.avg_pool2d(rgb * selected, taps) / share.clamp(min=1e-6)
     colors = torch.where(share > 0, average, color.to_unit(stand_in).permute(0, 3, 1, 2))
-    return colors, functional.adaptive_avg_pool2d(mass, size)
+    return colors, functional.adaptive_avg_pool2d(pooled, size).to(mass.device)
 
 
 def _cell(height: int, width: int, side: float) -> float:

@@ -28,8 +28,10 @@ def transfer(
 ) -> Array:
     """As ``gmmct_torch.transfer``, for arrays ``(H, W, C)`` or ``(H, W)`` and masks ``(H, W)``."""
     config, source = resolve(config, options), np.atleast_3d(source)
-    if config.semantic or config.local:
-        raise ValueError("the reference has neither semantic=True nor local=True; compare with backend='torch'")
+    if config.semantic or config.local or not config.exact:
+        raise ValueError(
+            "the reference has neither semantic=True nor local=True nor exact=False; compare with backend='torch'"
+        )
     rgb, mass, blend = _split(source, "source", source_mask)
     example_rgb, example_mass, _ = _split(np.atleast_3d(example), "example", example_mask)
     if not example_mass.any():
@@ -93,4 +95,4 @@ def _to_unit(values: Array, name: str) -> Array:
     strays = max((values < -common.STRAY_OVERSHOOT).mean(), (values > 1 + common.STRAY_OVERSHOOT).mean())
     if not overshoot <= common.MOST_OVERSHOOT or strays > common.MOST_STRAYS:
         raise ValueError(f"{name} holds NaN or floats outside [0, 1]; divide 0..255 by 255, and replace NaN")
-    return (values if overshoot <= common.ROUNDING_SLACK else values.clip(0, 1)).astype(np.float64)
+    return values.clip(0, 1).astype(np.float64)

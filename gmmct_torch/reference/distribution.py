@@ -54,14 +54,14 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
     lab, chosen = to_lab(rgb.reshape(-1, 3)), np.concatenate(cells)
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
     centers = to_lab(source)
-    squared_distance = np.square(sinkhorn.moves(centers, palette, constants.WHOLE.blurs[0]) * UNSCALED).sum(1).mean()
+    squared_distance = np.square(sinkhorn.moves(centers, palette, constants.WHOLE.epsilons[0]) * UNSCALED).sum(1).mean()
 
     widths = np.array([lab[cell].var(axis=0).sum() for cell in cells])
     widths += constants.LEAST_BANDWIDTH**2 + constants.WHOLE.bandwidth_per_distance**2 * squared_distance
     variances = np.linalg.eigvalsh(np.cov(lab[chosen].T, bias=True))
     across = variances @ np.roll(variances, 1) / (variances.sum() + 0.5)
     widths += constants.LINE_BANDWIDTH**2 * variances.sum() / (1 + across / constants.LINE_THICKNESS**2) ** 2
-    nodes = table_nodes(common.TABLE_SIZE)
+    nodes = table_nodes(common.LUT_SIZE)
     shares = widths**-1.5 / (1 + cdist(to_lab(nodes.reshape(-1, 3)), centers, "sqeuclidean") / (3 * widths)) ** 4
     shares /= shares.sum(axis=1, keepdims=True)
 
@@ -70,11 +70,11 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
         return np.clip(nodes + (shares @ moves).reshape(nodes.shape), -margin, 1 + margin)
 
     moves = np.zeros_like(source)
-    for round_, blur in enumerate(constants.WHOLE.blurs):
+    for round_, epsilon in enumerate(constants.WHOLE.epsilons):
         if round_:
             filtered = _apply(_guided_filter(rgb, mass > 0, table(moves)), rgb, palette, difference)
             landed = cell_means(filtered.reshape(-1, 3), cells)
-        goals = to_lab(landed) + sinkhorn.moves(to_lab(landed), palette, blur)
+        goals = to_lab(landed) + sinkhorn.moves(to_lab(landed), palette, epsilon)
         goals = sinkhorn.spare_shadows(goals, source, constants.WHOLE.shadow_weight * squared_distance)
         moves += (constants.OVERRELAXATION if round_ else 1) * (goals - landed)
     return table(difference * moves)

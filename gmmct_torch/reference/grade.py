@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from ..config import Config
 from ..method.grade import constants
-from ..ops.constants import BLOCK_TAPS, HUE_STEPS, HUES, TABLE_SIZE
+from ..ops.constants import BLOCK_TAPS, HUE_STEPS, HUES, LUT_SIZE
 from . import sinkhorn
 from .colors import UNSCALED, Array, cell_means, look_up, median_cut, sample, table_nodes, to_lab, to_rgb
 
@@ -19,7 +19,7 @@ def fit_table(source: tuple[Array, Array], example: tuple[Array, Array], config:
     if pairs is None and config.scene == "same":
         raise ValueError("scene='same', but no part of the source was found in the example")
     table = by_statistics(_cells(*source), _cells(*example)) if pairs is None else by_pairs(*pairs)
-    before = to_lab(table_nodes(TABLE_SIZE))
+    before = to_lab(table_nodes(LUT_SIZE))
     return table if config.strength == 1 else to_rgb(before + config.strength * (to_lab(table.clip(0, 1)) - before))
 
 
@@ -44,7 +44,7 @@ def field(centers: Array, moves: Array, noise: Array, prior: constants.Prior, co
 def by_pairs(source: Array, example: Array, places: Array | None) -> Array:
     """With ``places``, held-out pairs choose the stiffness of the last round."""
     cells = median_cut(to_lab(source), constants.PAIR_CELLS)
-    centers, errors, table = cell_means(source, cells), example - source, table_nodes(constants.ROUND_TABLE_SIZE)
+    centers, errors, table = cell_means(source, cells), example - source, table_nodes(constants.ROUND_LUT_SIZE)
     change, nodes = np.square(errors).mean() + constants.LEAST_ERROR**2, table
     for number, stiffness in enumerate(constants.STIFFNESS, 1):
         squares = np.square(errors).sum(1)
@@ -57,7 +57,7 @@ def by_pairs(source: Array, example: Array, places: Array | None) -> Array:
         noise = stiffness * scale / change * (1 / totals + constants.SHARED_NOISE)
         table = nodes + field(centers, moves, noise, constants.SAME_PRIOR, nodes)
         errors = example - look_up(table, source).clip(0, 1)
-    nodes = table_nodes(TABLE_SIZE)
+    nodes = table_nodes(LUT_SIZE)
     table = nodes + field(centers, moves, noise, constants.SAME_PRIOR, nodes)
     if np.ptp(example, axis=1).max() < constants.LEAST_ERROR < np.ptp(source, axis=1).max() / constants.OUTLIER_SCALE:
         table[:] = table.mean(3, keepdims=True)
@@ -94,9 +94,9 @@ def _held_out_stiffness(source: Array, example: Array, places: Array, weights: A
 
 def by_statistics(cells: Array, targets: Array) -> Array:
     rgb, moved, order, noise = to_rgb(cells), cells, np.argsort(cells[:, 0], kind="stable"), np.ones(len(cells))
-    travel = np.square(sinkhorn.moves(cells, targets, constants.BLURS[0])).sum(1).mean()
-    for blur in constants.BLURS:
-        goals = moved + sinkhorn.moves(moved, targets, blur, constants.LEAST_RHO + constants.RHO_PER_TRAVEL * travel)
+    travel = np.square(sinkhorn.moves(cells, targets, constants.EPSILONS[0])).sum(1).mean()
+    for epsilon in constants.EPSILONS:
+        goals = moved + sinkhorn.moves(moved, targets, epsilon, constants.LEAST_RHO + constants.RHO_PER_TRAVEL * travel)
         goals[order, 0] = np.sort(goals[:, 0])
         change = goals[:, 0] - cells[:, 0]
         goals[:, 0] -= constants.KEPT_CONTRAST * (change - change.mean())
@@ -104,14 +104,14 @@ def by_statistics(cells: Array, targets: Array) -> Array:
         moves = sinkhorn.spare_shadows(goals, rgb, weight) - rgb
         moved = to_lab(np.clip(rgb + field(rgb, moves, noise, constants.DIFFERENT_PRIOR, rgb), 0, 1))
 
-    nodes = table_nodes(constants.ROUND_TABLE_SIZE)
+    nodes = table_nodes(constants.ROUND_LUT_SIZE)
     before, after = (
         to_lab(nodes),
         to_lab(np.clip(nodes + field(rgb, moves, noise, constants.DIFFERENT_PRIOR, nodes), 0, 1)),
     )
     after[..., 0] = _tone_curve(before[..., 0], cells[:, 0], moved[:, 0])
     after[..., 1:] = _known_hues(before[..., 1:], after[..., 1:], cells[:, 1:], targets[:, 1:])
-    return look_up(nodes + sinkhorn.difference_of(cells, targets) * (to_rgb(after) - nodes), table_nodes(TABLE_SIZE))
+    return look_up(nodes + sinkhorn.difference_of(cells, targets) * (to_rgb(after) - nodes), table_nodes(LUT_SIZE))
 
 
 def _tone_curve(lightness: Array, before: Array, after: Array) -> Array:
@@ -155,9 +155,9 @@ def _view(rgb: Array, mass: Array) -> Array:
 
 def _pairs(source: Array, example: Array, is_vouched: bool) -> tuple[Array, Array, Array | None] | None:
     """The colors of the shared points in both pictures, and their places unless they cover the source."""
-    from ..method.grade.alignment import CENTER, Scene, align, choose_patches, leaves_gaps
+    from ..method.grade.alignment import CENTER, HostView, align, choose_patches, leaves_gaps
 
-    ours, theirs = (Scene(np.ascontiguousarray(view, np.float32)) for view in (source, example))
+    ours, theirs = (HostView(np.ascontiguousarray(view, np.float32)) for view in (source, example))
     if (alignment := align(ours, theirs, is_vouched=is_vouched)) is None:
         return None
     taps, places = choose_patches(ours, alignment, constants.PAIRS)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from . import tracing
+
 
 def pieces(batch: int, height: int, width: int, most_pixels: int) -> list[tuple[slice, list[slice]]]:
     """Runs of images, each with its bands of rows. An image is cut the same way in any batch."""
@@ -19,22 +21,42 @@ def budget(device: torch.device) -> int:
     return 1 << 19 if device.type == "cpu" else 1 << 24
 
 
+def images_at_once(device: torch.device) -> int:
+    """How many images the small tensors of a palette or a fit should cover: a cache's worth, or a GPU's."""
+    return 4 if device.type == "cpu" else 64
+
+
+def grades_at_once(device: torch.device) -> int:
+    """The same for the fit of a grade, whose tensors are smaller still."""
+    return 16 if device.type == "cpu" else 1024
+
+
 def with_halo(rows: slice, radius: int) -> tuple[slice, slice]:
     """The rows that a filter reads for ``rows``, and where ``rows`` lie within those."""
+    if rows.start is None:
+        return rows, rows
     top = max(rows.start - radius, 0)
     return slice(top, rows.stop + radius), slice(rows.start - top, rows.stop - top)
 
 
-def map_pieces(
-    function: Callable[[slice, slice], Tensor], like: Tensor, dtype: torch.dtype, most_pixels: int
-) -> Tensor:
-    """Assemble a tensor of ``like``'s shape ``(B, C, H, W)`` from ``function(images, rows)``."""
+def map_pieces(function: Callable[[slice, slice], Tensor], like: Tensor, dtype: torch.dtype, size: int = 1) -> Tensor:
+    """Assemble a tensor of ``like``'s shape ``(B, C, H, W)`` from ``function(images, rows)``.
+
+    A piece of ``size`` 1 suits a long chain of tensor operations.
+    """
+    if tracing.is_active():
+        return function(slice(None), slice(None))
     batch, _, height, width = like.shape
-    result = like.new_empty(like.shape, dtype=dtype)
-    for images, bands in pieces(batch, height, width, most_pixels):
+    result = torch.empty_like(like, dtype=dtype, memory_format=layout_of(like))
+    for images, bands in pieces(batch, height, width, size * budget(like.device) // 4):
         for rows in bands:
             result[images, :, rows] = function(images, rows)
     return result
+
+
+def layout_of(pixels: Tensor) -> torch.memory_format:
+    """The layout that a result of ``pixels`` gets."""
+    return torch.channels_last if pixels.stride(1) == 1 else torch.contiguous_format
 
 
 def runs(keys: Sequence[object], longest: int | None = None) -> list[slice]:

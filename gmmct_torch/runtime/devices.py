@@ -6,32 +6,18 @@ from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import torch
-from torch import Tensor
 
-from . import limits
+from . import limits, tracing
 
 Device: TypeAlias = torch.device | str | int | None
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def choose_device(
-    device: Device, image: object = None, home: torch.device | None = None, backend: str = "auto"
-) -> torch.device:
-    """``device`` if given; else where the tensor ``image`` lies; else ``home``; else CUDA if it can be used."""
-    if device is None:
-        image = image[0] if isinstance(image, list | tuple) else image
-        if isinstance(image, Tensor):
-            return image.device
-        in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.
-        if in_worker or backend == "numba":
-            device = "cpu"
-        elif home is not None:
-            device = home
-        else:
-            device = "cuda" if torch.cuda.is_available() else "cpu"
+def checked(device: Device) -> torch.device:
+    """``device`` with its index, or an error that says why it cannot be used."""
     try:
-        return torch.empty(0, device=device).device  # This gives a bare "cuda" its index.
+        return torch.empty(0, device=device).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).splitlines()[0][:160]
         raise ValueError(f"device={device!r} is not available ({cause}); use 'cpu', or leave it out") from None
@@ -43,7 +29,8 @@ def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> 
     with contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(torch.set_grad_enabled(record_gradients))
+        if not tracing.is_active():  # A graph may later be run with gradients.
+            stack.enter_context(torch.set_grad_enabled(record_gradients))
         try:
             yield
         except torch.OutOfMemoryError as error:
@@ -59,7 +46,8 @@ def outside_compilation(function: Callable[Arguments, Result]) -> Callable[Argum
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
+            cause = f"{function.__name__}(), unlike ColorTransfer, Look and gmmct_torch.functional,"
+            return tracing.between_graphs(cause, function, *args, **kwargs)
         return function(*args, **kwargs)
 
     return call

@@ -1,14 +1,27 @@
 """A module whose buffers are data, not weights."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from . import checks, tracing
+
 
 class FullPrecisionModule(nn.Module):
     """Its buffers follow ``.to(device)`` but not ``.half()``, and take the size of a state that is loaded."""
+
+    _has_run_on: torch.device | None = None
+
+    @contextlib.contextmanager
+    def _checking_values(self, device: torch.device) -> Iterator[None]:
+        """On a GPU only the first call checks its values, since each check would make the host wait."""
+        with checks.skipped(device.type != "cpu" and self._has_run_on == device):
+            yield
+        if not tracing.is_active():
+            self._has_run_on = device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FullPrecisionModule":  # type: ignore[override]
         before = dict(self.named_buffers(recurse=False))
@@ -24,8 +37,9 @@ class FullPrecisionModule(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in list(self.named_buffers(recurse=False)):
             stored = state_dict.get(prefix + name)
-            if isinstance(stored, Tensor) and stored.ndim == buffer.ndim:
-                setattr(self, name, buffer.new_empty(stored.shape))
+            if isinstance(stored, Tensor) and stored.ndim == buffer.ndim and stored.shape != buffer.shape:
+                # The tensor stays the same object, since an optimizer may hold it.
+                buffer.data, buffer.grad = buffer.new_empty(stored.shape), None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import tracing
+
 _MOST_KEPT = 64
 """For each constant. Some depend on a picture's size, of which a data set has many."""
 
@@ -14,9 +16,16 @@ _MOST_KEPT = 64
 def resident(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     """Turn ``make(*sizes)`` into ``get(dtype, device, *sizes)``. Its tensors are shared, and never written to."""
 
+    def upload(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(make(*sizes))).to(device, dtype)
+
     @functools.lru_cache(_MOST_KEPT)
-    def get(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
+    def kept(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
         with torch.inference_mode(False):  # A later call may need gradients.
-            return torch.from_numpy(np.ascontiguousarray(make(*sizes))).to(device, dtype)
+            return upload(dtype, device, *sizes)
+
+    def get(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
+        # What is made under a tracer holds no values, and must not outlive it.
+        return (upload if tracing.is_active() else kept)(dtype, device, *sizes)
 
     return get

@@ -4,6 +4,9 @@ import re
 
 LEAST_TRITON = 3, 4
 """Older ones cannot pass tuples to a kernel. It comes with torch 2.8."""
+LEAST_CAPABILITY = 7, 0
+"""Older cards lack the relaxed atomics that the kernels use."""
+
 LEAST_PYAV = 15, 0
 
 

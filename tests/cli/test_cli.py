@@ -159,7 +159,7 @@ def test_doctor(capsys, monkeypatch):
     assert all(
         words in report for words in ("backend: numba, as", "backend torch   ok", "backend numba   ok", "search")
     )
-    monkeypatch.setattr("gmmct_torch.backends.numba_cpu.NumbaMixture.step", lambda self: None)
+    monkeypatch.setattr("gmmct_torch.backends.numba_cpu.Mixture.step", lambda self: None)
     assert gmmct("doctor") == 1
     assert "numba   WRONG" in capsys.readouterr().out
 
@@ -199,8 +199,8 @@ class TestBatch:
         assert np.array_equal(read_image("out/a.jpg.png"), Look.load("a.look")("in/a.jpg"))
 
     def test_prepares_the_example_once(self, monkeypatch):
-        calls, prepare = [], ColorTransfer._prepare
-        monkeypatch.setattr(ColorTransfer, "_prepare", lambda *args: calls.append(1) or prepare(*args))
+        calls, prepare = [], ColorTransfer._prepared
+        monkeypatch.setattr(ColorTransfer, "_prepared", lambda *args: calls.append(1) or prepare(*args))
         assert gmmct("batch", "in", "example.png", "-o", "out") == 0
         assert len(calls) == 1
 

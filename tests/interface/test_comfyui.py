@@ -179,3 +179,14 @@ def test_saved_names_take_tokens_and_load_again(comfy, source, example):
     assert all(run("GMMCTLoadLook", file=each)[0].table.allclose(look.table, atol=1e-5) for each in names)
     with pytest.raises(ValueError, match="leads out"):
         run("GMMCTLoadLook", file="../a.look")
+
+
+def test_notes_and_the_saved_name_show_on_the_node(comfy, monkeypatch, source, example):
+    shown = []
+    server = SimpleNamespace(last_node_id=7, send_progress_text=lambda text, node: shown.append(text))
+    monkeypatch.setitem(sys.modules, "server", SimpleNamespace(PromptServer=SimpleNamespace(instance=server)))
+    run("GMMCTGrade", image=batch(source), example=batch(example, example), local=True)
+    assert "needs a shared scene" in shown[-1] and "only the first 1" in shown[-1]
+    (look,) = run("GMMCTFitLook", image=batch(source), example=batch(example), semantic=True)
+    run("GMMCTSaveLook", look=look)
+    assert next(comfy.output.glob("looks/*.cube")).name in shown[-1]

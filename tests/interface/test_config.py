@@ -82,3 +82,11 @@ def test_a_missing_key_keeps_its_default(name, value, tmp_path):
     assert Config.from_toml(tmp_path / "c.toml") == Config(**{name: value})
     (tmp_path / "c.toml").write_text("")
     assert Config.from_toml(tmp_path / "c.toml") == Config()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_typo_is_not_blamed_on_the_encoding(encoding, tmp_path):
+    (tmp_path / "a.toml").write_text("# fa\xe7ade\nmatch = grade\n", encoding)
+    with pytest.raises(ValueError, match="mistake in 'match = grade'") as caught:
+        Config.from_toml(tmp_path / "a.toml")
+    assert "UTF" not in str(caught.value)

@@ -35,7 +35,7 @@ def test_one_blur_stands_for_the_recursion(config, source):
         smoothing = config.mu * laplacian(displacement, config.kernel_size, "replicate", normalized=False)
         displacement = displacement + config.alpha * (target - displacement) + smoothing
     sharp = target * (1 - (1 - config.alpha) ** config.iterations)
-    blurred = apply_blur(sharp, None, equivalent_blur(config))
+    blurred = apply_blur(sharp, None, equivalent_blur(config, sharp.device))
     assert (blurred - displacement)[..., 8:-8, 8:-8].abs().mean() < 0.07 * (sharp - displacement).abs().mean()
 
 

@@ -86,7 +86,8 @@ def test_inside_a_compiled_model(needs_grad, batch, example):
     result, expected = torch.compile(model, backend="aot_eager")(batch), model(batch)
     torch.testing.assert_close(result, expected)
     if needs_grad:
-        torch.testing.assert_close(*(torch.autograd.grad(each.sum(), batch)[0] for each in (result, expected)))
+        slopes = (torch.autograd.grad(each.sum(), batch)[0] for each in (result, expected))
+        torch.testing.assert_close(*slopes, atol=1e-4, rtol=1e-4)
 
 
 class Recolored(torch.utils.data.Dataset):

@@ -10,7 +10,7 @@ from PIL import Image
 
 import gmmct_torch as gmmct
 from gmmct_torch import metrics
-from gmmct_torch.backends.numba_cpu.mixture import NumbaMixture
+from gmmct_torch.backends.numba_cpu.mixture import Mixture
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.runtime import limits
 
@@ -57,8 +57,8 @@ def test_strength_blends_in_lab(source, example):
 
 
 def test_steps_are_lazy_and_end_with_the_last(monkeypatch, source, example):
-    taken, step = [], NumbaMixture.step
-    monkeypatch.setattr(NumbaMixture, "step", lambda self: taken.append(step(self)))
+    taken, step = [], Mixture.step
+    monkeypatch.setattr(Mixture, "step", lambda self: taken.append(step(self)))
     steps = gmmct.transfer_steps(source, example, every=20, device="cpu")
     assert not taken
     first = next(steps)

@@ -4,19 +4,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...ops import color, palette, tables
-from ...ops.constants import TABLE_SIZE
+from ...ops import color, luts, palette
+from ...ops.constants import LUT_SIZE
+from ...runtime import checks
 from . import constants
 from .cells import Cells, Thumbnails
 
 
 def used_nodes(thumbnails: Thumbnails) -> Tensor:
-    """``(B, nodes)``: which nodes of a table the selected colors look up."""
-    corners = torch.where(thumbnails.mass > 0, tables.locate(thumbnails.rgb.detach(), TABLE_SIZE)[0], TABLE_SIZE**3)
-    used = corners.new_zeros(len(corners), TABLE_SIZE**3 + 1, dtype=torch.bool).scatter_(1, corners, True)[:, :-1]
+    """``(B, U)``: the nodes of a LUT that the selected colors look up, and others to fill up the shorter lists."""
+    if not checks.may_read(thumbnails.rgb) and not thumbnails.rgb.is_cpu:  # To count them, the host would have to wait.
+        return torch.arange(LUT_SIZE**3, device=thumbnails.rgb.device).expand(len(thumbnails.rgb), -1)
+    corners = torch.where(thumbnails.mass > 0, luts.locate(thumbnails.rgb.detach(), LUT_SIZE)[0], LUT_SIZE**3)
+    used = corners.new_zeros(len(corners), LUT_SIZE**3 + 1, dtype=torch.bool).scatter_(1, corners, True)[:, :-1]
     for axis in range(3):
-        used = used | used.roll(TABLE_SIZE**axis, 1)
-    return used
+        used = used | used.roll(LUT_SIZE**axis, 1)
+    return used.byte().argsort(dim=1, descending=True, stable=True)[:, : int(used.sum(1).max())]
 
 
 class Bumps:
@@ -24,7 +27,7 @@ class Bumps:
 
     def __init__(self, cells: Cells, widening: Tensor, nodes: Tensor, like: Tensor) -> None:
         self._centers, self._widths = cells.lab, _widths(cells) + widening
-        self._identity = tables.identity(TABLE_SIZE, like)
+        self._identity = luts.identity(LUT_SIZE, like)
         self._places = nodes[..., None].expand(-1, -1, 3)
         self._weights = self._weights_at(self._identity.flatten(0, 2)[nodes])
 
@@ -32,9 +35,9 @@ class Bumps:
         """The tables that make the RGB ``moves``. Unless ``whole``, only the given nodes are filled in."""
         change = self._identity.new_zeros(len(moves), *self._identity.shape)
         if whole:  # Away from the source's colors the change is smooth, and a coarser grid serves.
-            coarse = tables.identity(TABLE_SIZE // 2 + 1, change)
+            coarse = luts.identity(LUT_SIZE // 2 + 1, change)
             far = _spread(moves, self._weights_at(coarse.view(1, -1, 3).expand(len(moves), -1, -1)))
-            change = tables.enlarge(far.unflatten(1, coarse.shape[:3]).to(change.dtype), TABLE_SIZE)
+            change = luts.enlarge(far.unflatten(1, coarse.shape[:3]).to(change.dtype), LUT_SIZE)
         change = change.flatten(1, 3).scatter(1, self._places, _spread(moves, self._weights).to(change.dtype))
         table = change.unflatten(1, self._identity.shape[:3]).add_(self._identity)
         return table.clamp(-constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ...ops import color, palette
 from ...ops.constants import EDGE_CONTRAST, LEAST_SAMPLES, THUMBNAIL_SIDE
-from ...ops.local_affine import LocalAffine, affine_change
+from ...ops.guided_filter import GuidedFilter, affine_change
 from ...ops.sampling import sample_indices, take
 from ...ops.thumbnails import shrink, thumbnail_size
 from ...pictures.picture import Picture
@@ -27,7 +27,7 @@ class Part:
 
     images: slice
     box: tuple[slice, slice]
-    filter: LocalAffine
+    filter: GuidedFilter
 
 
 class Thumbnails:
@@ -53,7 +53,7 @@ class Thumbnails:
                 weights = None if small_mass is None else small_mass > 0
                 if purest and small_mass is not None:
                     weights = small_mass.pow(_PURITY).add_(small_mass > 0, alpha=1e-6)
-                self.parts.append(Part(images, boxes[images.start], LocalAffine(rgb, weights, contrast)))
+                self.parts.append(Part(images, boxes[images.start], GuidedFilter(rgb, weights, contrast)))
                 masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
         self.rgb, self.mass = self._rows([part.filter.rgb for part in self.parts]), self._rows(masses)[..., 0]
         sizes = [(len(picture) if joined else 1, *thumbnail_size(*picture.pixels.shape[2:])) for picture in pictures]
@@ -64,7 +64,7 @@ class Thumbnails:
         return sample_indices(self.rgb.shape[1], self.mass, min(most, self._most_samples), self.rgb.device)
 
     def filtered(self, tables: Tensor, last_map: Tensor) -> Tensor:
-        """The rows after each one's table and the locally affine filter."""
+        """The rows after each one's table and the guided filter."""
         results = []
         for part in self.parts:
             rows = slice(None) if self._joined else part.images

@@ -19,7 +19,7 @@ MOST_SHIFT = 2.0
 
 
 class Schedule(NamedTuple):
-    blurs: tuple[float, ...]
+    epsilons: tuple[float, ...]
     """Sinkhorn's epsilon in each round."""
     bandwidth_per_distance: float
     """The bumps widen by this share of the way that the colors go, which bounds the table's slope."""

@@ -1,26 +1,30 @@
 """The transport, and the EM from where it leaves the colors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...ops import color
 from ...ops.constants import EDGE_CONTRAST, THUMBNAIL_SIDE
 from ...ops.palette import reduce_colors
+from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import chunks
+from ...runtime import checks, chunks
 from .. import em
 from ..em_match import EMMatch, EMRun
 from ..example import Example
 from ..match import Match, Run
 from ..palettes import palette_samples
-from . import look, transport
-from .bumps import used_nodes
+from . import transport
 from .cells import Cells, Thumbnails
 from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
+from .look import Transported
+
+_MOST_WITH_ALL_NODES = 8
+"""Where the nodes in use cannot be counted, each image's bumps take 74 MB."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,8 @@ class Distribution(EMMatch):
     schedule: Schedule = WHOLE
 
     def prepare(self, example: Picture) -> list[Example]:
-        size, cut, examples = self.config.palette_size, self.backend.median_cut, list[Example]()
-        for part, samples in palette_samples(example, size, self.backend.images_at_once):
+        size, cut, examples = self.config.palette_size, operators.median_cut, list[Example]()
+        for part, samples in palette_samples(example, self.config):
             palettes = samples if size is None else reduce_colors(samples, size, cut)
             if size is not None and size < TRANSPORT_CELLS:
                 examples += map(Example, palettes)
@@ -40,19 +44,11 @@ class Distribution(EMMatch):
                 examples += (Example(palette, {"cells": own}) for palette, own in zip(palettes, cells, strict=True))
         return examples
 
-    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
-        backend, dtype = self.backend, color.working_dtype(source.pixels)
-        runs = chunks.runs(list(map(_shape_of_targets, examples)), backend.images_at_once)
-        thumbnails = [Thumbnails([source.select(run)], purest=self.schedule.is_for_regions) for run in runs]
-        used = torch.cat([used_nodes(small) for small in thumbnails])
-        counts, nodes = used.sum(1).tolist(), used.byte().argsort(dim=1, descending=True, stable=True)
-
-        colors, differences = [], []
-        for run in runs:
-            small, targets = thumbnails.pop(0), transport.targets_of(examples[run], backend.median_cut)
-            cells = Cells(small, backend.median_cut)
-            fit = transport.fit_tables(small, cells, targets, nodes[run, : max(counts[run])], self.schedule, backend)
-            colors.append(backend.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype, backend)))
+    def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+        dtype, colors, differences = color.working_dtype(source.pixels), [], []
+        for run, small in self._thumbnails(source, examples):
+            fit = transport.fit_luts(small, examples[run], self.schedule)
+            colors.append(operators.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype)))
             differences.append(fit.difference)
         transported = chunks.join(colors)
         del colors  # before the EM takes its memory
@@ -60,18 +56,44 @@ class Distribution(EMMatch):
             self, source, transported, [example.palette for example in examples], strengths, torch.cat(differences)
         )
 
-    def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        parts = look.fit_parts(frames, example, self.config, self.backend, progress)
-        return parts | {"window": parts["table"].new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])}
+    def fit_look(
+        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+    ) -> dict[str, Tensor]:
+        small = Thumbnails(frames, joined=True)
+        strength = small.rgb.new_full((1,), self.config.strength)
+        looks = Transported(small, [example], self.config, self.schedule).looks(strength, True, progress)
+        window = looks["table"].new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])
+        return {name: part[0] for name, part in looks.items()} | {"window": window}
+
+    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
+        looks = [
+            Transported(small, examples[run], self.config, self.schedule).looks(strengths[run], with_table=False)
+            for run, small in self._thumbnails(source, examples)
+        ]
+        return {name: chunks.join([each[name] for each in looks]) for name in looks[0]}
+
+    def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+        runs = self._thumbnails(source, examples)
+        parts = [Transported(small, examples[run], self.config, self.schedule).colors() for run, small in runs]
+        return torch.cat([lab for lab, _ in parts]), torch.cat([mass for _, mass in parts])
+
+    def _thumbnails(self, source: Picture, examples: Sequence[Example]) -> Iterator[tuple[slice, Thumbnails]]:
+        """Runs of images that can be fitted at once."""
+        at_once = chunks.images_at_once(source.pixels.device)
+        if not checks.may_read(source.pixels):
+            at_once = min(at_once, _MOST_WITH_ALL_NODES)
+        for run in chunks.runs(list(map(_shape_of_targets, examples)), at_once):
+            yield run, Thumbnails([source.select(run)], purest=self.schedule.is_for_regions)
 
     def for_regions(self) -> Match:
         return replace(self, schedule=REGION)
 
     @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
-        thumbnails = Thumbnails([picture], False, *look["window"].tolist())
-        tables, last_map = (look[name].expand(len(picture), *look[name].shape) for name in ("aimed", "finish"))
-        return _apply(picture.pixels, thumbnails, tables, last_map, picture.pixels.dtype, backend)
+    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
+        thumbnails = Thumbnails([picture], False, *(look["window"].tolist() if "window" in look else ()))
+        count = picture.pixels.shape[0]
+        aimed, last_map = look["aimed"].expand(count, -1, -1, -1, -1), look["finish"].expand(count, -1, -1)
+        return _apply(picture.pixels, thumbnails, aimed, last_map, picture.pixels.dtype)
 
 
 def _shape_of_targets(example: Example) -> tuple[bool, int]:
@@ -95,19 +117,19 @@ class _Run(EMRun):
         self._transported, self._difference = transported, difference
 
     def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
-        lab, share = self._match.backend.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
+        lab, share = operators.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
         shift = transport.limit_shift(displacement, self._difference)
         return lab, (self._transported - lab).mul_(share).add_(shift)
 
 
-def _apply(
-    pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, last_map: Tensor, dtype: torch.dtype, backend: Backend
-) -> Tensor:
-    """Each image through its table and the locally affine filter. Outside its selection's box it is black."""
+def _apply(pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, last_map: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each image through its table and the guided filter. Outside its selection's box it is black."""
     whole = None
     for part in thumbnails.parts:
         where = part.images, slice(None), *part.box
-        result = backend.apply_affine(pixels[where], part.filter.fit(tables[part.images], last_map[part.images]), dtype)
+        result = operators.apply_field(
+            pixels[where], part.filter.fit(tables[part.images], last_map[part.images]), dtype, None
+        )
         if result.shape == pixels.shape:
             return result
         whole = result.new_zeros(pixels.shape) if whole is None else whole

@@ -1,6 +1,6 @@
 """A smooth color table that carries the source's distribution onto the example's.
 
-Each round applies the table to the thumbnails through the locally affine filter, sees where the cells
+Each round applies the table to the thumbnails through the guided filter, sees where the cells
 have landed, transports them from there to the example, and adds the difference to the table. So the
 table is fitted to the picture that comes out after smoothing.
 """
@@ -11,19 +11,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...ops import color, palette
 from ...ops.difference import difference_of
 from ..example import Example
 from . import constants
-from .bumps import Bumps
+from .bumps import Bumps, used_nodes
 from .cells import Cells, Thumbnails
 
 
 @dataclass(frozen=True)
 class Fit:
     tables: Tensor  # (B, N, N, N, 3)
-    last_map: Tensor  # (B, 7, 3), for ``LocalAffine.fit``
+    last_map: Tensor  # (B, 7, 3), for ``GuidedFilter.fit``
     difference: Tensor  # (B, 1, 1): 0 for pictures with the same colors, 1 for all that clearly differ
 
 
@@ -35,28 +35,24 @@ def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
     return palette.reduce_colors(torch.stack([example.palette for example in examples]), constants.TRANSPORT_CELLS, cut)
 
 
-def fit_tables(
-    thumbnails: Thumbnails,
-    cells: Cells,
-    targets: Tensor,
-    nodes: Tensor,
-    schedule: constants.Schedule,
-    backend: Backend,
-    whole: bool = False,
+def fit_luts(
+    thumbnails: Thumbnails, examples: Sequence[Example], schedule: constants.Schedule, whole: bool = False
 ) -> Fit:
-    """The tables from ``thumbnails`` to the Lab ``targets``. ``nodes`` and ``whole`` are as for ``Bumps``."""
-    first_blur, *later_blurs = schedule.blurs
-    way, difference = backend.transport(cells.lab, targets, first_blur), difference_of(cells.lab, targets)
+    """A LUT from each row of ``thumbnails`` to its example. Unless ``whole``, only the nodes in use are filled in."""
+    cells, targets = Cells(thumbnails, operators.median_cut), targets_of(examples, operators.median_cut)
+    nodes = used_nodes(thumbnails)
+    first_epsilon, *later_epsilons = schedule.epsilons
+    way, difference = operators.transport(cells.lab, targets, first_epsilon, None), difference_of(cells.lab, targets)
     travel = color.unscaled(way).square().sum(2, keepdim=True).mean(1, keepdim=True)
     widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
     bumps, last_map = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
     shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
-    moves = backend.spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
-    for blur in later_blurs:
+    moves = operators.spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
+    for epsilon in later_epsilons:
         landed = cells.means(thumbnails.filtered(bumps.table(moves), last_map))
-        lab = backend.rows_to_lab(landed)
-        goal = backend.spare_shadows(lab + backend.transport(lab, targets, blur), cells.rgb, shadow_weight)
+        lab = operators.rows_to_lab(landed)
+        goal = operators.spare_shadows(lab + operators.transport(lab, targets, epsilon, None), cells.rgb, shadow_weight)
         moves = moves + constants.OVERRELAXATION * (goal - landed)
     return Fit(bumps.table(difference * moves, whole), last_map, difference)
 

@@ -1,30 +1,45 @@
-"""The paper's transfer as a table: the EM, run on the table's nodes in place of the pixels."""
+"""The paper's transfer as a LUT: the EM, run on the LUT's nodes in place of the pixels.
+
+Without the Laplacian a pixel's path depends on its color alone, so the nodes can stand for the pixels, each with the
+mass of those around it. A photograph touches about a thousand of them. The others must move too, for the colors that
+a sample has missed. An exact look runs them all; with ``exact=False``, a coarse grid of them stands for the rest.
+"""
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ...backends.interface import Backend
+from ...backends import operators
 from ...config import Config
-from ...ops import color, tables
-from ...ops.constants import TABLE_SIZE
+from ...ops import color, luts
+from ...ops.constants import LUT_SIZE
 from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
+from ...runtime.resident import resident
 from .. import em
+from .example_gradient import with_gradient
 
-_SAMPLES = 1 << 16
-"""About two for each node, which is enough to weigh the nodes."""
+_SAMPLES, QUICK_SAMPLES = 1 << 16, 1 << 12
+"""About two for each node; or a few for each node that a photograph touches."""
+
 _EMPTY_NODE_MASS = 0.001
 """In pixels. A node that no color is near must still move, without drawing palette colors from those that count."""
+
 _SMOOTHING_PASSES = 8
-"""They carry a shift about two nodes into the empty part of the table."""
+"""They carry a move about two nodes into the empty part of the LUT."""
+
 _TRUSTED_SAMPLES = 0.2
 """A node that carries fewer takes mostly after its neighbors."""
 
+_TOUCHED_SAMPLES, _QUICK_SPACING = 0.1, 8
+"""With ``exact=False`` a node runs if it carries more than the first, or lies on a grid of the second's spacing."""
 
-def sample_frames(frames: Sequence[Picture]) -> tuple[Tensor, float]:
-    """RGB colors ``(N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
+
+def sample_frames(frames: Sequence[Picture], config: Config) -> tuple[Tensor, float]:
+    """RGB colors ``(1, N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
     images = [batch.select([index]) for batch in frames for index in range(len(batch))]
     masses = [image.mass() for image in images]
     sizes = [
@@ -33,26 +48,40 @@ def sample_frames(frames: Sequence[Picture]) -> tuple[Tensor, float]:
     ]
     parts = []
     for image, mass, size in zip(images, masses, sizes, strict=True):
-        fair_share = max(1, round(_SAMPLES * size / sum(sizes)))
-        parts.append(sample_colors(image.pixels, mass, min(image.selections[0].size, fair_share))[0])
-    return torch.cat(parts).to(color.working_dtype(frames[0].pixels)), sum(sizes)
+        fair_share = max(1, round((_SAMPLES if config.exact else QUICK_SAMPLES) * size / sum(sizes)))
+        most = image.selections[0].size if config.exact else image.pixels[0, 0].numel()
+        parts.append(sample_colors(image.pixels, mass, min(most, fair_share)))
+    return torch.cat(parts, 1).to(color.working_dtype(frames[0].pixels)), sum(sizes)
 
 
-def fit_table(
-    samples: Tensor, pixels: float, palette: Tensor, config: Config, backend: Backend, progress: bool
+def fit_luts(
+    samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor, config: Config, progress: bool
 ) -> Tensor:
-    """Without the Laplacian a pixel's path depends on its color alone, so the nodes can stand for the pixels."""
-    counts = tables.splat(samples, torch.ones_like(samples[:, :1]), TABLE_SIZE)
-    mass = counts * (pixels / len(samples)) + _EMPTY_NODE_MASS
+    """A LUT for each image's RGB ``samples`` ``(B, N, 3)``, which stand for so many ``pixels``."""
+    lab, mass, counts = weighed_nodes(samples, pixels, config)
+    moves = em.move_colors(lab, mass, palettes, config, progress)
+    if not config.exact and torch.is_grad_enabled() and any(palette.requires_grad for palette in palettes):
+        images = zip(moves, lab, mass, palettes, strict=True)
+        moves = torch.stack([with_gradient(*image, em.in_long_steps(config)) for image in images])
 
-    nodes = tables.identity(TABLE_SIZE, samples)
-    lab = backend.to_lab(tables.as_image(nodes)).to(samples.dtype)
-    shift = em.move_colors(lab, tables.as_image(mass / mass.max()), palette, config, backend, progress)
-    shift = tables.from_image(shift)
+    moves = own = moves.unflatten(1, (LUT_SIZE,) * 3)
+    trust = (counts if config.exact else mass) / (counts + _TRUSTED_SAMPLES)
+    # Where the source has few colors, the EM had little to go by: diffuse the moves there.
+    for _ in range(_SMOOTHING_PASSES if config.exact else 0):
+        moves = luts.soften(moves).lerp(own, trust.view(*own.shape[:4], 1))
+    return operators.lut_of_moves(moves, trust, strengths, 1 if config.exact else _QUICK_SPACING)
 
-    # Where the source has few colors, the EM had little to go by: diffuse the shift there.
-    smooth, trust = shift, counts / (counts + _TRUSTED_SAMPLES)
-    for _ in range(_SMOOTHING_PASSES):
-        smooth = tables.soften(smooth).lerp(shift, trust)
-    result = backend.to_rgb(lab + config.strength * tables.as_image(smooth), lab)
-    return tables.from_image(result).contiguous()
+
+def weighed_nodes(samples: Tensor, pixels: float, config: Config) -> tuple[Tensor, Tensor, Tensor]:
+    """The nodes in Lab ``(B, nodes, 3)``, their mass in the EM, and how many samples each carries."""
+    counts = operators.count_at_nodes(samples if config.exact else samples.detach())
+    lab = luts.lab_of_nodes(counts.dtype, counts.device).view(1, -1, 3).expand(len(counts), -1, -1)
+    if config.exact:
+        return lab, counts + _EMPTY_NODE_MASS * samples.shape[1] / pixels, counts
+    touched = functional.threshold(counts, _TOUCHED_SAMPLES, 0)
+    return lab, touched.add_(_on_grid(counts.dtype, counts.device), alpha=_EMPTY_NODE_MASS / 10), counts
+
+
+@resident
+def _on_grid() -> np.ndarray:
+    return np.asarray((np.indices((LUT_SIZE,) * 3) % _QUICK_SPACING == 0).all(0)).ravel()

@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ...backends.interface import Backend
+from ...backends import operators
+from ...ops import color, luts
 from ...ops.blur import equivalent_blur
+from ...ops.sampling import sample_pixels
+from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..em_match import EMMatch, EMRun
@@ -21,35 +24,51 @@ class Nearest(EMMatch):
 
     def prepare(self, example: Picture) -> list[Example]:
         size, examples = self.config.palette_size, list[Example]()
-        for part, samples in palette_samples(example, size, self.backend.images_at_once):
-            if size is None or samples.shape[1] <= size:
-                examples += map(Example, samples)
-            else:
-                common = rare_colors.common_colors(samples, size, self.backend.median_cut)
+        for part, samples in palette_samples(example, self.config):
+            is_cut = size is not None and samples.shape[1] > size
+            common = rare_colors.common_colors(samples, size or 0, operators.median_cut) if is_cut else samples
+            if not self.config.exact:  # A LUT's nodes lie too far apart to keep a rare color.
+                examples += map(Example, common.to(color.working_dtype(example.pixels)))
+            elif is_cut:
                 rare = rare_colors.rare_colors(part, common)
                 examples += (Example(palette, {"rare": colors}) for palette, colors in zip(common, rare, strict=True))
+            else:
+                examples += map(Example, common)
         return examples
 
-    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
-        return EMRun(self, source, self.backend.to_lab(source.pixels), self.palettes(examples, source), strengths)
+    def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+        return EMRun(self, source, operators.to_lab(source.pixels), self.palettes(examples, source), strengths)
 
-    def fit_look(self, frames: Sequence[Picture], example: Example, progress: bool) -> dict[str, Tensor]:
-        samples, pixels = look.sample_frames(frames)
-        (palette,) = self.palettes([example], Picture(samples.T[None, :, None]))
-        table = look.fit_table(samples, pixels, palette, self.config, self.backend, progress)
-        return {"table": table, "taps": equivalent_blur(self.config)}
+    def fit_look(
+        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+    ) -> dict[str, Tensor]:
+        samples, pixels = look.sample_frames(frames, self.config)
+        palettes = self.palettes([example], Picture(samples.mT[:, :, None]))
+        (lut,) = look.fit_luts(
+            samples, pixels, palettes, samples.new_full((1,), self.config.strength), self.config, progress
+        )
+        return {"table": lut, "taps": equivalent_blur(self.config, lut.device).clone()}
+
+    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
+        fitted = look.fit_luts(*_samples_of(source), self.palettes(examples, source), strengths, self.config, False)
+        return {"table": fitted, "taps": equivalent_blur(self.config, fitted.device)}
+
+    def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+        return look.weighed_nodes(*_samples_of(source), self.config)[:2]
 
     @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor], backend: Backend) -> Tensor:
+    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
         blend = picture.blend()
         selected = None if blend is None else (blend > 0).to(blend.dtype)
-        return backend.apply_table(picture.pixels, look["table"][None], look["taps"], selected)
+        return operators.apply_lut(picture.pixels, luts.as_batch(look["table"]), look["taps"], selected)
 
     def palettes(self, examples: Sequence[Example], source: Picture) -> list[Tensor]:
         """Each example's palette, with the rare colors that suit its image of ``source``."""
+        if not self.config.exact:
+            return [example.palette for example in examples]
         palettes: list[Tensor] = []
         sizes = [(len(example.palette), len(example.kept.get("rare", ()))) for example in examples]
-        for run in chunks.runs(sizes, self.backend.images_at_once):
+        for run in chunks.runs(sizes, chunks.images_at_once(source.pixels.device)):
             common = torch.stack([example.palette for example in examples[run]])
             has_rare = sizes[run.start][1] > 0
             # With fewer common colors than neighbors, a pixel would reach those that take no part.
@@ -58,3 +77,8 @@ class Nearest(EMMatch):
                 common = rare_colors.admit(common, rare, source.select(run))
             palettes += common
         return palettes
+
+
+def _samples_of(source: Picture) -> tuple[Tensor, float]:
+    pixels = source.pixels[0, 0].numel()
+    return sample_pixels(source.pixels.detach(), source.mass(), min(pixels, look.QUICK_SAMPLES)), pixels

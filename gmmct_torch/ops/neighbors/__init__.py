@@ -4,10 +4,8 @@ An *engine* (FAISS, or the torch search here) proposes a few more candidates tha
 exact distances decide, and ties go to the lower palette index, so every engine gives the same answer.
 """
 
-import contextlib
 import functools
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,10 +20,6 @@ Engine = Callable[[Tensor, Tensor, int], Tensor]
 
 _SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
 _GRID = 4096  # Colors that agree to 1 / 4096 share one search.
-_RACE_BUDGETS, _LEAST_HEATS = 4, 8
-"""A race runs on so many chunks of distances, and only for a job of so many times that, which repays it."""
-
-_winners: dict[tuple[Engine, int, int], Engine] = {}
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ def torch_search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
 
 @functools.cache
 def choose_search(device: torch.device) -> Search:
-    """For ``search="auto"`` outside the fused kernels: FAISS if it can run, until it loses a race in ``_faster``."""
+    """For ``search="auto"`` outside the fused kernels: FAISS if it can run."""
     search = _try_faiss(device)
     if search.has_failed:
         _warn(device, search.reason)
@@ -117,7 +111,7 @@ def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor
     if search == "faiss":
         engine = demand_faiss(device).engine
     elif search == "auto":
-        engine = _faster(choose_search(device).engine, queries, palette, count)
+        engine = choose_search(device).engine
     try:
         return _ranked(engine, queries, palette, count)
     except RuntimeError as error:
@@ -137,24 +131,6 @@ def _ranked(engine: Engine, queries: Tensor, palette: Tensor, count: int) -> Ten
         distances = (palette[candidates] - part[:, None]).square().sum(2)
         found.append(candidates.gather(1, distances.argsort(dim=1, stable=True)[:, :count]))
     return torch.cat(found)
-
-
-def _faster(engine: Engine, queries: Tensor, palette: Tensor, count: int) -> Engine:
-    """``engine`` or the torch search. Which is faster depends on the machine, so the first large job races them."""
-    kind = engine, len(palette).bit_length(), count.bit_length()
-    heat_size = max(1, _RACE_BUDGETS * chunks.budget(queries.device) // len(palette))
-    if engine is not torch_search and kind not in _winners and len(queries) >= _LEAST_HEATS * heat_size:
-        heat = queries[:: len(queries) // heat_size]
-
-        def seconds(runner: Engine) -> float:
-            start = time.perf_counter()
-            _ranked(runner, heat, palette, count)[-1].tolist()  # Reading waits for a GPU.
-            return time.perf_counter() - start
-
-        with contextlib.suppress(RuntimeError):  # The search proper reports a failure.
-            # Torch runs first, since FAISS's threads go on spinning after it has finished.
-            _winners[kind] = min((torch_search, engine), key=lambda runner: min(seconds(runner), seconds(runner)))
-    return _winners.get(kind, engine)
 
 
 def _expand(found: Tensor, starts: Tensor, repeats: Tensor, members: Tensor, count: int) -> Tensor:

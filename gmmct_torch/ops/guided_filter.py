@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import color, tables
+from ..runtime import tracing
+from . import color, luts
 
 _LEAST_WEIGHT = 1e-9
 
 
-class LocalAffine:
+class GuidedFilter:
     """The filter on thumbnails ``(B, 3, h, w)``. Pixels count by their ``weights``, from 0 to 1."""
 
     def __init__(self, rgb: Tensor, weights: Tensor | None, contrast: float) -> None:
@@ -32,7 +33,7 @@ class LocalAffine:
         and the other four are added to the coefficients.
         """
         last_map = last_map.to(self.rgb)[..., None, None]
-        change = mix(tables.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
+        change = mix(luts.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
         return torch.addcmul(last_map[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
 
     def _summed(self, values: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ def mix(values: Tensor, rows: Tensor) -> Tensor:
     )
     total = first[0] * first[1]
     for value, row in others:
-        total.addcmul_(value, row)
+        total = total.addcmul(value, row) if tracing.is_transforming() else total.addcmul_(value, row)
     return total
 
 

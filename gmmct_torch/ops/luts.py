@@ -1,4 +1,4 @@
-"""3D color tables ``(N, N, N, 3)``, indexed ``[blue, green, red]`` as in a ``.cube`` file."""
+"""3D color lookup tables (LUTs) ``(N, N, N, 3)``, indexed ``[blue, green, red]`` as in a ``.cube`` file."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..runtime import tracing
 from ..runtime.resident import resident
 from . import color
+from .constants import LUT_SIZE
 from .sampling import take
 
 _DAMPING = 0.5
@@ -20,16 +22,34 @@ def identity(size: int, like: Tensor) -> Tensor:
     return _identity(like.dtype, like.device, size)
 
 
-@resident
-def _identity(size: int) -> np.ndarray:
+def _nodes(size: int) -> np.ndarray:
     return np.moveaxis(np.indices((size,) * 3)[::-1], 0, -1) / (size - 1)
+
+
+_identity = resident(_nodes)
+
+
+@resident
+def lab_of_nodes() -> np.ndarray:
+    """``identity`` of the usual size, in scaled Lab."""
+    return color.rows_to_lab(torch.from_numpy(_nodes(LUT_SIZE))).numpy()
+
+
+def as_batch(luts: Tensor) -> Tensor:
+    return luts[None] if luts.ndim == 4 else luts
+
+
+def of_images(luts: Tensor, images: slice) -> Tensor:
+    """From LUTs that are one for all or one each, those of some ``images``."""
+    return luts if images == slice(None) or len(luts) == 1 else luts[images]
 
 
 def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
     """Interpolate ``tables``, one for all or one each, trilinearly at the float pixels ``(B, 3, H, W)``."""
-    tables = tables.to(rgb.dtype).expand(len(rgb), -1, -1, -1, -1)
-    if torch.is_grad_enabled() and (tables.requires_grad or rgb.requires_grad):
-        # On CUDA, grid_sample has no deterministic backward pass.
+    tables = tables.to(rgb.dtype).expand(rgb.shape[0], -1, -1, -1, -1)
+    needs_grad = torch.is_grad_enabled() and (tables.requires_grad or rgb.requires_grad)
+    if needs_grad or tracing.is_active() or rgb.device.type == "mps":
+        # In 3D, grid_sample has no deterministic backward pass on CUDA, and MPS and most ONNX runtimes lack it.
         corner, fractions = locate(rgb.flatten(2).mT, tables.shape[1])
         nodes = tables.flatten(1, 3)
         mixed = sum(
@@ -48,8 +68,8 @@ def look_up_rows(tables: Tensor, rgb: Tensor) -> Tensor:
 
 def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
     """Interpolate ``curves`` ``(N, 3)``, one for each channel, at the float pixels ``(B, 3, H, W)``."""
-    places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(len(rgb), -1, -1)
-    below = places.detach().long().clamp_(max=len(curves) - 2)
+    places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(rgb.shape[0], -1, -1)
+    below = places.detach().long().clamp(max=len(curves) - 2)
     return nodes.gather(2, below).lerp(nodes[..., 1:].gather(2, below), places - below).view(rgb.shape)
 
 
@@ -58,14 +78,15 @@ def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
     places = rgb.clamp(0, 1) * (size - 1)
     corner = places.detach().floor().clamp(max=size - 2)
     red, green, blue = corner.unbind(-1)
-    return red.add(green, alpha=size).add_(blue, alpha=size**2).long(), places - corner
+    return red.add(green, alpha=size).add(blue, alpha=size**2).long(), places - corner
 
 
 def splat(rgb: Tensor, values: Tensor, size: int) -> Tensor:
-    """The transpose of ``look_up``: ``values`` ``(N, C)`` shared out among the nodes around the colors ``(N, 3)``."""
-    nodes, shares = (torch.stack(parts) for parts in zip(*_corners(*locate(rgb, size), size), strict=True))
-    sums = [rgb.new_zeros(size**3).index_add(0, nodes.flatten(), (shares * channel).flatten()) for channel in values.T]
-    return torch.stack(sums, dim=1).unflatten(0, (size, size, size))
+    """The transpose of ``look_up``: ``values`` ``(B, N, C)`` shared out among the nodes around colors ``(B, N, 3)``."""
+    nodes, shares = (torch.stack(parts, 1) for parts in zip(*_corners(*locate(rgb, size), size), strict=True))
+    terms = (shares[:, None] * values.mT[:, :, None]).flatten(2)  # (B, C, 8 N)
+    sums = terms.new_zeros(*terms.shape[:2], size**3).scatter_add(2, nodes.flatten(1)[:, None].expand_as(terms), terms)
+    return sums.mT.unflatten(1, (size, size, size))
 
 
 def _corners(corner: Tensor, fractions: Tensor, size: int) -> list[tuple[Tensor, Tensor]]:
@@ -79,7 +100,8 @@ def _corners(corner: Tensor, fractions: Tensor, size: int) -> list[tuple[Tensor,
 
 def soften(table: Tensor) -> Tensor:
     """Average each node with its neighbors, by weights 1, 2, 1 along each axis."""
-    for dim, size in enumerate(table.shape[:3]):
+    size = table.shape[-2]
+    for dim in (-4, -3, -2):
         padded = torch.cat([table.narrow(dim, 0, 1), table, table.narrow(dim, size - 1, 1)], dim)
         table = (padded.narrow(dim, 0, size) + padded.narrow(dim, 2, size)).add_(table, alpha=2)
     return table / 4**3
@@ -91,7 +113,7 @@ def enlarge(table: Tensor, size: int) -> Tensor:
     if nodes == size:
         return table
     # Products with a small matrix, since ``interpolate`` has no deterministic backward pass on CUDA.
-    dtype = color.precise_dtype(table.device)
+    dtype = color.convolution_dtype(table)
     stretch, stretch_colors = (_stretching(dtype, table.device, nodes, size, channels) for channels in (1, 3))
     values = (table.to(dtype).reshape(-1, 3 * nodes) @ stretch_colors.T).view(-1, nodes, 3 * size)  # along red
     values = (stretch @ values).view(-1, nodes, 3 * size * size)  # along green
@@ -106,30 +128,19 @@ def _stretching(nodes: int, size: int, channels: int) -> np.ndarray:
 
 
 def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
-    """A smooth table that comes near ``values`` at the colors ``rgb``, both ``(N, 3)``.
+    """Smooth LUTs that come near ``values`` at the colors ``rgb``, both ``(B, N, 3)``.
 
     Each of the growing ``sizes`` adds local means of what is left, so far from any of the colors the
     table follows the coarse trend. It takes thousands of colors as they are, where the Gaussian process of a
     grade takes some hundred and weighs how sure each is.
     """
-    table = values.new_zeros(2, 2, 2, 3)
+    table = values.new_zeros(len(values), 2, 2, 2, 3)
     for size in sizes:
-        left = values - look_up_rows(table[None], rgb[None])[0]
+        left = values - look_up_rows(table, rgb)
         sums = splat(rgb, functional.pad(left, (0, 1), value=1), size)
         sums = sums + soften(sums)
         table = enlarge(table, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)
     return table.contiguous()
-
-
-def as_image(table: Tensor) -> Tensor:
-    """A table's nodes as the pixels of an image ``(1, C, N, N * N)``."""
-    return table.flatten(1, 2).permute(2, 0, 1)[None]
-
-
-def from_image(image: Tensor) -> Tensor:
-    """The reverse of ``as_image``."""
-    size = image.shape[2]
-    return image[0].permute(1, 2, 0).reshape(size, size, size, -1)
 
 
 def weaken(tables: Tensor, strengths: Tensor | None) -> Tensor:

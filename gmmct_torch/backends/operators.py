@@ -1,0 +1,167 @@
+"""Every operation whose cost grows with the pixels, or that a fit repeats: its shape rule and its plain definition.
+
+*Pixels* are RGB ``(B, 3, H, W)`` in any image dtype and with any strides. *Rows* are a few colors ``(..., 3)``.
+A *LUT* is ``(N, N, N, 3)``, as in ``ops.luts``. Each backend has kernels of these names, with these arguments.
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from .. import paper
+from ..ops import color, guided_filter, luts, outlines, palette, shadows, sinkhorn
+from ..ops import matern as matern_kernel
+from ..ops.blur import apply_blur, radius_of
+from ..ops.constants import LUT_SIZE
+from ..runtime import chunks
+from . import wish
+from .registry import Result, operator
+
+
+def _like(first: Tensor, *_: object) -> Result:
+    return Result(first.shape, first.dtype)
+
+
+def like_pixels(pixels: Tensor, *_: object) -> Result:
+    return Result(pixels.shape, pixels.dtype, chunks.layout_of(pixels))
+
+
+# Pixels
+
+
+@operator(lambda pixels: Result(pixels.shape, color.working_dtype(pixels)))
+def to_lab(pixels: Tensor) -> Tensor:
+    """Pixels as floats in scaled Lab."""
+
+    def convert(images: slice, rows: slice) -> Tensor:
+        return color.to_lab(color.to_unit(pixels[images, :, rows]))
+
+    return chunks.map_pieces(convert, pixels, color.working_dtype(pixels))
+
+
+@operator(lambda lab, like: like_pixels(like))
+def to_rgb(lab: Tensor, like: Tensor) -> Tensor:
+    """Scaled Lab as pixels of the dtype and layout of ``like``."""
+
+    def convert(images: slice, rows: slice) -> Tensor:
+        return color.from_unit(color.to_rgb(lab[images, :, rows]), like.dtype)
+
+    return chunks.map_pieces(convert, like, like.dtype)
+
+
+def _fuses_lut_backward(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> bool:
+    """The kernels work in float32, and know no gradient of the blur's own taps."""
+    return pixels.dtype != torch.float64 and not (blur is not None and blur.requires_grad)
+
+
+@operator(like_pixels, _fuses_lut_backward)
+def apply_lut(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+    """Pixels through a batch of LUTs, one for all or one each. The change is blurred among the ``selected`` ones."""
+
+    def convert(images: slice, rows: slice) -> Tensor:
+        around, inner = chunks.with_halo(rows, 0 if blur is None else radius_of(blur))
+        rgb = color.to_unit(pixels[images, :, around])
+        result = luts.look_up(luts.of_images(lut, images), rgb)
+        if blur is not None:
+            among = None if selected is None else selected[images, :, around]
+            result = rgb + apply_blur(result - rgb, among, blur)
+        return color.from_unit(result[:, :, inner], pixels.dtype)
+
+    return chunks.map_pieces(convert, pixels, pixels.dtype)
+
+
+@operator(lambda pixels, field, dtype, lut: like_pixels(pixels)._replace(dtype=dtype))
+def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor | None) -> Tensor:
+    """Pixels, through the LUTs if there are any, plus the change that ``field`` makes (see ``ops.fields``)."""
+
+    def convert(images: slice, rows: slice) -> Tensor:
+        local = guided_filter.enlarge(field[images], 2, pixels.shape[2], rows)
+        local = guided_filter.enlarge(local, 3, pixels.shape[3], slice(None))
+        rgb = color.to_unit(pixels[images, :, rows])
+        graded = rgb if lut is None else luts.look_up(luts.of_images(lut, images), rgb)
+        return color.from_unit(graded + guided_filter.affine_change(rgb, local), dtype)
+
+    return chunks.map_pieces(convert, pixels, dtype)
+
+
+# The EM on a LUT's nodes
+
+
+@operator(lambda rgb: Result((len(rgb), LUT_SIZE**3), color.working_dtype(rgb)))
+def count_at_nodes(rgb: Tensor) -> Tensor:
+    """``(B, nodes)``: how many of the rows ``(B, N, 3)``, of any image dtype, lie at each node of a LUT."""
+    rgb = color.to_unit(rgb)
+    return luts.splat(rgb, torch.ones_like(rgb[..., :1]), LUT_SIZE).flatten(1)
+
+
+@operator(_like, runs_em=True)
+def move_colors(
+    colors: Tensor, mass: Tensor, targets: Tensor, iterations: int, alpha: float, variance: float, neighbors: int
+) -> Tensor:
+    """A whole EM without the Laplacian: how far the Lab ``colors`` ``(B, N, 3)`` move toward ``targets`` ``(B, K, 3)``.
+
+    Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, cost nothing and do not move.
+    """
+    moves = []
+    for own, weights, own_targets in zip(colors, mass, targets.to(colors.dtype), strict=True):
+        (taken,) = weights.nonzero(as_tuple=True)
+        moves.append(torch.zeros_like(own))
+        if len(taken):
+            image, image_mass = own[taken].T[None, :, None], weights[taken][None, None, None] / weights.amax()
+            problem = paper.Problem(image, image_mass, own_targets[None], neighbors, variance, alpha, 0, 3)
+            last = next(itertools.islice(paper.iterate(problem, wish().search), iterations, None))
+            moves[-1] = moves[-1].index_copy(0, taken, last.displacement[0, :, 0].T)
+    return torch.stack(moves)
+
+
+@operator(_like)
+def lut_of_moves(moves: Tensor, trust: Tensor, strengths: Tensor, spacing: int) -> Tensor:
+    """The LUTs that take each node ``strengths`` ``(B,)`` of the way of its Lab move. ``moves`` is shaped as they are.
+
+    As far as a node's move lacks ``trust`` ``(B, nodes)``, it is interpolated between every ``spacing``-th node.
+    """
+    coarse = luts.enlarge(moves[:, ::spacing, ::spacing, ::spacing], LUT_SIZE)
+    filled = coarse.lerp(moves, trust.view(*moves.shape[:4], 1))
+    way = strengths.to(moves.dtype).view(-1, 1, 1, 1, 1) * filled
+    return color.rows_to_rgb(luts.lab_of_nodes(moves.dtype, moves.device) + way)
+
+
+# What a fit repeats
+
+
+@operator(_like)
+def rows_to_lab(rgb: Tensor) -> Tensor:
+    return color.rows_to_lab(rgb)
+
+
+@operator(_like)
+def rows_to_rgb(lab: Tensor) -> Tensor:
+    return color.rows_to_rgb(lab)
+
+
+@operator(_like)
+def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None) -> Tensor:
+    return sinkhorn.moves(colors, targets, epsilon, rho)
+
+
+@operator(lambda colors, centers, *_: Result((*colors.shape[:2], centers.shape[1]), colors.dtype))
+def matern(colors: Tensor, centers: Tensor, variances: list[float], lengths: list[float]) -> Tensor:
+    return matern_kernel.between_colors(colors, centers, list(zip(variances, lengths, strict=True)))
+
+
+@operator(_like)
+def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
+    return shadows.spare_shadows(targets, source, weight)
+
+
+@operator(_like)
+def hold_colors(rgb: Tensor, lightness: Tensor, reach: Tensor, own: Tensor, kept: Tensor, scale: Tensor) -> Tensor:
+    """Rows ``(B, P, 3)`` with a new ``lightness`` ``(B, P)``, and their chroma pulled inside an ``Outline``."""
+    chroma = outlines.pull_inside(rows_to_lab(rgb)[..., 1:], outlines.Outline(reach, own, kept, scale))
+    return rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
+
+
+@operator(lambda levels, size: Result(levels.shape[:2], torch.int64))
+def median_cut(levels: Tensor, size: int) -> Tensor:
+    return palette.median_cut(levels, size)

@@ -1,0 +1,165 @@
+"""The transfer as plain functions of tensors.
+
+They take floats in [0, 1], check only shapes, and read nothing back from the device. They run under
+``torch.compile(fullgraph=True)`` and ``torch.export``, and on the meta device. Importing this module also registers
+the operators that an exported program needs.
+
+>>> import torch
+>>> sources, examples = torch.rand(2, 3, 24, 32), torch.rand(2, 3, 64, 64)
+>>> transfer(sources, palette(examples, palette_size=64)).shape
+torch.Size([2, 3, 24, 32])
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import backends, graphs
+from . import look as look  # It registers the operator of an exported look.
+from .backends import operators
+from .backends.registry import Result, register
+from .config import Config, check_integer
+from .method.example import Example
+from .method.nearest import rare_colors
+from .method.nearest.match import Nearest
+from .method.palettes import most_samples
+from .method.recoloring import Place
+from .method.strengths import Strengths
+from .ops import color, luts
+from .ops.sampling import sample_colors
+from .pictures.picture import Picture
+from .runtime import checks
+
+__all__ = ["apply_lut", "palette", "transfer"]
+
+_PAPER = Config()
+
+
+def palette(examples: Tensor, *, mask: Tensor | None = None, palette_size: int = 1024, backend: str = "auto") -> Tensor:
+    """The sRGB colors ``(B, K, 3)``, of equal mass, that stand for ``examples`` ``(B, 3, H, W)``.
+
+    ``K`` is ``palette_size``, or the number of pixels if that is less. ``mask`` ``(B, 1, H, W)`` says where to take
+    colors from.
+    """
+    _check_images("examples", examples, mask)
+    return _call("functional.palette", _palette_operator, _palette, examples, mask, palette_size, backend=backend)
+
+
+def transfer(
+    sources: Tensor,
+    palettes: Tensor,
+    *,
+    mask: Tensor | None = None,
+    strength: float | Tensor = 1.0,
+    iterations: int = _PAPER.iterations,
+    alpha: float = _PAPER.alpha,
+    mu: float = _PAPER.mu,
+    initial_variance: float = _PAPER.initial_variance,
+    kernel_size: int = _PAPER.kernel_size,
+    neighbors: int = _PAPER.neighbors,
+    exact: bool = True,
+    backend: str = "auto",
+) -> Tensor:
+    """The paper's transfer of ``sources`` ``(B, 3, H, W)`` to ``palettes`` ``(B, K, 3)``, one each or one for all.
+
+    ``mask`` ``(B, 1, H, W)`` says where, and ``strength``, a number or ``(B,)``, how far. The rest is as in ``Config``.
+    """
+    _check_images("sources", sources, mask)
+    if palettes.ndim != 3 or palettes.shape[2] != 3 or not palettes.is_floating_point():
+        raise ValueError(f"palettes must be floats (B, K, 3), as palette() gives them, got {tuple(palettes.shape)}")
+    _check_count("palettes", palettes, sources)
+    strengths = (1.0, strength) if isinstance(strength, Tensor) else (strength, None)
+    args = sources, palettes, mask, *strengths, iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact
+    return _call("functional.transfer", _transfer_operator, _transfer, *args, backend=backend)
+
+
+def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
+    """``images`` ``(B, 3, H, W)`` through a 3D lookup table, interpolated trilinearly, and clipped to [0, 1].
+
+    ``lut`` is ``(N, N, N, 3)`` for all images or ``(B, N, N, N, 3)``, indexed ``[blue, green, red]`` like
+    ``Look.table``. Gradients flow to both. It also runs under ``vmap`` and ``torch.func.grad``, and exports to ONNX.
+    """
+    _check_images("images", images, None)
+    if lut.ndim not in (4, 5) or lut.shape[-4:] != (*[lut.shape[-2]] * 3, 3) or lut.shape[-2] < 2:
+        raise ValueError(f"lut must be (N, N, N, 3) or (B, N, N, N, 3), with N at least 2, got {tuple(lut.shape)}")
+    _check_count("lut", luts.as_batch(lut), images)
+    return operators.apply_lut(images.clamp(0, 1), luts.as_batch(lut), None, None)
+
+
+def _call(
+    name: str, operator: Callable[..., Tensor], function: Callable[..., Tensor], *args: Any, backend: str
+) -> Tensor:
+    if graphs.is_in_graph(args[0]):
+        graphs.refuse_what_needs_plain_torch(name)
+        return operator(*args, backend)
+    backends.check(backend, "auto", args[0].device)
+    with backends.using(backend):
+        return function(*args)
+
+
+def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
+    size, picture = check_integer("palette_size", size, 1, 65_536), Picture(examples.clamp(0, 1), mask=mask)
+    with _place_of(examples).computing(torch.is_grad_enabled()):
+        count = min(examples[0, 0].numel(), most_samples(size))
+        lab = color.rows_to_lab(sample_colors(picture.pixels, picture.mass(), count))
+        cells = lab if count <= size else rare_colors.common_colors(lab, size, operators.median_cut)
+        return color.rows_to_rgb(cells).to(color.working_dtype(examples))
+
+
+def _palette_result(examples: Tensor, mask: Tensor | None, size: int) -> Result:
+    batch, _, height, width = examples.shape
+    return Result((batch, torch.sym_min(size, height * width), 3), color.working_dtype(examples))
+
+
+def _transfer(
+    sources: Tensor,
+    palettes: Tensor,
+    mask: Tensor | None,
+    strength: float,
+    strengths: Tensor | None,
+    iterations: int,
+    alpha: float,
+    mu: float,
+    variance: float,
+    kernel_size: int,
+    neighbors: int,
+    exact: bool,
+) -> Tensor:
+    match = Nearest(Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact))
+    with _place_of(sources).computing(torch.is_grad_enabled()), checks.skipped():
+        source = Picture(sources.clamp(0, 1), unclamped=sources)
+        if mask is not None:
+            source = dataclasses.replace(source, mask=mask.to(color.working_dtype(sources)).clamp(0, 1))
+        lab = operators.rows_to_lab(palettes.to(color.precise_dtype(sources.device))).expand(len(sources), -1, -1)
+        shares = Strengths.of(strength if strengths is None else strengths, len(sources)).on(sources.device)
+        run = match.start(source, list(map(Example, lab)), shares)
+        for _ in range(iterations):
+            run.step()
+        return run.pixels(is_last=True)
+
+
+_palette_operator = register(_palette, _palette_result)
+_transfer_operator = register(_transfer, graphs.like_image)
+
+
+def _place_of(images: Tensor) -> Place:
+    return Place(images.device, backends.wish().backend)
+
+
+def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:
+    if not isinstance(images, Tensor) or not images.is_floating_point():
+        raise TypeError(f"{name} must be a float tensor; gmmct_torch.transfer and Look take other kinds of image")
+    if images.ndim != 4 or images.shape[1] != 3 or images.numel() == 0:
+        raise ValueError(f"{name} must be (B, 3, H, W) and not empty, got {tuple(images.shape)}")
+    if mask is not None and mask.shape != (images.shape[0], 1, *images.shape[2:]):
+        raise ValueError(f"mask must be (B, 1, H, W) in the size of {name}, got {tuple(mask.shape)}")
+
+
+def _check_count(name: str, given: Tensor, images: Tensor) -> None:
+    if given.shape[0] != 1 and given.shape[0] != images.shape[0]:
+        raise ValueError(f"{name} is a batch of {given.shape[0]}, for {images.shape[0]} images; give one, or one each")
+    if given.device != images.device:
+        raise ValueError(f"{name} lies on the device {given.device}, but the images on {images.device}; move it there")

@@ -1,0 +1,186 @@
+"""The method of Gu, Lu and Zhang, "Example-based color transfer with Gaussian mixture modeling" (Algorithm 1).
+
+Each pixel ``m`` of the source is the center ``x_m`` of a Gaussian of variance ``v_m``, and starts at its own color
+``s_m``. The example's colors ``y_k`` are the data. EM moves the centers to make the data likely, while a Laplacian term
+keeps the displacement ``D = X - S`` smooth, and so the source's detail in place. With ``N(m)`` the nearest ``y_k``::
+
+    e_mk = exp(-|y_k - x_m|^2 / (2 v_m))                    for k in N(m), and else 0
+    p_mk = e_mk / sum_m e_mk                                Eq. 3, the E-step
+    w_mk = p_mk / sum_k p_mk
+    x_m += alpha * sum_k w_mk (y_k - x_m) + mu * Lap(D)_m   Eq. 9, the M-step
+    v_m  = sum_k w_mk |y_k - x_m|^2                         Eq. 10, with the new x_m
+
+This is what the torch backend runs, and what the fused kernels are tested against. It is differentiable, with the
+neighbors held fixed. Shapes name ``B`` images of ``H`` by ``W`` pixels, ``K`` palette colors and ``N`` neighbors.
+Posteriors are sparse, ``(B, H, W, N)``, and exist for one band of rows at a time.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .ops import color, neighbors
+from .ops.constants import LEAST_VARIANCE, MOST_MISS, MOST_MISS_TIMES_ALPHA
+from .runtime import chunks
+
+_NEVER = -1e30  # the logarithm of nothing, but finite
+_LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
+
+Band = tuple[slice, slice]
+"""Some images of the batch, and some of their rows."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch of mixtures to fit. Colors are in scaled Lab."""
+
+    colors: Tensor
+    """``S``, ``(B, 3, H, W)``."""
+    mass: Tensor | None
+    """``(B, 1, H, W)`` in [0, 1]: each pixel's weight in Eq. 3. A pixel of mass 0 takes no part."""
+    palette: Tensor
+    """``Y``, ``(B, K, 3)``."""
+    neighbors: int
+    """``N``, at most ``K``."""
+    variance: float
+    alpha: float
+    mu: float
+    kernel_size: int
+
+    @property
+    def most_miss(self) -> float:
+        """For the fused kernels, which predict Eq. 3's denominators. This file never does."""
+        return min(MOST_MISS, MOST_MISS_TIMES_ALPHA / self.alpha)
+
+
+class Gaussians(NamedTuple):
+    displacement: Tensor  # X - S, (B, 3, H, W)
+    variance: Tensor  # (B, H, W)
+    neighbors: Tensor  # N(m) as places in the palette, (B, H, W, N)
+
+
+def iterate(problem: Problem, search: str = "auto") -> Iterator[Gaussians]:
+    """Algorithm 1. It yields the Gaussians at the start, and then after each iteration, without end."""
+    displacement, variance = torch.zeros_like(problem.colors), torch.full_like(problem.colors[:, 0], problem.variance)
+    nearest = find_neighbors(problem, search)
+    while True:
+        gaussians = Gaussians(displacement, variance, nearest)
+        yield gaussians
+        log_sums = log_denominators(problem, gaussians)
+        displacement, variance = torch.empty_like(displacement), torch.empty_like(variance)
+        for images, bands in _bands(problem):
+            for rows in bands:
+                moved = _recomputed(m_step, problem, gaussians, (images, rows), log_sums)
+                displacement[images, :, rows], variance[images, rows] = moved
+
+
+def find_neighbors(problem: Problem, search: str) -> Tensor:
+    """``N(m)``, by FAISS or the torch search, in the narrowest integers that hold a place in the palette."""
+    batch, _, height, width = problem.colors.shape
+    dtype = torch.int16 if problem.palette.shape[1] <= 1 << 15 else torch.int32
+    found = problem.colors.new_empty((batch, height, width, problem.neighbors), dtype=dtype)
+    for images, bands in chunks.pieces(batch, height, width, neighbors.most_colors(problem.neighbors, found.device)):
+        for image in range(batch)[images]:
+            for rows in bands:
+                colors = problem.colors[image, :, rows].flatten(1).T
+                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors, search)
+                found[image, rows] = indices.unflatten(0, (-1, width))
+    return found
+
+
+def log_denominators(problem: Problem, gaussians: Gaussians, as_density: bool = False) -> Tensor:
+    """``log sum_m mass_m e_mk`` of Eq. 3, ``(B, K)``. ``as_density``, each term has its ``v_m^-1.5`` of Eq. 1."""
+
+    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
+        images, rows = band
+        places, _, _, exponents = log_kernels(problem, gaussians, band)
+        if as_density:
+            exponents = exponents - 1.5 * gaussians.variance[images, rows, :, None].log()
+        if problem.mass is not None:
+            mass = problem.mass[images, 0, rows, :, None]
+            exponents = exponents + torch.where(mass > 0, mass.clamp(min=1e-30).log(), _NEVER)
+        return scatter_logsumexp(exponents.flatten(1), places, problem.palette.shape[1])
+
+    sums = [
+        functools.reduce(torch.logaddexp, (_recomputed(of_band, gaussians, (images, rows)) for rows in bands))
+        for images, bands in _bands(problem)
+    ]
+    return torch.cat(sums)
+
+
+def log_density(problem: Problem, gaussians: Gaussians) -> Tensor:
+    """What Eq. 2 sums, up to a constant: ``(B, K)``, and minus infinity where no pixel reaches."""
+    log_sums = log_denominators(problem, gaussians, as_density=True)
+    return log_sums.masked_fill(log_sums < _NEVER / 2, -torch.inf)
+
+
+def log_kernels(problem: Problem, gaussians: Gaussians, band: Band) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each pixel and neighbor: ``k``, flat; ``y_k - x_m`` ``(B, 3, H, W, N)``; its square; and ``log e_mk``."""
+    images, rows = band
+    indices = gaussians.neighbors[images, rows]
+    places = indices.flatten(1).long()
+    x = problem.colors[images, :, rows] + gaussians.displacement[images, :, rows]
+    y = problem.palette[images].mT.contiguous().gather(2, places[:, None].expand(-1, 3, -1))
+    offsets = y.unflatten(2, indices.shape[1:]) - x[..., None]
+    distances = offsets.square().sum(1)
+    return places, offsets, distances, distances * (-0.5 / gaussians.variance[images, rows, :, None])
+
+
+def m_step(problem: Problem, gaussians: Gaussians, band: Band, log_sums: Tensor) -> tuple[Tensor, Tensor]:
+    """The band's new displacement and variance."""
+    images, rows = band
+    places, offsets, distances, exponents = log_kernels(problem, gaussians, band)
+    log_posteriors = exponents - log_sums[images].gather(1, places).view_as(exponents)  # Eq. 3
+    posteriors = (log_posteriors - log_posteriors.detach().amax(3, keepdim=True)).clamp(min=_LEAST_EXPONENT).exp()
+    weights = posteriors / posteriors.sum(3, keepdim=True)
+
+    pull = (weights[:, None] * offsets).sum(4)
+    move = problem.alpha * pull + problem.mu * laplacian(problem, gaussians.displacement, band)  # Eq. 9
+    if problem.mass is not None:
+        move = move * (problem.mass[images, :, rows] > 0)
+
+    # Eq. 10: the spread about the weighted mean of the neighbors, plus the way that is left to that mean.
+    variance = (weights * distances).sum(3) - pull.square().sum(1) + (pull - move).square().sum(1)
+    return gaussians.displacement[images, :, rows] + move, variance.clamp(min=LEAST_VARIANCE)
+
+
+def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
+    """``Lap(D)``: over each pixel's window, the sum of how far the selected pixels' ``D`` lies from its own."""
+    from kornia import filters
+
+    def convolve(values: Tensor) -> Tensor:
+        precise = values.to(color.convolution_dtype(values))
+        return filters.laplacian(precise, problem.kernel_size, "replicate", normalized=False).to(values.dtype)
+
+    images, rows = band
+    around, inner = chunks.with_halo(rows, problem.kernel_size // 2)
+    near = displacement[images, :, around]
+    if problem.mass is None:
+        return convolve(near)[:, :, inner]
+    # Unselected pixels keep a displacement of zero. Take back their part in each window.
+    is_selected = (problem.mass[images, :, around] > 0).to(near.dtype)
+    return (convolve(near) - convolve(is_selected) * near)[:, :, inner]
+
+
+def scatter_logsumexp(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """``(B, size)``: the logarithm of the sum of ``exp(values)`` at each of ``places``."""
+    peaks = values.new_full((len(values), size), _NEVER).scatter_reduce(1, places, values.detach(), "amax")
+    terms = (values - peaks.gather(1, places)).clamp(min=_LEAST_EXPONENT).exp()
+    return peaks + torch.zeros_like(peaks).scatter_add(1, places, terms).clamp(min=0.5).log()
+
+
+def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:
+    batch, _, height, width = problem.colors.shape
+    return chunks.pieces(batch, height, width, chunks.budget(problem.colors.device) // problem.neighbors)
+
+
+def _recomputed(function: Callable[..., Any], *args: Any) -> Any:
+    """Call ``function`` so that autograd keeps its inputs alone, and builds the posteriors again later."""
+    if torch.is_grad_enabled():
+        return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
+    return function(*args)
