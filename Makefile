@@ -3,7 +3,7 @@ VENV ?= .venv
 EXTRA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo gpu || echo cpu)
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test lint bench bench-setup
 
 demo: $(VENV)/.has-$(EXTRA) $(VENV)/.has-semantic
 	$(VENV)/bin/gmmct demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+bench: $(VENV)/.has-$(EXTRA) $(VENV)/.has-bench
+	$(VENV)/bin/python -m benchmarks.headline
 
 # python-color-transfer asks for NumPy 1, but runs on NumPy 2.
 bench-setup: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-semantic $(VENV)/.has-bench

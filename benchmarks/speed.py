@@ -11,7 +11,7 @@ from skimage.color import rgb2lab
 
 from . import fresh, report
 from .report import Row
-from .sections import cuda_counts, limit, matches, sizes, start_up, switches, video
+from .sections import cuda_counts, kernel_counts, limit, matches, sizes, start_up, switches, training, video
 from .sections.setting import Setting
 from .stages import stage_seconds
 from .timing import all_runners, side_by_side, timed
@@ -76,6 +76,10 @@ SECTIONS: dict[str, Callable[[Setting], list[Row]]] = {
     "scaling": sizes.scaling,
     "memory": sizes.memory,
     "batch": matches.small_images,
+    "augment": training.augmentation,
+    "worker": training.worker,
+    "gradients": training.gradients,
+    "inexact": training.inexact,
     "looks": matches.looks,
     "grade": matches.grade_against_mkl,
     "regions": matches.regions,
@@ -86,6 +90,7 @@ SECTIONS: dict[str, Callable[[Setting], list[Row]]] = {
     "command": start_up.command,
     "first": start_up.first_command,
     "counts": cuda_counts.counts,
+    "kernels": kernel_counts.counts,
     "limit": limit.share_of_limit,
     "vectors": start_up.instruction_sets,
 }

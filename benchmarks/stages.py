@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gmmct_torch import Config, reference
-from gmmct_torch.backends import choose_backend
+from gmmct_torch.backends import operators, using
 from gmmct_torch.method.em import EM
 from gmmct_torch.method.nearest.match import Nearest
 from gmmct_torch.pictures.picture import Picture
@@ -39,13 +39,12 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
         stage("to RGB", lambda: reference_colors.to_rgb(last[0][0]))
         return seconds
 
-    backend = choose_backend(runner.backend, torch.device(runner.device)).backend
     source, example = runner.place(pair.source)[None], runner.place(pair.example)
-    with torch.no_grad():
-        lab = stage("to Lab", lambda: backend.to_lab(source))
-        match = Nearest(config, backend)
+    with torch.no_grad(), using(runner.backend):
+        lab = stage("to Lab", lambda: operators.to_lab(source))
+        match = Nearest(config)
         palettes = stage("palette", lambda: match.palettes(match.prepare(Picture(example[None])), Picture(source)))
-        em = stage("search", lambda: EM(lab, None, palettes, config, backend))
+        em = stage("search", lambda: EM(lab, None, palettes, config))
         stage("loop", lambda: [em.step() for _ in range(config.iterations)])  # type: ignore[func-returns-value]
-        stage("to RGB", lambda: backend.to_rgb(lab + em.displacement(), source))
+        stage("to RGB", lambda: operators.to_rgb(lab + em.displacement(), source))
     return seconds

@@ -56,7 +56,7 @@ class Runner:
 def fastest_runners() -> list[Runner]:
     """What ``backend="auto"`` takes on each device."""
     devices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    return [Runner(choose_backend("auto", torch.device(device)).backend.name, device) for device in devices]
+    return [Runner(choose_backend("auto", torch.device(device)).name, device) for device in devices]
 
 
 def all_runners() -> list[Runner]:

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from benchmarks import clips, quality, speed, truth
+from benchmarks import clips, headline, quality, speed, truth
 from benchmarks.glow import glow
 from benchmarks.pairs import blocks
 from gmmct_torch import write_image
@@ -22,6 +22,14 @@ def test_speed(tmp_path, monkeypatch):
     assert {"reference", "torch on cpu", "numba on cpu"} <= {row["runner"] for row in tables["summary"]}
     assert max(row["mean Delta E"] for row in tables["pairs"]) < 0.1
     assert (tmp_path / "speed.png").exists()
+
+
+def test_headline(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["headline", "--side=40", "--scale=0.001", f"--output={tmp_path}"])
+    headline.main()
+    rows = json.loads((tmp_path / "headline.json").read_text())["headline"]
+    assert {"the NumPy reference", "kornia's ColorJiggle", "forward alone"} <= {row["against"] for row in rows}
+    assert (tmp_path / "headline.png").exists()
 
 
 def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):

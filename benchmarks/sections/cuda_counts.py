@@ -22,6 +22,7 @@ from .setting import Setting
 _ROOT = Path(__file__).parents[2]
 _MATCHES: dict[str, dict[str, Any]] = {
     "nearest": {},
+    "nearest, exact=False": {"exact": False},
     "distribution": {"match": "distribution"},
     "grade, different scenes": {"match": "grade", "scene": "different"},
 }
@@ -35,7 +36,7 @@ def counts(setting: Setting) -> list[Row]:
 
 
 def _count_all(scale: float) -> list[Row]:
-    sys.path.append(str(_ROOT / "tests/cuda"))
+    sys.path += [str(_ROOT / "tests"), str(_ROOT / "tests/cuda")]
     stand_in = importlib.import_module("stand_in")
     stand_in.install()
     for runs_em in (False, True):  # The trial before a first call needs its kernels run.
@@ -58,6 +59,9 @@ def _count_all(scale: float) -> list[Row]:
         rows += [row(name, call, small[:size], small[16 : 16 + size]) for size in (1, 16)]
         rows.append(row(name, call, frame, small[:1]))
     rows.append(row("grade, looking for a scene", partial(gmmct.transfer, match="grade"), small[:1], small[1:2]))
+    layer = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0).cuda()
+    rows.append(row("RandomColorTransfer", layer, small))
+    rows.append(row("ColorTransfer", gmmct.ColorTransfer(small[0].cpu()).cuda(), small))
     look = gmmct.fit_look(small[0].cpu(), small[1].cpu(), match="grade").cuda()
     return [*rows, row("a look's table", look, frame)]
 

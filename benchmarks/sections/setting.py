@@ -29,12 +29,13 @@ class Setting:
     def large(self, megapixels: float, aspect: float = 1.5) -> np.ndarray:
         return mosaic(self.pairs, megapixels * self.scale, aspect)
 
-    def compare(self, calls: dict[str, Any], are_long: bool = False) -> dict[str, float]:
+    def compare(self, calls: dict[str, Any], are_long: bool = False, brief: bool = False) -> dict[str, float]:
+        """The median seconds of each. Long calls are repeated less often, and ``brief`` ones more."""
         if are_long:
             gmmct.transfer(self.example[:32], self.example)
         else:
             side_by_side(calls, 1)
-        return side_by_side(calls, min(self.repeats, 3) if are_long else self.repeats)
+        return side_by_side(calls, min(self.repeats, 3) if are_long else self.repeats * (10 if brief else 1))
 
 
 def size_of(image: np.ndarray) -> str:
