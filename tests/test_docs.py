@@ -25,8 +25,10 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, source, example):
     monkeypatch.chdir(tmp_path)
-    Path("photos").mkdir()
+    for folder in ("photos", "tiles"):
+        Path(folder).mkdir()
     pictures = {"photo.jpg": source, "other.jpg": 255 - source, "example.jpg": example, "photos/a.jpg": source}
+    pictures |= {"tiles/tile-1.jpg": source[:20], "tiles/tile-2.jpg": source[20:]}
     for name, pixels in (pictures | {"mask.png": np.ascontiguousarray(source[..., 0])}).items():
         write_image(name, pixels)
     for name, image in {"photo-labels.png": source, "example-labels.png": example}.items():
