@@ -16,6 +16,7 @@ from helpers import gmmct as command
 from scipy import ndimage
 
 import gmmct_torch as gmmct
+from benchmarks.glow import glow
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.method.regions.semantic import _without_outlines, model
 
@@ -141,6 +142,11 @@ def test_the_sky_between_twigs_ends_like_the_sky_beside_them():
     result = gmmct.transfer(source, photograph("pagoda"), **SEMANTIC)
     between = crown & ~ndimage.binary_dilation(twigs, iterations=2)
     assert delta_e(result[between].mean(0) / 255, result[120:220, 60:180].mean((0, 1)) / 255) < 4
+
+
+def test_a_regions_stray_colors_do_not_tear_flat_areas():
+    source, example = (photograph(name)[::2, ::2] for name in ("meadow", "pagoda"))
+    assert glow(gmmct.transfer(source, example, semantic=True), source) < 3.8
 
 
 def test_a_pale_example_leaves_some_of_the_contrast(pagoda):

@@ -30,6 +30,8 @@ _LEAST_SAY = 1e-3
 """What is left of an outline, for the pixels that no other region claims."""
 _LEAST_EXAMPLE_WEIGHT = 0.02
 """Less would be most of the example's pixels, and dilute a region's colors."""
+_LEAST_WEIGHT_FOR_EM = 0.2
+"""The EM takes a pixel to the nearest colors however few they are, so a region's stray ones would tear a flat area."""
 _UNRELATED, _RELATED = 0.07, 0.095
 """Between these scores of ``_relatedness``, the regions fade in. Swatches, gradients and abstract paintings score
 about 0.05 against photographs, and photographs of like things 0.11 or more."""
@@ -109,6 +111,7 @@ def find(
     weights = edges.normalized(ours.vote(ballots * say[..., None], lab, _SOURCE_REACH) ** 2)
     weights = _without_outlines(edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size)))
     their_weights = _example_weights(theirs, shares.T @ by_patch, their_lab, thumbnail)
+    their_weights[their_weights < (_LEAST_WEIGHT_FOR_EM if match.runs_em else _LEAST_EXAMPLE_WEIGHT)] = 0
     watching.report(trust * weights, their_weights)
 
     masks = torch.from_numpy(np.ascontiguousarray(np.moveaxis(their_weights, 2, 0))).to(thumbnail.pixels.device)
@@ -138,8 +141,7 @@ def _example_weights(theirs: _Patches, received: np.ndarray, lab: np.ndarray, th
     use = np.sqrt(theirs.to_pixels(received.sum(1, keepdims=True), lab.shape))
     is_selected = (thumbnail.mask[0, 0] > 0).cpu().numpy()[..., None]
     weights = (votes**2 * use + 1e-20) * is_selected
-    weights /= weights.max((0, 1))
-    return np.where(weights < _LEAST_EXAMPLE_WEIGHT, 0, weights).astype(np.float32)
+    return np.asarray(weights / weights.max((0, 1)), np.float32)
 
 
 def _trust(ours: _Patches, theirs: _Patches) -> float:
