@@ -30,14 +30,16 @@ _PAPER = {"16": ("perfume", "23.17 / 0.94", "14.98 / 0.55"), "54": ("road", "24.
 _TILE = 240
 
 
-def _look(match: str, source: np.ndarray, example: np.ndarray) -> np.ndarray:
-    return np.asarray(gmmct.fit_look(source, example, match=match)(source))
+def _look(source: np.ndarray, example: np.ndarray, **options: Any) -> np.ndarray:
+    return np.asarray(gmmct.fit_look(source, example, **options)(source))
 
 
 def methods() -> dict[str, Method]:
     found = matches()
     found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
-    found |= {f"{match}, as a look": partial(_look, match) for match in MATCHES}
+    found |= {f"{match}, as a look": partial(_look, match=match) for match in MATCHES}
+    if "grade, semantic" in found:
+        found["grade, semantic, as a look"] = partial(_look, match="grade", semantic=True)
     return found | peers.installed()
 
 
@@ -103,7 +105,7 @@ def main() -> None:
             rows[-1]["glow"] = glow(result, pair.source)
             if pair.labels:
                 rows[-1]["region gap"] = region_gap(result, pair)
-            match, _, variant = name.partition(", ")
+            match, _, variant = name.rpartition(", ")
             if variant == "as a look" and match in results:
                 offsets = rgb2lab(result) - rgb2lab(results[match][1])
                 rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())

@@ -40,7 +40,7 @@ def _count_all(source: np.ndarray, example: np.ndarray) -> list[Row]:
 
     def launches_of(**options: Any) -> list[Any]:
         layer = gmmct.ColorTransfer(example, backend="triton", **options)
-        layer(source[:8, :8])  # The trial before a first call is not counted.
+        layer(source[::32, ::32])  # The trial before a first call is not counted.
         with driver.recording() as records:
             layer(source)
         return list(records)
