@@ -31,8 +31,8 @@ _EMPTY_NODE_MASS = 0.001
 _SMOOTHING_PASSES = 8
 """They carry a move about two nodes into the empty part of the LUT."""
 
-_TRUSTED_SAMPLES = 0.2
-"""A node that carries fewer takes mostly after its neighbors."""
+_TRUSTED_SAMPLES, _QUICK_TRUSTED_SAMPLES = 0.2, 0.05
+"""A node that carries fewer takes mostly after its neighbors. With ``exact=False``, those lie farther off."""
 
 _TOUCHED_SAMPLES, _QUICK_SPACING = 0.1, 8
 """With ``exact=False`` a node runs if it carries more than the first, or lies on a grid of the second's spacing."""
@@ -65,7 +65,7 @@ def fit_luts(
         moves = torch.stack([with_gradient(*image, em.in_long_steps(config)) for image in images])
 
     moves = own = moves.unflatten(1, (LUT_SIZE,) * 3)
-    trust = (counts if config.exact else mass) / (counts + _TRUSTED_SAMPLES)
+    trust = counts / (counts + _TRUSTED_SAMPLES) if config.exact else mass / (counts + _QUICK_TRUSTED_SAMPLES)
     # Where the source has few colors, the EM had little to go by: diffuse the moves there.
     for _ in range(_SMOOTHING_PASSES if config.exact else 0):
         moves = luts.soften(moves).lerp(own, trust.view(*own.shape[:4], 1))
