@@ -48,7 +48,8 @@ def test_arguments_keep_their_places_and_defaults(name, then):
     positional = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(each in now for each in then)
-    assert all(default is not None for *_, default in (each for each in now if each not in then))
+    added = [each for each in now if each not in then and not each[1].startswith("VAR")]
+    assert all(default is not None for *_, default in added)
 
 
 @pytest.mark.parametrize(("words", "then"), [each for release in INTERFACES for each in release["commands"].items()])
