@@ -77,7 +77,7 @@ def transfer_frames(
     if source_mask is not None and source_masks is not None:
         raise ValueError("give either source_mask, one for all frames, or source_masks, one for each")
     if source_masks is not None and (
-        isinstance(source_masks, str | os.PathLike) or getattr(source_masks, "ndim", 3) < 3
+        isinstance(source_masks, (str, os.PathLike)) or getattr(source_masks, "ndim", 3) < 3
     ):
         raise TypeError("source_masks must be several masks; pass one mask for all frames as source_mask")
 
@@ -228,7 +228,7 @@ class _Zipped(Sequence[tuple[Any, Any]]):
         """It can be indexed if both can. Without ``others``, each frame stands beside ``None``."""
         if isinstance(frames, Sized) and isinstance(others, Sized) and len(frames) != len(others):
             raise ValueError(f"there are {len(frames)} frames, but {name} has {len(others)}; give one for each frame")
-        if all(isinstance(clip, Sequence | np.ndarray | Tensor | None) for clip in (frames, others)):
+        if all(isinstance(clip, (Sequence, np.ndarray, Tensor, type(None))) for clip in (frames, others)):
             return cls(frames, others)
         return ((frame, None) for frame in frames) if others is None else _in_step(frames, others, name)
 
@@ -262,10 +262,10 @@ def _check_mode(config: Config, follow: bool, paired: bool) -> None:
 
 
 def _is_several(frames: Any) -> bool:
-    if isinstance(frames, np.ndarray | Tensor):
+    if isinstance(frames, (np.ndarray, Tensor)):
         is_gray_stack = isinstance(frames, np.ndarray) and frames.ndim == 3 and frames.shape[2] not in CHANNELS
         return frames.ndim >= 4 or is_gray_stack or frames.shape[-1:] == (0,)
-    return isinstance(frames, Iterable) and not isinstance(frames, str | os.PathLike)
+    return isinstance(frames, Iterable) and not isinstance(frames, (str, os.PathLike))
 
 
 def _single(image: Any, name: str, mask: Any, mask_name: str | None = None) -> Picture:
@@ -277,7 +277,7 @@ def _single(image: Any, name: str, mask: Any, mask_name: str | None = None) -> P
 
 def _loaded(image: Any, is_mask: bool = False) -> Any:
     """A path is read here, once."""
-    return as_array(image, "mask" if is_mask else "image", is_mask) if isinstance(image, str | os.PathLike) else image
+    return as_array(image, "mask" if is_mask else "image", is_mask) if isinstance(image, (str, os.PathLike)) else image
 
 
 def _copied(image: Any) -> Any:

@@ -8,6 +8,7 @@ A kernel returns ``None`` for arguments that it leaves to the function.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -20,6 +21,20 @@ from . import kernel_for, using, wish
 Function = TypeVar("Function", bound=Callable[..., Tensor])
 
 _library = torch.library.Library("gmmct", "DEF")
+
+_SCHEMA_TYPES: dict[Any, str] = {
+    Tensor: "Tensor",
+    Tensor | None: "Tensor?",
+    list[Tensor]: "Tensor[]",
+    list[float]: "float[]",
+    int: "SymInt",
+    int | None: "SymInt?",
+    float: "float",
+    bool: "bool",
+    str: "str",
+    torch.dtype: "ScalarType",
+}
+"""``torch.library.infer_schema`` does not know the built-in ``list`` before torch 2.7."""
 
 
 class Result(NamedTuple):
@@ -61,7 +76,9 @@ def register(
 ) -> Callable[..., Tensor]:
     """The operator itself. Its first argument is a tensor on the device of the result."""
     name = plain.__name__.lstrip("_")
-    arguments = torch.library.infer_schema(plain, mutates_args=()).removeprefix("(").removesuffix(") -> Tensor")
+    arguments = ", ".join(
+        f"{_SCHEMA_TYPES[each.annotation]} {each.name}" for each in inspect.signature(plain).parameters.values()
+    )
 
     def forward(*given: Any) -> Tensor:
         *args, backend = given

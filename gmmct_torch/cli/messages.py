@@ -31,7 +31,7 @@ def explain(error: Exception) -> str | None:
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}" if error.filename else str(error)
     torch = sys.modules.get("torch")
-    if isinstance(error, ValueError | MemoryError) or (torch and isinstance(error, torch.OutOfMemoryError)):
+    if isinstance(error, (ValueError, MemoryError)) or (torch and isinstance(error, torch.OutOfMemoryError)):
         return str(error) or "out of memory; use a smaller picture, or a look"
     return None
 

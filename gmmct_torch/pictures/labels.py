@@ -92,7 +92,7 @@ def partners(ours: Sequence[Label], theirs: Sequence[Label]) -> dict[int, int]:
 
 def _batch(given: Any, name: str, picture: Picture) -> list[Labels]:
     batch, _, height, width = picture.pixels.shape
-    if isinstance(given, str | os.PathLike | Image.Image):
+    if isinstance(given, (str, os.PathLike, Image.Image)):
         given = as_photo(given, name, is_mask=True, by_index=True)
     given, palette = (given.pixels, given.palette) if isinstance(given, Photo) else (given, None)
     is_array = not isinstance(given, Tensor)

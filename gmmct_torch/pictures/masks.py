@@ -69,7 +69,7 @@ def on_one_scale(masks: Iterable[ImageLike | None]) -> Iterable[ImageLike | None
 
     Where they can be looked through, the brightest of all tells what white is. In a stream, the brightest so far does.
     """
-    if not isinstance(masks, Sequence | np.ndarray | Tensor):
+    if not isinstance(masks, (Sequence, np.ndarray, Tensor)):
         return _rescaled(masks, 0)
     if not len(masks) or _peak_of(_read(next((mask for mask in masks if mask is not None), None))) is None:
         return masks

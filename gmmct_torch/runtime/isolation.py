@@ -34,7 +34,7 @@ def call(function: Callable[..., Result], *args: Any) -> Result:
         result, error = pickle.load(helper.stdout)  # type: ignore[arg-type]
     except BaseException as failure:
         _end(helper)
-        if isinstance(failure, EOFError | BrokenPipeError | pickle.UnpicklingError):
+        if isinstance(failure, (EOFError, BrokenPipeError, pickle.UnpicklingError)):
             raise CrashError(f"status {helper.returncode}") from None
         raise
     _idle.append(helper)

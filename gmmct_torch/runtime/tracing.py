@@ -45,6 +45,10 @@ def between_graphs(cause: str, function: Callable[..., Result], *args: Any, **kw
         raise ValueError(f"{message}; leave it out, or call it outside the exported model")
     if _TAKES_REASONS:
         torch._dynamo.graph_break(msg=message)
+    else:
+        torch._dynamo.comptime.comptime(
+            lambda compiler: compiler.graph_break(compiler.get_local("message").as_python_constant())
+        )
     return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
 
 

@@ -225,6 +225,7 @@ def test_what_needs_the_host_runs_between_graphs_and_else_names_itself(options, 
         assert_same(torch.compile(model, backend="eager")(batch), model(batch))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its opcheck takes no tolerance")
 def test_every_operator_passes_opcheck(make, source, example):
     calls, small = {}, tensor(source[:9, :11])[None] * 0.8 + 0.1
 
