@@ -25,7 +25,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .ops import color, neighbors
-from .ops.constants import LEAST_VARIANCE, MOST_MISS, MOST_MISS_TIMES_ALPHA
+from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
 _NEVER = -1e30  # the logarithm of nothing, but finite
@@ -51,11 +51,8 @@ class Problem:
     alpha: float
     mu: float
     kernel_size: int
-
-    @property
-    def most_miss(self) -> float:
-        """For the fused kernels, which predict Eq. 3's denominators. This file never does."""
-        return min(MOST_MISS, MOST_MISS_TIMES_ALPHA / self.alpha)
+    may_predict: bool = False
+    """Whether the fused kernels may predict Eq. 3's denominators. This file never does."""
 
 
 class Gaussians(NamedTuple):

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import importlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -63,7 +63,7 @@ def choose_device(
     """``device`` if given; else where the tensor ``image`` lies; else ``home``; else the fastest device."""
     if device is not None:
         return devices.checked(device)
-    image = image[0] if isinstance(image, list | tuple) and image else image
+    image = image[0] if isinstance(image, Sequence) and len(image) else image
     if isinstance(image, Tensor):
         return image.device
     in_worker = torch.utils.data.get_worker_info() is not None  # A forked worker cannot start CUDA.

@@ -10,11 +10,13 @@ from torch import Tensor
 from ..backends import mixture, operators
 from ..config import Config
 from ..paper import Problem
-from ..runtime import chunks
+from ..runtime import checks, chunks
 from ..runtime.progress import counted
 
 _LEAST_STEPS, _LONGEST_STEP = 12, 0.36
 """With ``exact=False``, fewer and longer steps cover the same way. Longer ones than this end at other colors."""
+
+_PAPER, _LEAST_PREDICTED_COLORS = Config(), 1024
 
 
 class EM:
@@ -37,6 +39,7 @@ class EM:
                 alpha=config.alpha,
                 mu=config.mu,
                 kernel_size=config.kernel_size,
+                may_predict=_is_safe_to_predict(config, palette.shape[1], mass),
             )
             self._mixtures.append(mixture.start(problem))
 
@@ -56,6 +59,18 @@ class EM:
         reached = torch.cat([density.isfinite().sum(1) for density in densities]).to(total.dtype)
         log_mass = math.log(self._pixels) if self._mass is None else self._mass.sum((1, 2, 3)).log()
         return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
+
+
+def _is_safe_to_predict(config: Config, palette_size: int, mass: Tensor | None) -> bool:
+    """A pixel that is torn between two colors turns the smallest miss into another result.
+
+    That was found to stay within the bound of docs/method.md for the paper's settings, and for milder ones. It does not
+    with a sparse palette, a longer way or step, less smoothing, or pixels of little mass.
+    """
+    is_mild = config.iterations <= _PAPER.iterations and config.alpha <= _PAPER.alpha and config.mu >= _PAPER.mu
+    if not (is_mild and config.kernel_size >= _PAPER.kernel_size and palette_size >= _LEAST_PREDICTED_COLORS):
+        return False
+    return mass is None or (checks.is_free_to_read(mass) and bool(((mass == 0) | (mass == 1)).all()))
 
 
 def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config, progress: bool) -> Tensor:

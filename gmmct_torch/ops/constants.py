@@ -45,6 +45,13 @@ THUMBNAIL_TAPS = 4
 """The most pixels along each side of that middle that are read."""
 EDGE_CONTRAST = 0.24
 """The deviation in RGB above which a window counts as an edge and follows the table."""
+FAINT_SPAN, USUAL_SPAN = 0.3, 0.5
+"""Between these spans of its widest RGB channel, a picture turns from faint to ordinary. Photographs span 0.6 to 1,
+and one that is four times too dark 0.25."""
+SPAN_OUTLIERS = 0.01
+"""The share of the colors at each end that does not count toward the span, such as a lamp."""
+MOST_STRETCH = 16.0
+"""A fainter picture holds little but the steps of 8 bits."""
 
 # Optimal transport
 SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 20, 2, 1.7
@@ -60,6 +67,5 @@ SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 2, 0.01, 100.0
 
 
 # The fused EM
-MOST_MISS, MOST_MISS_TIMES_ALPHA = 0.1, 0.01
-"""In octaves. If a predicted denominator of Eq. 3 is off by more, the next ones are summed before they are used.
-A longer step carries a miss farther, so it allows less."""
+MOST_MISS = 0.1
+"""In octaves. If a predicted denominator of Eq. 3 is off by more, the next ones are summed before they are used."""

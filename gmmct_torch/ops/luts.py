@@ -35,6 +35,14 @@ def lab_of_nodes() -> np.ndarray:
     return color.rows_to_lab(torch.from_numpy(_nodes(LUT_SIZE))).numpy()
 
 
+def check_shape(name: str, lut: Tensor) -> None:
+    """The kernels trust it."""
+    if lut.ndim not in (4, 5) or lut.shape[-4:] != (*[lut.shape[-2]] * 3, 3) or lut.shape[-2] < 2:
+        raise ValueError(f"{name} must be (N, N, N, 3) or (B, N, N, N, 3), with N at least 2, got {tuple(lut.shape)}")
+    if not lut.is_floating_point():
+        raise TypeError(f"{name} must hold floats from 0 to 1, got {lut.dtype}")
+
+
 def as_batch(luts: Tensor) -> Tensor:
     return luts[None] if luts.ndim == 4 else luts
 
@@ -69,16 +77,16 @@ def look_up_rows(tables: Tensor, rgb: Tensor) -> Tensor:
 def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
     """Interpolate ``curves`` ``(N, 3)``, one for each channel, at the float pixels ``(B, 3, H, W)``."""
     places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(rgb.shape[0], -1, -1)
-    below = places.detach().long().clamp(max=len(curves) - 2)
+    below = places.detach().long().clamp(0, len(curves) - 2)
     return nodes.gather(2, below).lerp(nodes[..., 1:].gather(2, below), places - below).view(rgb.shape)
 
 
 def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """For colors ``(..., 3)``: the flat index of the node below each, and how far past it each lies."""
     places = rgb.clamp(0, 1) * (size - 1)
-    corner = places.detach().floor().clamp(max=size - 2)
+    corner = places.detach().long().clamp(0, size - 2)  # NaN may become any integer.
     red, green, blue = corner.unbind(-1)
-    return red.add(green, alpha=size).add(blue, alpha=size**2).long(), places - corner
+    return red.add(green, alpha=size).add(blue, alpha=size**2), places - corner
 
 
 def splat(rgb: Tensor, values: Tensor, size: int) -> Tensor:

@@ -11,7 +11,7 @@ from .sampling import take
 MedianCut = Callable[[Tensor, int], Tensor]
 
 _INDEX_BITS = 28
-_CELL_SHIFT = _INDEX_BITS + 16  # A level has 16 bits.
+_CELL_SHIFT, _MOST_LEVEL = _INDEX_BITS + 16, (1 << 16) - 1  # A level has 16 bits.
 
 
 def reduce_colors(colors: Tensor, size: int, cut: MedianCut) -> Tensor:
@@ -21,7 +21,7 @@ def reduce_colors(colors: Tensor, size: int, cut: MedianCut) -> Tensor:
 
 def cell_order(colors: Tensor, size: int, cut: MedianCut) -> Tensor:
     """The order of Lab ``colors`` ``(B, N, 3)`` in which cell ``j`` of ``size`` starts at ``j * N // size``."""
-    return cut(((colors.detach() + 256) * LEVELS_PER_UNIT).round().long(), size)
+    return cut(((colors.detach() + 256) * LEVELS_PER_UNIT).round().long().clamp_(0, _MOST_LEVEL), size)
 
 
 def cell_members(ordered: Tensor, size: int) -> tuple[Tensor, Tensor | int]:

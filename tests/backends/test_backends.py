@@ -197,7 +197,7 @@ def test_kernels_compile_where_ctrl_c_cannot_land():
     ids=str,
 )
 def test_predicted_denominators_stay_near_the_true_ones(backend, options, source, example):
-    source, options = unit(source[:24, :24]), options | {"iterations": 20, "palette_size": 128}
+    source, options = unit(source[:24, :24]), options | {"iterations": 20}
     errors = delta_e(
         gmmct.transfer(source, example, **options, **on(backend)), reference.transfer(source, example, **options)
     )
@@ -217,3 +217,25 @@ def test_most_iterations_walk_once_and_a_jump_walks_twice(monkeypatch, source, e
         jump = np.float32([[0], [iteration == 6]])
         trends.add(np.full((2, 5), 0.5 * iteration, np.float32) + jump, np.full(2, iteration))
     assert trends.hold.tolist() == [True, False] and np.allclose(trends.at(7)[0], 3.5)
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        (("rocket", "coffee"), {"palette_size": 32}),
+        (("astronaut", "rocket"), {"iterations": 200}),
+        (("chelsea", "rocket"), {"alpha": 0.3}),
+        (("coffee", "astronaut"), {"source_mask": np.linspace(0, 1, 40) ** 3 * np.ones((40, 1))}),
+    ],
+    ids=["small palette", "many iterations", "long steps", "soft mask"],
+)
+def test_nothing_is_predicted_where_misses_add_up(names, options, monkeypatch):
+    modes, original = [], mixture.Mixture._sweep
+    monkeypatch.setattr(
+        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
+    )
+    source, example = (unit(photograph(name)[:280:7, :400:10]) for name in names)
+    errors = delta_e(
+        gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)
+    )
+    assert errors.mean() < 0.02 and errors.max() < 0.2 and sweep.ONE_WALK not in modes

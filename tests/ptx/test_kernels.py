@@ -32,7 +32,7 @@ def problem(source, example):
         palette = color.to_lab(tensor(example)[:, ::10, ::10]).flatten(1).T.expand(2, -1, -1).clone()
         palette[:, -20:] = palette[:, :1]  # ties
         mass = (1.4 * torch.rand_like(colors[:, :1]) - 0.4).clamp(min=0) if has_mask else None
-        return Problem(colors, mass, palette, neighbors, 5.0, 0.1, 0.005, kernel_size)
+        return Problem(colors, mass, palette, neighbors, 5.0, 0.1, 0.005, kernel_size, may_predict=True)
 
     return make
 
@@ -80,7 +80,7 @@ def test_sums_that_leave_their_range_are_taken_again(kernels, problem, monkeypat
 
 def test_a_late_iteration_walks_once_and_spreads_its_atomics(source, example):
     with driver.recording() as records:
-        gmmct.transfer(source.repeat(2, 0), example, iterations=16, palette_size=64, backend="triton")
+        gmmct.transfer(source.repeat(2, 0), example, iterations=16, backend="triton")
     moves = [each for each in records if each.kernel == "move"][-16:]
     assert moves[-1].instructions.total() < 0.7 * moves[2].instructions.total()
     assert moves[-1].atomics.max() < 0.1 * moves[-1].atomics.sum()

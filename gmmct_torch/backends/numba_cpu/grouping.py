@@ -30,6 +30,8 @@ Tree = tuple[Floats, Floats, Floats]
 """A palette, and its ``palette_boxes`` of one and of ``LANES`` colors."""
 
 _FAR = 1e15
+_MOST_LAB = 1e4
+"""Far beyond any color. Within it, every distance is a number below ``_FAR``, on which the lists' lengths rest."""
 _ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
@@ -38,6 +40,7 @@ _SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.int64)  # 
 
 
 def trees_of(palettes: Floats) -> list[Tree]:
+    palettes = np.fmin(np.fmax(palettes, np.float32(-_MOST_LAB)), np.float32(_MOST_LAB))  # as ``tamed``
     return list(zip(palettes, palette_boxes(palettes, 1), palette_boxes(palettes, LANES), strict=True))
 
 
@@ -50,6 +53,12 @@ def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
     boxes = np.full((len(palette), 6, -(-len(starts) // LANES) * LANES), np.inf, np.float32)
     boxes[:, :, : len(starts)] = np.concatenate(bounds, axis=2).transpose(0, 2, 1)
     return boxes
+
+
+@inline
+def tamed(value: float) -> np.float32:
+    """A Lab value that the search can take, whatever it was. NaN fails the comparison."""
+    return np.float32(min(value, _MOST_LAB) if value > -_MOST_LAB else -_MOST_LAB)
 
 
 @part
@@ -65,7 +74,7 @@ def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, r
             if mass.size == 0 or mass[y, x] > 0:
                 code = 0
                 for channel in range(3):
-                    level = np.int64(2 * lab[channel, y, x] + (256 if channel else 0))
+                    level = np.int64(2 * tamed(lab[channel, y, x]) + (256 if channel else 0))
                     code |= at(_SPREAD, min(max(level, 0), 511)) << (2 - channel)
                 items[count] = code << 32 | (y - top) << 16 | (x - left)
                 count += 1
@@ -228,7 +237,7 @@ def sort_tile(
         positions[group, lane] = y * state.shape[1] + x
         masses[group, lane] = 0.0 if slot >= len(order) else mass[y, x] if mass.size else 1.0
         for channel in range(3):
-            colors[group, channel, lane] = lab[channel, y, x]
+            colors[group, channel, lane] = tamed(lab[channel, y, x])
     for y in range(top, bottom):
         for x in range(left, right):
             state[y, x, 3] = mass.size == 0 or mass[y, x] > 0

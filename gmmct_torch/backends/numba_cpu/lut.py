@@ -17,6 +17,9 @@ from .simd import LANES, Color, Floats, Vector, floor, maximum, minimum, swap_pi
 
 RUN = 4 * LANES  # A blur works on four vectors at once, so that their sums do not wait for each other.
 
+MOST_NODES = 256
+"""A side. ``locate`` counts nodes in float32, which is exact up to 256 ** 3."""
+
 ROWS_PER_HALO_ROW = 24
 """Each band of a blur looks up its halo again. With bands this tall, that adds a twelfth."""
 
@@ -36,7 +39,9 @@ class Scratch(NamedTuple):
     starts: np.ndarray  # (2, taps): where the taps begin in ``ring`` and in ``line``
 
 
-def apply_lut(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+def apply_lut(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor | None:
+    if lut.shape[1] > MOST_NODES:
+        return None
     result, least_rows = blank_like(pixels, pixels.dtype), 1 if blur is None else ROWS_PER_HALO_ROW * radius_of(blur)
     run_on_bands(_apply_lut, pixels, look_of(lut, blur, selected), strided(result), least_rows=least_rows)
     return result
@@ -88,7 +93,7 @@ def locate(row: Floats, width: int, size: int, places: Floats) -> None:
         rgb = load_color(row, x, plane)
         red, green, blue = _locate(rgb[0], size), _locate(rgb[1], size), _locate(rgb[2], size)
         store_color(places, x, plane, (red[1], green[1], blue[1]))
-        store(places, 3 * plane + x, 4 * (red[0] + size * (green[0] + size * blue[0])))  # exact below 2 ** 24
+        store(places, 3 * plane + x, 4 * (red[0] + size * (green[0] + size * blue[0])))
 
 
 @inline

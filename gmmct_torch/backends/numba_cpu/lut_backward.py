@@ -15,7 +15,20 @@ import torch
 from torch import Tensor
 
 from ...ops.blur import radius_of
-from .lut import ROWS_PER_HALO_ROW, RUN, Look, Scratch, advance, convolve, lerp, locate, look_of, result_at, scratch_for
+from .lut import (
+    MOST_NODES,
+    ROWS_PER_HALO_ROW,
+    RUN,
+    Look,
+    Scratch,
+    advance,
+    convolve,
+    lerp,
+    locate,
+    look_of,
+    result_at,
+    scratch_for,
+)
 from .memory import (
     at,
     load,
@@ -45,7 +58,7 @@ _UPPER_NODE = np.float32(np.arange(LANES) // 4 == 1)
 def apply_lut_backward(
     grad: Tensor, wanted: list[bool], pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None
 ) -> list[Tensor] | None:
-    if any(wanted[2:]) or pixels.dtype == torch.float64:
+    if any(wanted[2:]) or pixels.dtype == torch.float64 or lut.shape[1] > MOST_NODES:
         return None
     look, images = look_of(lut, blur, selected), (strided(pixels.float()), strided(grad.float()))
     least_rows = max(pixels.shape[2] // _MOST_BANDS, 0 if blur is None else ROWS_PER_HALO_ROW * radius_of(blur))

@@ -1,6 +1,6 @@
 """Move vectors to and from arrays.
 
-Offsets count elements from the start of a C-contiguous array and are not checked.
+Offsets count elements from the start of a C-contiguous array. They are checked only with ``NUMBA_BOUNDSCHECK=1``.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
-from .runtime import inline, intrinsic
+from .runtime import CHECKS_BOUNDS, inline, intrinsic
 from .simd import FLOATS, INT, LANES, Color, Floats, Vector, shuffle, vector
 
 _PIXEL = ir.VectorType(ir.FloatType(), 4)
@@ -21,10 +21,16 @@ _PIXELS = ir.VectorType(ir.FloatType(), 4 * LANES)
 _SILENT = -2e30
 
 
-def _address(context: Any, builder: Any, kinds: Any, args: Any, element: Any = None) -> Any:
+def _address(context: Any, builder: Any, kinds: Any, args: Any, element: Any = None, is_accessed: bool = True) -> Any:
     """The address of ``args[0]`` at offset ``args[1]``, as a pointer to ``element``."""
-    data = context.make_array(kinds[0])(context, builder, args[0]).data
-    pointer = builder.gep(data, [context.cast(builder, args[1], kinds[1], types.int64)])
+    array = context.make_array(kinds[0])(context, builder, args[0])
+    offset = context.cast(builder, args[1], kinds[1], types.int64)
+    if CHECKS_BOUNDS and is_accessed:
+        last = builder.add(offset, offset.type(getattr(element, "count", 1) - 1))
+        is_outside = builder.or_(*(builder.icmp_unsigned(">=", end, array.nitems) for end in (offset, last)))
+        with builder.if_then(is_outside, likely=False):
+            context.call_conv.return_user_exc(builder, IndexError, (f"{builder.function.name} leaves its array",))
+    pointer = builder.gep(array.data, [offset])
     return pointer if element is None else builder.bitcast(pointer, element.as_pointer())
 
 
@@ -124,13 +130,15 @@ def store_planes(typing: Any, array: Any, offset: Any, channels: Any) -> Any:
 
 def _pixel_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     """The addresses of the pixels, one a lane, that ``positions[offset:]`` names."""
-    pixels = _address(context, builder, signature.args, args)
-    positions = _address(context, builder, signature.args[2:], args[2:])
+    (image, origin, positions, offset), kinds = args[:4], signature.args
+    origin = context.cast(builder, origin, kinds[1], types.int64)
+    offset = context.cast(builder, offset, kinds[3], types.int64)
     addresses = []
     for lane in range(LANES):
-        position = builder.zext(builder.load(builder.gep(positions, [INT(lane)])), ir.IntType(64))
-        pixel = builder.gep(pixels, [builder.shl(position, position.type(2))])
-        addresses.append(builder.bitcast(pixel, _PIXEL.as_pointer()))
+        slot = builder.add(offset, offset.type(lane))
+        position = builder.load(_address(context, builder, (kinds[2], types.int64), (positions, slot)))
+        place = builder.add(origin, builder.shl(builder.zext(position, origin.type), origin.type(2)))
+        addresses.append(_address(context, builder, (kinds[0], types.int64), (image, place), _PIXEL))
     return addresses
 
 
@@ -183,7 +191,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Ask for a cache line ahead of its use. An offset outside the array is harmless."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature.args, args, ir.IntType(8))
+        address = _address(context, builder, signature.args, args, ir.IntType(8), is_accessed=False)
         kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, INT(0), INT(3), INT(1)])

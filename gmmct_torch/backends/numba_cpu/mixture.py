@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops import neighbors
+from ...ops.constants import MOST_MISS
 from ...paper import Problem
 from . import grouping, sweep
 from .memory import aligned
@@ -61,7 +62,7 @@ class Mixture:
         self._spare = _zeros(*self._shape)  # Its pages are not touched before the first step.
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
-        self._trends, self._iteration = Trends(self._sweep(sweep.SUMS), problem.most_miss), 0
+        self._trends, self._iteration = Trends(self._sweep(sweep.SUMS), MOST_MISS if problem.may_predict else -1.0), 0
 
     def step(self) -> None:
         is_one_walk = self._trends.hold

@@ -58,8 +58,8 @@ def lut_of_moves(moves: Tensor, trust: Tensor, strengths: Tensor, spacing: int) 
 
 @inline
 def _between_nodes(value: float) -> tuple[int, np.float32]:
-    place = min(max(value, np.float32(0)), np.float32(1)) * np.float32(LUT_SIZE - 1)
-    node = min(max(int(place), 0), LUT_SIZE - 2)  # NaN must not lead outside
+    place = (min(value, np.float32(1)) if value > 0 else np.float32(0)) * np.float32(LUT_SIZE - 1)  # NaN is black.
+    node = min(int(place), LUT_SIZE - 2)
     return node, place - np.float32(node)
 
 
@@ -97,7 +97,7 @@ def _in_groups(colors: Floats, mass: Floats) -> tuple[Indices, Floats, Floats]:
         place = places[min(slot, count - 1)] = taken[order[min(slot, count - 1)] & 0xFFFFFFFF]
         weights[slot // LANES, slot % LANES] = mass[place] / most if slot < count else 0
         for channel in range(3):
-            lab[slot // LANES, channel, slot % LANES] = colors[place, channel]
+            lab[slot // LANES, channel, slot % LANES] = grouping.tamed(colors[place, channel])
     return places, lab, weights
 
 

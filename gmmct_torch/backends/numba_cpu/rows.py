@@ -29,7 +29,7 @@ class Strided(NamedTuple):
 
 
 def floats(tensor: Tensor) -> Floats:
-    return np.ascontiguousarray(tensor.detach().numpy(), np.float32)
+    return tensor.detach().float().contiguous().numpy()
 
 
 def planes_of(rows: Tensor, padding: float = 0.0) -> Floats:

@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 _TRIPLE, _, FEATURES = cpu_target.target_context.codegen().magic_tuple()  # Numba's cache is keyed by these too.
 intrinsic: Any = extending.intrinsic  # Callers leave out the typing context that its type hints demand.
 
+CHECKS_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
+
 NO_DENORMALS = 0x9FC0
 """The default float mode, but with denormal numbers taken as zero."""
 _MOST_THREADS = 1024  # The pool starts a thread only when it has no idle one.
@@ -46,10 +48,13 @@ def part(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the machine code on disk if any cache folder is writable."""
+    """Compile on first use, and keep the machine code on disk if any cache folder is writable.
+
+    Numba's cache does not tell checked code from plain code, so with ``NUMBA_BOUNDSCHECK=1`` nothing is kept.
+    """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        dispatcher: Any = numba.njit(cache=True, **options)(function)
+        dispatcher: Any = numba.njit(cache=not CHECKS_BOUNDS, **options)(function)
     except RuntimeError:
         dispatcher = numba.njit(**options)(function)
     compile_here, load = dispatcher.compile, dispatcher._cache.load_overload
@@ -61,7 +66,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     dispatcher._cache.load_overload = load_or_announce
     dispatcher.compile = lambda signature: off_the_main_thread(lambda: compile_here(signature))
-    return dispatcher
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        try:
+            return dispatcher(*args)
+        except SystemError as error:  # Numba runs some Python to hand an array back, and a signal can land there.
+            cause = error.__cause__
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+    return call
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -6,6 +6,7 @@ import torch
 import triton
 from torch import Tensor
 
+from ...ops.constants import MOST_MISS
 from ...paper import Problem
 from .. import wish
 from . import em_kernels, entries
@@ -41,7 +42,7 @@ class Mixture:
         strips = batch * triton.cdiv(height, rows) * width
         block = tile(max(strips, layout.size), 32 * WARPS, 1 << 14)
         arrays, shape = (self._trends, self._clocks, self._drifts), (problem.kernel_size, rows, block, *self._tile)
-        settings = batch, height, width, *times, problem.most_miss, problem.mu
+        settings = batch, height, width, *times, MOST_MISS if problem.may_predict else -1.0, problem.mu
         programs = batch + triton.cdiv(strips, block)
         launch(em_kernels.prepare, programs, *layout, *arrays, *settings, *shape)
         launch(em_kernels.move, self._blocks, *layout, *arrays[1:], *times, problem.alpha, *self._tile)

@@ -19,6 +19,7 @@ from . import faiss_search
 Engine = Callable[[Tensor, Tensor, int], Tensor]
 
 _SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
+_FARTHEST = 1e4  # FAISS answers with the index -1 where a distance is no number.
 _GRID = 4096  # Colors that agree to 1 / 4096 share one search.
 
 
@@ -90,7 +91,7 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
     """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
     if colors.is_meta:
         return torch_search(colors, palette, count)
-    colors, palette = colors.detach().float(), palette.detach().float()
+    colors, palette = (each.detach().float().nan_to_num().clamp_(-_FARTHEST, _FARTHEST) for each in (colors, palette))
 
     # Photographs repeat their colors, and a flat area repeats in the palette: search each once.
     levels = ((colors + 256) * _GRID).long()  # 21 bits each
