@@ -1,24 +1,24 @@
 """``RandomColorTransfer``: the transfer as an augmentation, for kornia's containers and torchvision's samples."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 import torch
 from kornia.augmentation import IntensityAugmentationBase2D
+from kornia.constants import DataKey
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from . import graphs
 from .backends import choose_device
-from .config import MATCHES, check_number, resolve
+from .config import MATCHES, check_number, check_switch, is_set, resolve, with_defaults
 from .method import bank
 from .method.recoloring import Place
 from .modules import ColorTransfer, strength_range
 from .ops import color
-from .pictures import samples
-from .pictures.images import as_picture
+from .pictures import samples, stored
+from .pictures.images import Masks, as_picture, is_list, one_each
 from .pictures.picture import Picture
 from .runtime import checks, chunks, tracing
 from .runtime.notes import note_once
@@ -28,6 +28,8 @@ _MANY_EXAMPLES = 32
 """From so many on, preparing them takes long enough for a progress bar."""
 
 _LUMA = 0.299, 0.587, 0.114
+
+_USUAL_STRENGTH = 0.3, 1.0
 
 Params = dict[str, Tensor]
 
@@ -58,13 +60,15 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self,
         examples: Any = None,
         p: float = 0.5,
-        strength: float | tuple[float, float] = (0.3, 1.0),
+        strength: float | Sequence[float] = _USUAL_STRENGTH,
         mean: Sequence[float] | Tensor | float | None = None,
         std: Sequence[float] | Tensor | float | None = None,
+        *,
+        same_on_batch: bool = False,
         **options: Any,
     ) -> None:
-        super().__init__(p=check_number("p", p, 0, 1), keepdim=True)
-        self.strength = strength_range(strength)
+        same_on_batch = check_switch("same_on_batch", same_on_batch)
+        super().__init__(p=check_number("p", p, 0, 1), same_on_batch=same_on_batch, keepdim=True)
         if (mean is None) != (std is None):
             raise ValueError("give both mean and std, as the images were normalized with them, or neither")
         self.mean, self.std = _for_each_channel("mean", mean), _for_each_channel("std", std)
@@ -72,11 +76,18 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             raise ValueError(f"std must be above zero, got {std}")
 
         settings = {name: options.pop(name) for name in ("backend", "search") if name in options}
-        config = options.pop("config", None)
-        if config is None:
-            ignores_exact = "exact" in MATCHES[resolve(None, options).match].ignores
-            options = ({"scene": "different"} if ignores_exact else {"exact": False}) | options
-        self.layer = ColorTransfer(config=resolve(config, options), **settings)
+        config = resolve(options.pop("config", None), options)
+        self.strength = strength_range(
+            config.strength if strength is _USUAL_STRENGTH and is_set(config, "strength") else strength
+        )
+        quick = (
+            {"exact": False}
+            if "exact" not in MATCHES[config.match].ignores
+            else {}
+            if config.local
+            else {"scene": "different"}
+        )
+        self.layer = ColorTransfer(config=with_defaults(config, quick), **settings)
         if examples is not None:
             with torch.no_grad():
                 self.layer._keep(bank.stacked(self.layer._prepared(_one_by_one(examples), None)))
@@ -85,25 +96,41 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self._has_run = False
         self._last_batch = 0, torch.float32, torch.device("cpu")
 
-    def forward(self, *sample: Any, params: Params | None = None, **_: Any) -> Any:
+    __call__ = torch.nn.Module.__call__  # That of kornia 0.8 converts every argument, and refuses a sample.
+
+    def forward(
+        self,
+        *sample: Any,
+        params: Mapping[str, Tensor] | None = None,
+        source_mask: Masks = None,
+        data_keys: Sequence[Any] | None = None,
+    ) -> Any:
         """With the ``params`` of an earlier call, which kornia keeps as ``_params``, the same is done again."""
-        if len(sample) > 1 and isinstance(sample[-1], dict) and "batch_prob" in sample[-1]:
+        if len(sample) > 1 and isinstance(sample[-1], Mapping) and "batch_prob" in sample[-1]:
             sample, params = sample[:-1], sample[-1]
-        leaves, structure = pytree.tree_flatten(sample if len(sample) != 1 else sample[0])
-        for place in samples.places_of_images(leaves):
-            if params is None:
-                params = self.forward_parameters(_shape_of(leaves[place]))
-            leaves[place] = self._augmented(leaves[place], params)
-        if params is not None and (torch.compiler.is_dynamo_compiling() or not tracing.is_active()):
-            self._params = params
-        return pytree.tree_unflatten(leaves, structure)
+        if data_keys is not None and any(DataKey.get(key) != DataKey.INPUT for key in data_keys):
+            raise ValueError("data_keys is for kornia's containers; pass a dict with the keys 'image' and 'mask'")
+        result = sample[0] if len(sample) == 1 else sample
+        entries = samples.images_in(result)
+        masks = one_each(source_mask, len(entries), "source_mask")
+        images = [stored.as_stored(entry.value, mask) for entry, mask in zip(entries, masks, strict=True)]
+        clips = images[0].clips
+        if params is None:
+            params = self.forward_parameters((clips.shape[0], *clips.shape[2:]))
+        if torch.compiler.is_dynamo_compiling() or not tracing.is_active():
+            self._params = dict(params)
+        if not tracing.is_active() and any(0 in image.clips.shape for image in images):
+            return result
+        for entry, image, new in zip(entries, images, self._augmented(images, params), strict=True):
+            result = samples.replaced(result, entry.path, image.restore(new))
+        return result
 
     def forward_parameters(self, batch_shape: Sequence[int]) -> Params:
         """Draw for each image. kornia repeats a clip's draw for its frames, which then share their ``clip``."""
         count, examples, (low, high) = batch_shape[0], self.layer._count_examples(), self.strength
         draws, numbers = 1 if self.same_on_batch else count, torch.arange(count, device="cpu")
         chance, share, pick = torch.rand(3, draws, dtype=torch.float64, device="cpu").expand(-1, count)
-        example = (pick * examples).long() if examples else (numbers + 1 + (pick * (count - 1)).long()) % count
+        example = (pick * examples).long() if examples else (numbers + 1 + (pick * (count - 1)).long()) % max(count, 1)
         return {
             "batch_prob": (chance < self.p).float(),
             "strength": (low + (high - low) * share).float(),
@@ -113,7 +140,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         }
 
     def apply_transform(self, input: Tensor, params: Params, flags: Any, transform: Tensor | None = None) -> Tensor:
-        return self._augmented(input, params)  # type: ignore[no-any-return]
+        return self.forward(input, params=params)  # type: ignore[no-any-return]
 
     @property
     def transform_matrix(self) -> Tensor:
@@ -125,63 +152,74 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         options = f"p={self.p}, strength={self.strength}, mean={self.mean}, std={self.std}, {self.layer.config}"
         return f"{type(self).__name__}({self.layer._count_examples()} examples, {options})"
 
-    def _augmented(self, image: Any, params: Params) -> Any:
-        if not isinstance(image, Tensor):
-            picture = as_picture(image, "image")
-            batch = picture.pixels if picture.alpha is None else torch.cat([picture.pixels, picture.alpha], 1)
-            if not params["batch_prob"].any():
-                return image
-            return picture.restore(self._recolored(batch, params, is_normalized=False))
+    def _augmented(self, images: Sequence[stored.Stored], params: Mapping[str, Tensor]) -> list[Tensor]:
+        """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
+        plain = [self._unnormalized(image) for image in images]
+        before, mask = stored.joined(plain, [image.mask for image in images])
+        frames = before.flatten(0, 1)
+        after = self._recolored(frames, None if mask is None else mask.flatten(0, 1), params, before.shape[1])
+        after = after.contiguous(memory_format=chunks.layout_of(frames)).unflatten(0, before.shape[:2])
+        if before is images[0].clips and before.shape == after.shape:
+            return [after]
 
-        plain = image.as_subclass(Tensor) if samples.is_subclass(image) else image
-        if plain.ndim == 5 or (plain.ndim == 4 and samples.is_video(image)):
-            params = {name: params[name].repeat_interleave(plain.shape[-4]) for name in _DRAWN}
-        batch = plain[None] if plain.ndim == 3 else plain.flatten(0, -4)
-        result = self._recolored(batch, params, self.mean is not None).view_as(plain)
-        return result if plain is image else samples.as_subclass_of(result, image)
+        # Adding the change keeps every value that did not change, bit for bit.
+        changes, results = (color.to_unit(after[:, :, :3]) - color.to_unit(before[:, :, :3])).nan_to_num(0, 0, 0), []
+        by_image = changes.split([each.shape[1] for each in plain], 1)
+        for image, unnormalized, change in zip(images, plain, by_image, strict=True):
+            given = image.clips
+            change = change[..., : given.shape[3], : given.shape[4]]
+            if given.shape[2] == 1:
+                change = (change * _constant(_LUMA, given)).sum(2, keepdim=True)
+            if given.shape[2] == 4:
+                change = torch.nn.functional.pad(change, (0, 0, 0, 0, 0, 1))
+            if unnormalized is not given:
+                result = torch.addcdiv(given, change, _constant(self.std, given)[:, : given.shape[2]])
+            else:
+                result = color.to_unit(given) + change
+            results.append(
+                result.to(given.dtype) if given.is_floating_point() else color.from_unit(result, given.dtype)
+            )
+        return results
 
-    def _recolored(self, batch: Tensor, params: Params, is_normalized: bool) -> Tensor:
-        if params["clip"].shape[0] != batch.shape[0]:
-            raise ValueError(f"params were drawn for {len(params['clip'])} images, but there are {len(batch)}")
+    def _unnormalized(self, image: stored.Stored) -> Tensor:
+        clips = image.clips
+        if self.mean is None or self.std is None or not image.may_be_normalized:
+            return clips
+        channels, is_one_number = clips.shape[2], self.mean[:2] == self.mean[1:] and self.std[:2] == self.std[1:]
+        if not clips.is_floating_point() or not (channels == 3 or (channels == 1 and is_one_number)):
+            raise TypeError(f"mean and std are for floats with as many channels, got {clips.dtype} with {channels}")
+        mean, std = (_constant(values, clips)[:, :channels] for values in (self.mean, self.std))
+        return torch.addcmul(mean, clips, std)
+
+    def _recolored(self, batch: Tensor, mask: Tensor | None, params: Mapping[str, Tensor], frames: int) -> Tensor:
+        if missing := [name for name in _DRAWN if name not in params]:
+            raise ValueError(f"params lacks {missing[0]!r}; pass what forward_parameters gives")
+        drawn = [params[name] if frames == 1 else params[name].repeat_interleave(frames) for name in _DRAWN]
+        chosen, strengths, picks, clips = drawn
+        if clips.shape[0] != batch.shape[0]:
+            raise ValueError(
+                f"params were drawn for {len(params['clip'])} images, but there are {len(batch) // frames}"
+            )
         if not tracing.is_active():
             self._last_batch = len(batch), color.working_dtype(batch), batch.device
-        is_kept, picks, clips = params["batch_prob"] > 0.5, params["example"], params["clip"]
-        if not self.layer._count_examples():
+        is_kept, layer = chosen > 0.5, self.layer
+        if not layer._count_examples():
             is_kept = is_kept & (picks != clips)  # An image that is alone in its batch has no other to take.
-            picks = (picks[:, None] == clips).byte().argmax(1)
+            picks = _first_frames(picks, clips)
             if not tracing.is_active() and clips[0] == clips[-1]:
                 note_once("without examples each image takes another of its batch, so a lone one stays as it is")
 
-        images = batch
-        if is_normalized:
-            if not batch.is_floating_point() or batch.shape[1] != 3:
-                raise TypeError(f"mean and std are for floats with 3 channels, got {batch.dtype} {tuple(batch.shape)}")
-            mean, std = (_constant(values, batch) for values in (self.mean, self.std))
-            images = torch.addcmul(mean, batch, std)
-        result = self._transferred(images, picks, params["strength"], is_kept, clips)
-        if is_normalized:
-            result = ((result - mean) / std).to(batch.dtype)
-        elif batch.shape[1] == 1:
-            result = color.from_unit(
-                (color.to_unit(result) * _constant(_LUMA, batch)).sum(1, keepdim=True), batch.dtype
-            )
-        else:
-            return result.contiguous(memory_format=chunks.layout_of(batch))
-        return color.where(is_kept.to(batch.device).view(-1, 1, 1, 1), result, batch)
-
-    def _transferred(self, images: Tensor, picks: Tensor, strengths: Tensor, is_kept: Tensor, clips: Tensor) -> Tensor:
-        layer = self.layer
-        if not graphs.is_in_graph(images):
-            return self._run(images, picks, strengths, is_kept, clips)
+        if not graphs.is_in_graph(batch):
+            return self._run(batch, mask, picks, strengths, is_kept, clips)
         graphs.refuse_what_needs_plain_torch("RandomColorTransfer")
-        if (cause := layer._what_needs_the_host(images, None, (), (None, None))) is not None:
-            return tracing.between_graphs(cause, self._run, images, picks, strengths, is_kept, clips)
-        return layer._run_operator(images, None, None, None, picks, strengths, is_kept, clips)
+        if (cause := layer._what_needs_the_host(batch, None, (), (None, None))) is not None:
+            return tracing.between_graphs(cause, self._run, batch, mask, picks, strengths, is_kept, clips)
+        return layer._run_operator(batch, mask, None, None, picks, strengths, is_kept, clips)
 
-    def _run(self, images: Tensor, picks: Tensor, *drawn: Any) -> Tensor:
+    def _run(self, images: Tensor, mask: Tensor | None, picks: Tensor, *drawn: Any) -> Tensor:
         layer = self.layer
         with checks.skipped(self._has_run):
-            source = as_picture(images, "image")
+            source = as_picture(images, "image", mask, "source_mask")
             place = Place(choose_device(None, images), layer.backend, layer.search)
             result = graphs.recolor_drawn(source, layer._examples(), picks, *drawn, layer.config, place)  # type: ignore[call-arg]
         self._has_run = True
@@ -191,18 +229,17 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 _DRAWN = "batch_prob", "strength", "example", "clip"
 
 
-def _shape_of(image: Any) -> tuple[int, ...]:
-    """As kornia wants it: a batch of images, or of clips."""
-    if not isinstance(image, Tensor):
-        return (len(image) if getattr(image, "ndim", 3) == 4 else 1,)
-    is_single = image.ndim == 3 or (image.ndim == 4 and samples.is_video(image))
-    return 1 if is_single else image.shape[0], *image.shape[-3:]
+def _first_frames(wanted: Tensor, clips: Tensor) -> Tensor:
+    """Where each of the ``wanted`` clips begins, given the rising number of each frame's clip."""
+    return torch.searchsorted(clips.contiguous(), wanted.contiguous())
 
 
 def _for_each_channel(name: str, values: Any) -> tuple[float, ...] | None:
     if values is None:
         return None
-    flat = torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()
+    if isinstance(values, Tensor) and values.is_meta:
+        raise ValueError(f"{name} lies on the meta device, which holds no values; pass it as plain numbers")
+    flat = torch.as_tensor(list(values) if is_list(values) else values, dtype=torch.float64, device="cpu").flatten()
     if len(flat) not in (1, 3) or not flat.isfinite().all():
         raise ValueError(f"{name} must be one number or three, got {values!r}")
     return tuple(flat.expand(3).tolist())
@@ -222,15 +259,21 @@ def _channels(values: tuple[float, ...]) -> np.ndarray:
 
 def _one_by_one(examples: Any) -> Iterator[Picture]:
     """So that only one of a large bank is ever in memory. An item may be a sample, as a data set gives them."""
-    is_one = isinstance(examples, str | os.PathLike) or getattr(examples, "ndim", 4) < 4
-    if is_one or not (isinstance(examples, Iterable) or hasattr(examples, "__getitem__")):
+    is_one = isinstance(examples, (str, os.PathLike)) or getattr(examples, "ndim", 4) < 4
+    if (
+        is_one
+        or isinstance(examples, Mapping)
+        or not (isinstance(examples, Iterable) or hasattr(examples, "__getitem__"))
+    ):
         examples = [examples]
-    if not isinstance(examples, Sized) or len(examples) >= _MANY_EXAMPLES:
+    count, items = len(examples) if isinstance(examples, Sized) else None, examples
+    if count is not None and not isinstance(examples, Iterable):  # A data set need not raise IndexError at its end.
+        items = map(examples.__getitem__, range(count))  # type: ignore[attr-defined]
+    if count is None or count >= _MANY_EXAMPLES:
         from tqdm.auto import tqdm
 
-        examples = tqdm(examples, desc="preparing examples", leave=False)
-    for example in examples:
-        if isinstance(example, tuple | list | dict):
-            leaves = pytree.tree_leaves(example)
-            example = leaves[samples.places_of_images(leaves)[0]]
+        items = tqdm(items, desc="preparing examples", total=count, leave=False)
+    for example in items:
+        if is_list(example) or isinstance(example, Mapping):
+            example = samples.images_in(example)[0].value
         yield as_picture(example.as_subclass(Tensor) if samples.is_subclass(example) else example, "example")

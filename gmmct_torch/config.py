@@ -72,9 +72,19 @@ class _DefaultStr(_Default, str):
     pass
 
 
+class _DefaultSwitch(_Default, int):
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
 _PAPER_MU = _DefaultFloat(0.005)
 _PAPER_NEIGHBORS = _DefaultInt(16)
 _PAPER_MATCH: Any = _DefaultStr("nearest")
+_FULL_STRENGTH = _DefaultFloat(1.0)
+_ANY_SCENE: Any = _DefaultStr("auto")
+_EXACT: Any = _DefaultSwitch(True)
+_WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "strength", "scene", "exact")
+"""The options whose default depends on the match or on what is called."""
 
 
 @dataclass(frozen=True)
@@ -113,11 +123,11 @@ class Config:
     neighbors: int = _PAPER_NEIGHBORS
     palette_size: int | None = 1024
     match: Literal["nearest", "distribution", "grade"] = _PAPER_MATCH
-    strength: float = 1.0
-    scene: Literal["auto", "same", "different"] = "auto"
+    strength: float = _FULL_STRENGTH
+    scene: Literal["auto", "same", "different"] = _ANY_SCENE
     semantic: bool = False
     local: bool = False
-    exact: bool = True
+    exact: bool = _EXACT
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
     """The options that nobody chose, with their values. ``dataclasses.replace`` hands it on, and so they go on
     following the other options."""
@@ -125,13 +135,14 @@ class Config:
     def __post_init__(self, _defaults: Mapping[str, Any] | None) -> None:
         unchosen = [
             name
-            for name in ("mu", "neighbors", "match")
+            for name in _WITH_OTHER_DEFAULTS
             if isinstance(value := getattr(self, name), _Default) or value is (_defaults or {}).get(name, _Default)
         ]
         self._set("_defaults", dict.fromkeys(unchosen))
         check_choice("match", self.match, MATCHES)
         check_choice("scene", self.scene, SCENES)
-        self._set("match", "".join(list(self.match)))  # a plain string, and a new one that no literal is
+        for name in ("match", "scene"):
+            self._set(name, "".join(list(getattr(self, name))))  # a plain string, and a new one that no literal is
         for name in ("semantic", "local", "exact"):
             self._set(name, check_switch(name, getattr(self, name)))
         self._refuse_options_without_effect()
@@ -249,6 +260,16 @@ def resolve(config: Config | None, options: Mapping[str, Any], default_match: st
     return dataclasses.replace(config, **options, _defaults=unchosen)
 
 
+def is_set(config: Config, name: str) -> bool:
+    """Whether somebody gave the option, even if only its default value."""
+    return name not in config._unchosen
+
+
+def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
+    """``config``, with other ``defaults`` for the options that it does not set."""
+    return resolve(config, {name: value for name, value in defaults.items() if not is_set(config, name)})
+
+
 def _leaves_match_open(config: Config | None, match: str) -> bool:
     if config is None:
         return True
@@ -257,7 +278,7 @@ def _leaves_match_open(config: Config | None, match: str) -> bool:
 
 def check_switch(name: str, value: object) -> bool:
     is_numpy_bool = getattr(value, "dtype", None) == "bool" and getattr(value, "shape", None) == ()
-    if not (isinstance(value, bool) or is_numpy_bool):
+    if not (isinstance(value, (bool, _DefaultSwitch)) or is_numpy_bool):
         raise TypeError(f"{name} must be true or false, got {value!r}")
     return bool(value)
 

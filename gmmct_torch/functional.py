@@ -10,7 +10,6 @@ the operators that an exported program needs.
 torch.Size([2, 3, 24, 32])
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +29,9 @@ from .method.recoloring import Place
 from .method.strengths import Strengths
 from .ops import color, luts
 from .ops.sampling import sample_colors
-from .pictures.picture import Picture
-from .runtime import checks
+from .pictures.images import as_picture
+from .pictures.values import in_range
+from .runtime import checks, chunks
 
 __all__ = ["apply_lut", "palette", "transfer"]
 
@@ -68,7 +68,7 @@ def transfer(
     ``mask`` ``(B, 1, H, W)`` says where, and ``strength``, a number or ``(B,)``, how far. The rest is as in ``Config``.
     """
     _check_images("sources", sources, mask)
-    if palettes.ndim != 3 or palettes.shape[2] != 3 or not palettes.is_floating_point():
+    if palettes.ndim != 3 or palettes.shape[1] == 0 or palettes.shape[2] != 3 or not palettes.is_floating_point():
         raise ValueError(f"palettes must be floats (B, K, 3), as palette() gives them, got {tuple(palettes.shape)}")
     _check_count("palettes", palettes, sources)
     strengths = (1.0, strength) if isinstance(strength, Tensor) else (strength, None)
@@ -83,10 +83,9 @@ def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
     ``Look.table``. Gradients flow to both. It also runs under ``vmap`` and ``torch.func.grad``, and exports to ONNX.
     """
     _check_images("images", images, None)
-    if lut.ndim not in (4, 5) or lut.shape[-4:] != (*[lut.shape[-2]] * 3, 3) or lut.shape[-2] < 2:
-        raise ValueError(f"lut must be (N, N, N, 3) or (B, N, N, N, 3), with N at least 2, got {tuple(lut.shape)}")
+    luts.check_shape("lut", lut)
     _check_count("lut", luts.as_batch(lut), images)
-    return operators.apply_lut(images.clamp(0, 1), luts.as_batch(lut), None, None)
+    return operators.apply_lut(images.nan_to_num().clamp(0, 1), luts.as_batch(lut), None, None)
 
 
 def _call(
@@ -101,12 +100,19 @@ def _call(
 
 
 def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
-    size, picture = check_integer("palette_size", size, 1, 65_536), Picture(examples.clamp(0, 1), mask=mask)
-    with _place_of(examples).computing(torch.is_grad_enabled()):
-        count = min(examples[0, 0].numel(), most_samples(size))
-        lab = color.rows_to_lab(sample_colors(picture.pixels, picture.mass(), count))
-        cells = lab if count <= size else rare_colors.common_colors(lab, size, operators.median_cut)
-        return color.rows_to_rgb(cells).to(color.working_dtype(examples))
+    size = check_integer("palette_size", size, 1, 65_536)
+    with _place_of(examples).computing(torch.is_grad_enabled()), checks.skipped():
+        whole, count, palettes = (
+            as_picture(examples, "examples", mask),
+            min(examples[0, 0].numel(), most_samples(size)),
+            [],
+        )
+        for images in chunks.runs([None] * len(whole), chunks.images_at_once(examples.device)):
+            part = whole.window(images, slice(None))
+            lab = color.rows_to_lab(sample_colors(part.pixels, part.mass(), count))
+            cells = lab if count <= size else rare_colors.common_colors(lab, size, operators.median_cut)
+            palettes.append(color.rows_to_rgb(cells).to(color.working_dtype(examples)))
+        return chunks.join(palettes)
 
 
 def _palette_result(examples: Tensor, mask: Tensor | None, size: int) -> Result:
@@ -130,15 +136,17 @@ def _transfer(
 ) -> Tensor:
     match = Nearest(Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact))
     with _place_of(sources).computing(torch.is_grad_enabled()), checks.skipped():
-        source = Picture(sources.clamp(0, 1), unclamped=sources)
-        if mask is not None:
-            source = dataclasses.replace(source, mask=mask.to(color.working_dtype(sources)).clamp(0, 1))
-        lab = operators.rows_to_lab(palettes.to(color.precise_dtype(sources.device))).expand(len(sources), -1, -1)
+        whole, results = as_picture(sources, "sources", mask, "mask"), []
+        rgb = in_range(palettes.to(color.precise_dtype(sources.device)), "palettes")
+        lab = operators.rows_to_lab(rgb).expand(len(sources), -1, -1)
         shares = Strengths.of(strength if strengths is None else strengths, len(sources)).on(sources.device)
-        run = match.start(source, list(map(Example, lab)), shares)
-        for _ in range(iterations):
-            run.step()
-        return run.pixels(is_last=True)
+        for images in chunks.runs([None] * len(whole), chunks.maps_at_once(sources.device)):
+            source = whole.window(images, slice(None))
+            run = match.start(source, list(map(Example, lab[images])), None if shares is None else shares[images])
+            for _ in range(iterations):
+                run.step()
+            results.append(run.pixels(is_last=True))
+        return chunks.join(results)
 
 
 _palette_operator = register(_palette, _palette_result)

@@ -19,6 +19,7 @@ from .method.clips.batched import recolor_clips
 from .method.example import Example
 from .method.recoloring import Place, Recoloring
 from .method.strengths import Strengths
+from .ops import color
 from .pictures.images import as_picture
 from .pictures.picture import Picture
 from .runtime import checks, chunks, tracing
@@ -119,12 +120,14 @@ def recolor_drawn(
 
     if not len(examples):
         step = math.ceil(math.sqrt(source.pixels[0, 0].numel() / _PARTNER_PIXELS))
-        examples = source.map(lambda images: images.detach()[:, :, ::step, ::step])
+        examples, has_colors = _as_partners(source.map(lambda images: images.detach()[:, :, ::step, ::step]))
+        if has_colors is not None and picks is not None:
+            strengths = strengths.times(has_colors[picks.to(has_colors.device)])
     chosen: list[Picture | Example]
     if picks is None:
         chosen = [examples if isinstance(examples, Picture) else examples[0]]
     elif isinstance(examples, Picture):
-        chosen = [examples.map(lambda images: images[picks.to(images.device)])]
+        chosen = [examples.map(lambda images: color.rearrange(lambda each: each[picks.to(each.device)], images))]
     else:
         chosen = [examples[index] for index in picks.tolist()]
 
@@ -135,3 +138,15 @@ def recolor_drawn(
             chosen = [examples.select([index]) for index in picks.tolist()]
         return recolor_clips(source, runs, chosen, strengths, config, place)
     return Recoloring([source], chosen, strengths, config, place).results()[0]
+
+
+def _as_partners(images: Picture) -> tuple[Picture, Tensor | None]:
+    """``images`` as examples, without their NaN, and whether each has any color to give."""
+    mass = images.mass()
+    if images.unclamped is not None:
+        is_finite = images.unclamped.isfinite().all(1, keepdim=True).to(color.working_dtype(images.pixels))
+        mass = is_finite if mass is None else mass * is_finite
+    if mass is None:
+        return images, None
+    has_colors = mass.amax((1, 2, 3), keepdim=True) > 0
+    return Picture(images.pixels, mask=mass.where(has_colors, 1)), has_colors.flatten()

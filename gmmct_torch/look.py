@@ -15,7 +15,7 @@ from .backends.registry import register
 from .config import Config, resolve
 from .files import cube
 from .files import looks as look_files
-from .method.blending import blend_in
+from .method.blending import blend_in, depending_on
 from .method.match import Match, match_named
 from .method.recoloring import Place, check_is_one_table, check_labels_are_paired, prepare
 from .ops import color, luts
@@ -44,6 +44,8 @@ class Look(FullPrecisionModule):
 
     def __init__(self, table: Tensor, *, blur: bool = True, **parts: Tensor) -> None:
         super().__init__()
+        if unknown := parts.keys() - look_files.PARTS:
+            raise TypeError(f"a look has no part called {unknown.pop()!r}; make one with fit_look or Look.load")
         self.blur = blur
         self.register_buffer("table", table)
         self._set_parts(parts)
@@ -65,7 +67,7 @@ class Look(FullPrecisionModule):
         blur = self.blur if blur is None else blur
         if not self._needs_operator(image, blur):
             return self._run(image, mask, blur, device, backend)
-        if not (isinstance(image, Tensor) and isinstance(mask, Tensor | None) and device is None):
+        if not (isinstance(image, Tensor) and isinstance(mask, (Tensor, type(None))) and device is None):
             cause = "device=, or an image or a mask that is no tensor (a file, an array or a list),"
             return tracing.between_graphs(cause, self._run, image, mask, blur, device, backend)
         batch, parts = image if image.ndim == 4 else image[None], list(self._parts().values())
@@ -144,8 +146,11 @@ class Look(FullPrecisionModule):
 
 
 def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool, place: Place) -> Any:
-    is_learned = any(isinstance(part, Tensor) and part.requires_grad for part in parts.values())
-    needs_grad = picture.requires_grad or (torch.is_grad_enabled() and is_learned)
+    luts.check_shape("the look's table", parts["table"])
+    if "taps" in parts and (parts["taps"].ndim != 1 or len(parts["taps"]) % 2):
+        raise ValueError(f"the look's taps must be a weight and an odd number of taps, got {parts['taps'].shape}")
+    is_learned = torch.is_grad_enabled() and any(getattr(part, "requires_grad", False) for part in parts.values())
+    needs_grad = picture.requires_grad or is_learned
     if needs_grad:
         picture.check_carries_gradients("image")
     if not tracing.is_active():
@@ -153,7 +158,8 @@ def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool
     with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
         picture = picture.to(place.device)
         look = {name: part.to(place.device) if isinstance(part, Tensor) else part for name, part in parts.items()}
-        return picture.as_given(blend_in(picture, _graded(picture, look, kind, blur)))
+        pixels = blend_in(picture, _graded(picture, look, kind, blur))
+        return picture.as_given(depending_on(pixels, [look["table"]]) if is_learned else pixels)
 
 
 def _graded(picture: Picture, look: Mapping[str, Tensor], kind: str, blur: bool) -> Tensor:

@@ -19,7 +19,7 @@ from .ops import color
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
 from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
-from .runtime import tracing
+from .runtime import devices, tracing
 from .runtime.full_precision import FullPrecisionModule
 from .runtime.notes import note
 
@@ -177,7 +177,7 @@ class ColorTransfer(FullPrecisionModule):
         """For each image: its example, its strength, and whether it is recolored. ``None`` where all are alike."""
         examples = self._count_examples() if draws_examples else 0
         picks = torch.randint(examples, (count,), device="cpu") if examples > 1 else None
-        if isinstance(strength, tuple | list):
+        if is_list(strength):
             low, high = strength if torch.compiler.is_compiling() else strength_range(strength)
             strength = (low + (high - low) * torch.rand(count, device="cpu")).clamp(0, 1) if low < high else low
         return picks, strength, None if self.p == 1 else torch.rand(count, device="cpu") < self.p
@@ -204,7 +204,7 @@ class ColorTransfer(FullPrecisionModule):
             # The example may be prepared elsewhere, for a layer that then moves to its backend's device.
             device = picture.pixels.device
             place = Place(device, self.backend if is_made_for(self.backend, device) else "torch")
-            with place.computing(picture.requires_grad):
+            with place.computing(picture.requires_grad), devices.as_default(device):
                 prepared = prepare(match, picture, labels and labels[done:])
             done += len(picture)
             yield from prepared
@@ -280,8 +280,8 @@ def _check_has_example(example: object, mask: object, labels: object) -> None:
             raise ValueError(f"{name} was given without an example; pass both to ColorTransfer(...), or to the call")
 
 
-def strength_range(strength: object) -> tuple[float, float]:
-    ends = strength if isinstance(strength, tuple | list) else (strength, strength)
+def strength_range(strength: Any) -> tuple[float, float]:
+    ends = strength if is_list(strength) else (strength, strength)
     values = [check_number("strength", end, 0, 1) for end in ends]
     if len(values) != 2 or values[0] > values[1]:
         raise ValueError(f"strength must be a number or a range (low, high) with low <= high, got {strength!r}")

@@ -1,5 +1,7 @@
 """Lay a finished picture over its source, by the source's mask and alpha."""
 
+from collections.abc import Iterable
+
 from torch import Tensor
 
 from ..backends import operators
@@ -26,3 +28,9 @@ def blend_in(source: Picture, result: Tensor) -> Tensor:
         return piece.keep_unblended(pixels, blend)
 
     return chunks.map_pieces(blended, result, result.dtype, _PIECES_AT_ONCE)
+
+
+def depending_on(pixels: Tensor, inputs: Iterable[Tensor | None]) -> Tensor:
+    """``pixels``, with a gradient of zero for the ``inputs`` that took no part. Distributed training waits for one."""
+    learned = [each.flatten()[:0].sum() for each in inputs if each is not None and each.requires_grad]
+    return pixels - sum(nothing.to(pixels) for nothing in learned) if learned else pixels

@@ -78,8 +78,8 @@ class Match(ABC):
         Only a grade takes ``labels``, one for each image.
         """
 
-    def for_regions(self) -> "Match":
-        """The match that prepares and runs single regions."""
+    def for_regions(self, stretch: Tensor | None = None) -> "Match":
+        """The match that prepares and runs single regions. ``stretch`` is that of their whole pictures."""
         return self
 
     @staticmethod

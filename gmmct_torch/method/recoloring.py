@@ -16,11 +16,12 @@ from ..config import Config
 from ..ops import color
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
-from ..runtime import devices, limits
+from ..runtime import chunks, devices, limits
 from ..runtime.notes import note
 from ..runtime.progress import counted
 from . import regions
-from .blank import warn_if_blank
+from .blank import warn_if_blank, warn_if_nearly_black
+from .blending import depending_on
 from .correspondence import Correspondence
 from .example import Example
 from .match import Match, Run, match_named
@@ -58,9 +59,12 @@ def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = No
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
     if torch.is_grad_enabled() and example.mask is not None and example.mask.requires_grad:
         note("example_mask only chooses which colors are taken, so it gets no gradient; pass it detached")
+    warn_if_nearly_black(example, "example")
+    runs = chunks.runs([None] * len(example), chunks.maps_at_once(example.pixels.device))
+    wholes = itertools.chain.from_iterable(match.prepare(example.select(run)) for run in runs)
     return [
         regions.prepare(match, whole, example.select([index]), labels[index] if labels else None)
-        for index, whole in enumerate(match.prepare(example))
+        for index, whole in enumerate(wholes)
     ]
 
 
@@ -112,6 +116,7 @@ class Recoloring:
 
         with self._guard():
             self._examples = self._prepare_all(examples, example_labels)
+            self._learned = [each.palette for each in self._examples if each.requires_grad][:1]
             if len(self._examples) == 1:
                 self._examples *= len(strengths.values)
             self._label_plans: list[regions.LabelPlan | None] = [None] * len(self._examples)
@@ -124,25 +129,35 @@ class Recoloring:
         """The last picture of each source. They run one after the other, to save memory."""
         with self._guard():
             results = []
-            for batch in self._batches(only_last=True):
-                for _ in counted(self.steps, progress):
-                    batch.step()
-                results.append(batch.image(is_last=True))
+            for source, batches in self._batches(only_last=True):
+                parts = []
+                for batch in batches:
+                    for _ in counted(self.steps, progress):
+                        batch.step()
+                    parts.append(batch.pixels(is_last=True))
+                results.append(self._image(source, parts))
             return results
 
     def snapshots(self, every: int, progress: bool) -> Iterator[tuple[int, list[Any], Tensor]]:
         """Every ``every``-th step and the last: its number, each source's picture, and each image's Eq. 2."""
         with self._guard():
-            batches = list(self._batches(only_last=False))
+            sources = [(source, list(batches)) for source, batches in self._batches(only_last=False)]
+        batches = [batch for _, own in sources for batch in own]
         for number in counted(self.steps, progress) if self.steps else [0]:
             with self._guard():
                 for batch in batches:
                     batch.step()
                 if number % every and number < self.steps:
                     continue
-                nll = torch.cat([batch.nll() for batch in batches])
-                images = [batch.image(is_last=number == self.steps) for batch in batches]
+                nll, is_last = torch.cat([batch.nll() for batch in batches]), number == self.steps
+                images = [self._image(source, [batch.pixels(is_last) for batch in own]) for source, own in sources]
             yield number, images, nll
+
+    def _image(self, source: Picture, parts: Sequence[Tensor]) -> Any:
+        pixels = color.rearrange(lambda *each: chunks.join(each), *parts)
+        if self._needs_grad:
+            pixels = depending_on(pixels, [source.mask, self._strengths.tensor, *self._learned])
+        return source.as_given(pixels)
 
     def _guard(self) -> AbstractContextManager[None]:
         return self._place.computing(self._needs_grad, self._bytes)
@@ -156,21 +171,27 @@ class Recoloring:
                 prepared += prepare(self._match, example.to(self._device), labels and labels[len(prepared) :])
         return prepared
 
-    def _batches(self, only_last: bool) -> Iterator["_Batch"]:
+    def _batches(self, only_last: bool) -> Iterator[tuple[Picture, Iterator["_Batch"]]]:
         first = 0
         for given in self._sources:
-            source, places = given.to(self._device), list(range(first, first + len(given)))
+            source = given.to(self._device)
+            yield source, self._batches_of(source, first, only_last)
             first += len(given)
+
+    def _batches_of(self, whole: Picture, first: int, only_last: bool) -> Iterator["_Batch"]:
+        for images in chunks.runs([None] * len(whole), chunks.maps_at_once(self._device)):
+            source, places = whole.select(images), range(first + images.start, first + images.stop)
             active = [image for image in source.selected() if self.steps and self._strengths.moves(places[image])]
             run = self._start(source.select(active), [places[image] for image in active], only_last) if active else None
             yield _Batch(source, active, run)
-            del run  # before the next source takes memory
+            del run  # before the next takes memory
 
     def _start(self, source: Picture, places: list[int], only_last: bool) -> Run:
         """``places`` count the images of ``source`` among those of all sources."""
         examples, plans = [self._examples[place] for place in places], [self._label_plans[place] for place in places]
         strengths = self._strengths.select(places).on(self._device)
-        warn_if_blank(source, examples)
+        if not warn_if_nearly_black(source, "source"):
+            warn_if_blank(source, examples)
         if not self._match.config.semantic and all(plan is None or plan.is_whole for plan in plans):
             return self._match.start(source, examples, strengths)
 
@@ -209,13 +230,13 @@ class _Batch:
         if self._run:
             self._run.step()
 
-    def image(self, is_last: bool) -> Any:
+    def pixels(self, is_last: bool) -> Tensor:
         source, run = self._source, self._run
         if run is None:
-            return source.as_given(source.untouched.clone())
+            return source.untouched.clone()
         if is_last:
             self._run = None
-        return source.as_given(source.replace_images(self._active, run.pixels(is_last)))
+        return source.replace_images(self._active, run.pixels(is_last))
 
     def nll(self) -> Tensor:
         """Zero for an image that is left as it is."""

@@ -17,18 +17,20 @@ class Strengths:
     values: list[float]
     """With a ``tensor``, only whether each image may be recolored."""
     tensor: Tensor | None = None
-    """The strengths, if gradients flow to them, or if they lie on a device and may not be read."""
+    """The strengths, if gradients flow to them, or if they lie on a device."""
 
     @classmethod
     def of(cls, strength: Any, images: int) -> "Strengths":
         """From a number, or from a tensor or an array with one value for all images or one each."""
-        if not isinstance(strength, Tensor | np.ndarray):
+        if not isinstance(strength, (Tensor, np.ndarray)):
             return cls([check_number("strength", strength, 0, 1)] * images)
         shape, flat = tuple(strength.shape), strength.reshape(-1)
         if len(flat) not in (1, images) or (shape and shape[0] != len(flat)):
             raise ValueError(f"strength has shape {shape}, but there are {images} images; give one value each")
-        if isinstance(flat, Tensor) and not checks.may_read(flat):
-            flat = flat.clamp(0, 1)
+        if isinstance(flat, Tensor):
+            for value in flat.tolist() if checks.may_read(flat) else ():
+                check_number("strength", value, 0, 1)
+            flat = flat.nan_to_num().clamp(0, 1)
             if not flat.is_cpu:
                 return cls([1.0] * images, flat.expand(images))
         values = [check_number("strength", value, 0, 1) for value in flat.tolist()] * (images // len(flat))

@@ -39,7 +39,9 @@ class Regression:
     than ``contrast``, and everything is where its mean weight is less than ``least_weight``.
     """
 
-    def __init__(self, rgb: Tensor, weights: Tensor, cells: Size, contrast: float, least_weight: float = 1e-6) -> None:
+    def __init__(
+        self, rgb: Tensor, weights: Tensor, cells: Size, contrast: Tensor | float, least_weight: float = 1e-6
+    ) -> None:
         self._cells = cells
         self._guide = torch.cat([rgb * weights, weights], 1)
         count = pool(weights, cells)

@@ -20,10 +20,13 @@ _LEAST_WEIGHT = 1e-9
 
 
 class GuidedFilter:
-    """The filter on thumbnails ``(B, 3, h, w)``. Pixels count by their ``weights``, from 0 to 1."""
+    """The filter on thumbnails ``(B, 3, h, w)``. Pixels count by their ``weights``, from 0 to 1.
 
-    def __init__(self, rgb: Tensor, weights: Tensor | None, contrast: float) -> None:
-        self.rgb, self._contrast = rgb, contrast
+    A window whose colors deviate by ``contrast``, a number or ``(B, 1, 1, 1, 1)``, is halfway to being an edge.
+    """
+
+    def __init__(self, rgb: Tensor, weights: Tensor | None, contrast: Tensor | float) -> None:
+        self.rgb, self.contrast = rgb, contrast
         self._selected = None if weights is None else weights.to(rgb.dtype)
 
     def fit(self, table: Tensor, last_map: Tensor) -> Tensor:
@@ -57,7 +60,7 @@ class GuidedFilter:
         count = _box(self._guide[:, 3:])
         moments = sums / count.clamp(min=_LEAST_WEIGHT)[:, None]
         mean = moments[:, 3]
-        ridge = self._contrast**2 * torch.eye(3, dtype=mean.dtype, device=mean.device)[:, :, None, None]
+        ridge = self.contrast**2 * torch.eye(3, dtype=mean.dtype, device=mean.device)[:, :, None, None]
         inverse = invert(moments[:, :3] - mean[:, :, None] * mean[:, None] + ridge)
 
         # The inverse of the 4x4 normal matrix, by blocks: [[inverse, shift], [shift, 1 - shift . mean]]

@@ -35,14 +35,18 @@ def as_picture(image: ImageLike, name: str, mask: ImageLike | None = None, mask_
         restore = _to_pil if isinstance(image, Image.Image) else functools.partial(_to_array, like=array)
     if batch.dtype not in _DTYPES:
         raise dtype_error(name, batch.dtype)
-    given, batch = batch, in_range(batch, name)
-    pixels, unclamped = _rgb_of(batch), None if batch is given else _rgb_of(given)
-    weights = None if mask is None else as_mask(mask, mask_name or f"{name}_mask", pixels)
+    weights = None if mask is None else as_mask(mask, mask_name or f"{name}_mask", batch)
     if array is not None and np.ma.is_masked(array):
-        visible = (~_array_batch(np.ma.getmaskarray(array), name).any(1, keepdim=True)).to(color.working_dtype(pixels))
+        visible = (~_array_batch(np.ma.getmaskarray(array), name).any(1, keepdim=True)).to(color.working_dtype(batch))
         weights = visible if weights is None else weights * visible
+    alpha = batch[:, 3:] if batch.shape[1] == 4 else None
+    if alpha is not None:
+        in_range(alpha.detach(), f"the alpha of {name}", lambda: None if weights is None else weights > 0)
+    given = batch[:, :3]
+    clamped = in_range(given, name, lambda: Picture(given, alpha, weights).is_selected())
+    pixels, unclamped = _rgb_of(clamped), None if clamped is given else _rgb_of(given)
     carries = isinstance(image, Tensor) and image.is_floating_point()
-    return Picture(pixels, given[:, 3:] if batch.shape[1] == 4 else None, weights, carries, restore, unclamped)
+    return Picture(pixels, alpha, weights, carries, restore, unclamped)
 
 
 def as_pictures(images: Any, name: str, masks: Any = None, mask_name: str | None = None) -> list[Picture]:
@@ -55,7 +59,7 @@ def as_pictures(images: Any, name: str, masks: Any = None, mask_name: str | None
 
 
 def is_list(images: object) -> bool:
-    return isinstance(images, list | tuple)
+    return isinstance(images, Sequence) and not isinstance(images, (str, bytes))
 
 
 def one_each(given: Any, count: int, name: str) -> list[Any]:
@@ -67,7 +71,7 @@ def one_each(given: Any, count: int, name: str) -> list[Any]:
 
 
 def _rgb_of(batch: Tensor) -> Tensor:
-    return batch.expand(-1, 3, -1, -1) if batch.shape[1] == 1 else batch[:, :3]
+    return batch.expand(-1, 3, -1, -1) if batch.shape[1] == 1 else batch
 
 
 def _tensor_batch(image: Tensor, name: str) -> Tensor:

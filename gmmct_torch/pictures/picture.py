@@ -105,6 +105,7 @@ class Picture:
         mass = self.mask
         if self.alpha is not None:
             opacity = color.to_unit(self.alpha)
+            opacity = torch.where(opacity > 0, opacity.clamp(max=1), 0)  # It is kept as it was given, even as NaN.
             mass = opacity if mass is None else opacity * mass
         if mass is None:
             return None

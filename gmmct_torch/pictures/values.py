@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -22,7 +23,7 @@ CHANNELS = (1, 3, 4)
 
 
 def as_array(image: object, name: str, is_mask: bool = False) -> np.ndarray:
-    if isinstance(image, str | os.PathLike | Image.Image):
+    if isinstance(image, (str, os.PathLike, Image.Image)):
         return as_photo(image, name, is_mask).pixels
     if not isinstance(image, np.ndarray):
         raise TypeError(f"{name} must be a tensor, a NumPy array, a PIL image or a path, got {type(image).__name__}")
@@ -53,25 +54,40 @@ def dtype_error(name: str, dtype: object) -> TypeError:
     return TypeError(f"{name} has dtype {dtype}; convert it to uint8, uint16, or floats in [0, 1]")
 
 
-def in_range(values: Tensor, name: str) -> Tensor:
-    """``values``, with the overshoot of a resampling or a decoder clamped. Floats on another scale are refused.
+def in_range(values: Tensor, name: str, visible: Callable[[], Tensor | None] = lambda: None) -> Tensor:
+    """``values`` within [0, 1], with black for NaN. What autograd records is the same whether they are checked or not.
 
-    Where they may not be read, they are all clamped.
+    Where they may be checked, NaN and floats on another scale are refused, as far as they are ``visible``.
     """
     if not values.is_floating_point():
         return values
-    if not checks.may_read(values):
-        return values.clamp(0, 1)
-    least, most = torch.stack([values.detach().amin().float(), values.detach().amax().float()]).tolist()
+    is_checked = checks.may_read(values)
+    if is_checked or checks.is_free_to_read(values):
+        least, most = _extremes(values)
+        if not (least >= 0 and most <= 1):
+            if is_checked:
+                _check_scale(values.detach(), name, visible())
+        elif values.is_cpu or not (values.requires_grad and torch.is_grad_enabled()):
+            return values
+    return values.nan_to_num().clamp(0, 1)
+
+
+def _extremes(values: Tensor) -> list[float]:
+    return torch.stack([values.detach().amin(), values.detach().amax()]).tolist()
+
+
+def _check_scale(values: Tensor, name: str, is_visible: Tensor | None) -> None:
+    """The overshoot of a resampling or a decoder passes."""
+    if is_visible is not None:
+        values = values.masked_select(is_visible)
+    least, most = _extremes(values) if values.numel() else (0, 1)
     if not (math.isfinite(least) and math.isfinite(most)):
         raise ValueError(f"{name} holds NaN or infinity; replace them, for example with nan_to_num")
     overshoot = max(-least, most - 1)
-    if overshoot <= 0:
-        return values
     if overshoot <= STRAY_OVERSHOOT or (overshoot <= MOST_OVERSHOOT and _strays(values) <= MOST_STRAYS):
         if most > 1 + STRAY_OVERSHOOT:
             note(f"{name} holds floats up to {most:.3g}, and those above 1 are clipped; scale it down to keep them")
-        return values.clamp(0, 1)
+        return
 
     if -1 - STRAY_OVERSHOOT <= least < 0 and most <= 1 + STRAY_OVERSHOOT:
         fix = f"if they lie in [-1, 1], pass ({name} + 1) / 2; else undo any normalization"

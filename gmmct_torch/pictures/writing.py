@@ -23,7 +23,7 @@ def write_image(path: FilePath, image: ImageLike) -> None:
     parts = [picture.pixels[:, :1] if is_gray else picture.pixels, picture.alpha]
     planes = [part[0].detach().cpu() for part in parts if part is not None]
     if planes[0].is_floating_point():
-        planes = [color.to_unit(plane).float().clamp(0, 1) for plane in planes]
+        planes = [color.to_unit(plane).float().nan_to_num().clamp(0, 1) for plane in planes]
     pixels = np.moveaxis(np.concatenate([plane.numpy() for plane in planes]), 0, -1)
     if pixels.dtype.kind == "f":
         pixels = with_depth(pixels, kind.bits)

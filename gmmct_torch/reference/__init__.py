@@ -75,13 +75,18 @@ def _split(image: Array, name: str, mask: Any) -> tuple[Array, Array, Array]:
     """RGB in [0, 1], how much each pixel counts, and how far it is recolored."""
     if image.ndim != 3 or image.shape[2] not in (1, 3, 4) or not image.size:
         raise ValueError(f"{name} has shape {image.shape}; it must be (H, W) or (H, W, C) with 1, 3 or 4 channels")
-    values, size = _to_unit(np.ma.filled(image, 0), name), image.shape[:2]
+    size = image.shape[:2]
     mask = np.ones(size) if mask is None else np.asarray(mask)
     if mask.shape != size:
         raise ValueError(f"{name}_mask has shape {mask.shape}, but must have its image's size {size}")
     if mask.dtype.kind == "i" and mask.min() >= 0 and mask.max() <= 65535:
         mask = mask.astype(np.uint8 if mask.max() <= 255 else np.uint16)
     mask = _to_unit(mask.astype(float) if mask.max() <= 1 else mask, f"{name}_mask") * ~np.ma.getmaskarray(image).any(2)
+    is_hidden = (mask == 0) | (image[..., 3] == 0 if image.shape[2] == 4 else False)
+    values = np.ma.filled(image, 0)
+    if values.dtype.kind == "f":  # What is hidden is not checked.
+        values = np.where(is_hidden[..., None], np.nan_to_num(values).clip(0, 1), values)
+    values = _to_unit(values, name)
     alpha = values[..., 3] if image.shape[2] == 4 else 1.0
     return np.broadcast_to(values[..., :3], (*size, 3)), mask * alpha, mask * (alpha > 0)
 

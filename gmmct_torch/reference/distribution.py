@@ -30,7 +30,9 @@ def transport(rgb: Array, mass: Array, palette: Array) -> tuple[Array, float]:
     region = ndimage.find_objects((mass > 0).astype(int))[0]
     small, small_mass, cells = _cells(rgb, mass)
     difference = sinkhorn.difference_of(to_lab(cell_means(small.reshape(-1, 3), cells)), palette)
-    coefficients = _guided_filter(small, small_mass > 0, _fit_table(small, small_mass, cells, palette, difference))
+    detail = _detail(cell_means(small.reshape(-1, 3), cells), palette, difference)
+    table = _fit_table(small, small_mass, cells, palette, difference, detail)
+    coefficients = _guided_filter(small, small_mass > 0, table, *detail)
     for axis, length in enumerate(mass[region].shape):
         zoom = np.ones(4)
         zoom[axis] = length / coefficients.shape[axis]
@@ -50,7 +52,18 @@ def _cells(rgb: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
     return small, small_mass, [chosen[cell] for cell in cells]
 
 
-def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, difference: float) -> Array:
+def _detail(source: Array, palette: Array, difference: float) -> tuple[float, float]:
+    """For the RGB cells ``source``: the contrast of an edge, and the slope that the change has where there is none."""
+    ordered, skipped = np.sort(source, axis=0), int(common.SPAN_OUTLIERS * len(source))
+    span = max((ordered[-1 - skipped] - ordered[skipped]).max(), 1 / common.MOST_STRETCH)
+    stretch = span ** -np.interp(span, [common.FAINT_SPAN, common.USUAL_SPAN], [1, 0])
+    growth = np.sqrt((to_rgb(palette).var(axis=0).sum() + 1e-8) / (source.var(axis=0).sum() + 1e-8))
+    return common.EDGE_CONTRAST / stretch, difference * (np.clip(growth, 1, stretch) - 1)
+
+
+def _fit_table(
+    rgb: Array, mass: Array, cells: list[Array], palette: Array, difference: float, detail: tuple[float, float]
+) -> Array:
     lab, chosen = to_lab(rgb.reshape(-1, 3)), np.concatenate(cells)
     source = landed = cell_means(rgb.reshape(-1, 3), cells)
     centers = to_lab(source)
@@ -72,7 +85,7 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
     moves = np.zeros_like(source)
     for round_, epsilon in enumerate(constants.WHOLE.epsilons):
         if round_:
-            filtered = _apply(_guided_filter(rgb, mass > 0, table(moves)), rgb, palette, difference)
+            filtered = _apply(_guided_filter(rgb, mass > 0, table(moves), *detail), rgb, palette, difference)
             landed = cell_means(filtered.reshape(-1, 3), cells)
         goals = to_lab(landed) + sinkhorn.moves(to_lab(landed), palette, epsilon)
         goals = sinkhorn.spare_shadows(goals, source, constants.WHOLE.shadow_weight * squared_distance)
@@ -80,7 +93,7 @@ def _fit_table(rgb: Array, mass: Array, cells: list[Array], palette: Array, diff
     return table(difference * moves)
 
 
-def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
+def _guided_filter(rgb: Array, selected: Array, table: Array, contrast: float, slope: float) -> Array:
     """``(h, w, 4, 3)``: the table's change as an affine function of the color around each pixel."""
 
     def mean(values: Array, weights: Array) -> Array:
@@ -93,7 +106,7 @@ def _guided_filter(rgb: Array, selected: Array, table: Array) -> Array:
     mean_guide, mean_change = mean(guide, weights), mean(change, weights)
     variance = mean(guide * guide.swapaxes(2, 3), weights) - mean_guide * mean_guide.swapaxes(2, 3)
     covariance = mean(guide * change, weights) - mean_guide * mean_change
-    slopes = np.linalg.solve(variance + common.EDGE_CONTRAST**2 * np.eye(3), covariance)
+    slopes = np.linalg.solve(variance + contrast**2 * np.eye(3), covariance + contrast**2 * slope * np.eye(3))
     offset = mean_change - (slopes * mean_guide).sum(axis=2, keepdims=True)
     counts = ndimage.correlate(weights, np.ones((3, 3, 1, 1)), mode="constant")
     return mean(np.concatenate([slopes, offset], axis=2), counts)

@@ -15,6 +15,11 @@ def may_read(values: Tensor) -> bool:
     return not (values.is_meta or tracing.is_active() or _are_skipped.get())
 
 
+def is_free_to_read(values: Tensor) -> bool:
+    """Whether a look costs no wait, and so may save work even where nothing is checked."""
+    return values.is_cpu and not tracing.is_active()
+
+
 @contextlib.contextmanager
 def skipped(condition: bool = True) -> Iterator[None]:
     """Within it, values out of range are clamped where they would be refused."""

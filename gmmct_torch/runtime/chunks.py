@@ -31,6 +31,11 @@ def grades_at_once(device: torch.device) -> int:
     return 16 if device.type == "cpu" else 1024
 
 
+def maps_at_once(device: torch.device) -> int:
+    """How many images are fitted and recolored together. A fit takes some megabytes, however small its image is."""
+    return 32 if device.type == "cpu" else 256
+
+
 def with_halo(rows: slice, radius: int) -> tuple[slice, slice]:
     """The rows that a filter reads for ``rows``, and where ``rows`` lie within those."""
     if rows.start is None:

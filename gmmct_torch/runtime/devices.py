@@ -26,18 +26,29 @@ def checked(device: Device) -> torch.device:
 @contextlib.contextmanager
 def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> Iterator[None]:
     """Compute at full precision whatever the caller's autocast, and explain running out of GPU memory."""
-    with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if not tracing.is_active():  # A graph may later be run with gradients.
-            stack.enter_context(torch.set_grad_enabled(record_gradients))
-        try:
+    was_recording = torch.is_grad_enabled()
+    switches = was_recording != record_gradients and not tracing.is_active()  # A graph may later be run with gradients.
+    is_cast = torch.amp.is_autocast_available(device.type) and (
+        tracing.is_active() or torch.is_autocast_enabled(device.type)
+    )
+    try:
+        if switches:  # Inside the ``try``, so that Ctrl-C cannot leave the caller without gradients.
+            torch.set_grad_enabled(record_gradients)
+        with torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext():
             yield
-        except torch.OutOfMemoryError as error:
-            raise torch.OutOfMemoryError(
-                f"out of memory on {device}: this call needs about {limits.gigabytes(needed_bytes)}. Use a smaller "
-                "batch or image, fewer neighbors, no gradients, a look (fit_look), or device='cpu'"
-            ) from error
+    except torch.OutOfMemoryError as error:
+        raise torch.OutOfMemoryError(
+            f"out of memory on {device}: this call needs about {limits.gigabytes(needed_bytes)}. Use a smaller "
+            "batch or image, fewer neighbors, no gradients, a look (fit_look), or device='cpu'"
+        ) from error
+    finally:
+        if switches:
+            torch.set_grad_enabled(was_recording)
+
+
+def as_default(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """transformers builds its models with the meta device as the default, where no example could be prepared."""
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else device
 
 
 def outside_compilation(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import EM_MATCHES, MATCHES, delta_e, tensor
 from helpers import gmmct as command
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import gmmct_torch as gmmct
@@ -180,3 +181,19 @@ def test_the_operators_of_a_graph_on_triton(match, source, example):
     layer, batch = gmmct.ColorTransfer(example, **options).cuda(), tensor(source)[None].cuda()
     result = layer._run_operator(batch, None, None, None, None, 1.0, None, None)
     assert result.is_cuda and delta_e(result, layer(batch)).mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    "options",
+    [short("nearest"), short("distribution") | {"exact": False}, {"match": "grade", "scene": "different"}],
+    ids=str,
+)
+def test_a_first_call_can_be_checkpointed(options, source, example):
+    images, strengths = tensor(source).repeat(2, 1, 1, 1).cuda().requires_grad_(), torch.tensor([0.0, 0.5]).cuda()
+    for layer in (
+        gmmct.ColorTransfer(example, strength=strengths, backend="torch", **options),
+        gmmct.RandomColorTransfer(example, p=1, backend="torch", **options),
+        gmmct.fit_look(source, example, **options, device="cpu"),
+    ):
+        result = checkpoint(layer.cuda(), images, use_reentrant=False)
+        assert torch.autograd.grad(result.sum(), images)[0].isfinite().all()

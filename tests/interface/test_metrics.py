@@ -41,3 +41,17 @@ def test_bad_sizes(source, example):
         metrics.psnr(source, example)
     with pytest.raises(ValueError, match="11x11"):
         metrics.ssim(source[:5], source[:5])
+
+
+def test_lists_of_any_sizes(source, example):
+    images, results = [source, example], [source // 2, 255 - example]
+    for metric, more in ((metrics.psnr, ()), (metrics.ssim, ()), (metrics.color_gap, (source[:9],))):
+        each = [metric(result, image, *more) for result, image in zip(results, images, strict=True)]
+        assert metric(results, images, *more) == pytest.approx(np.mean(each))
+
+
+def test_hidden_pixels_count_in_no_score(source):
+    alpha = np.broadcast_to(np.uint8(255 * (np.arange(37) < 25))[:, None], (43, 37, 1))
+    for hidden in (np.dstack([source, alpha]), np.ma.array(source, mask=np.repeat(alpha == 0, 3, 2))):
+        for metric in (metrics.psnr, metrics.ssim):
+            assert metric(hidden, source // 2) == pytest.approx(metric(source[:, :25], source[:, :25] // 2))

@@ -30,11 +30,11 @@ def recolor_clips(
     with place.computing(torch.is_grad_enabled()):
         for clip in clips:
             own, example = frames.select(clip), examples[clip.start]
-            if not (strengths.moves(clip.start) and match.steps):
+            if not (strengths.moves(clip.start) and match.steps and (shown := own.selected())):
                 results.append(own.untouched)
                 continue
             prepared = example.to(place.device) if isinstance(example, Example) else prepare(match, example)[0]
-            fitted_on = own.select(fades.spread(len(own), fades.MOST_SAMPLES))
+            fitted_on = own.select([shown[place] for place in fades.spread(len(shown), fades.MOST_SAMPLES)])
             lut = match.fit_look([fitted_on], prepared, False)["table"][None]
             results.append(Grading(lut).apply(own, strengths.select([clip.start]).on(place.device)))
         return frames.as_given(color.rearrange(lambda *parts: torch.cat(parts), *results))  # type: ignore[no-any-return]

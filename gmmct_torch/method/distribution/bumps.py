@@ -11,9 +11,14 @@ from . import constants
 from .cells import Cells, Thumbnails
 
 
+def may_count_nodes(pixels: Tensor) -> bool:
+    """It makes the host wait for a GPU. A layer's first call may do that, but must record what later ones do."""
+    return pixels.is_cpu or (checks.may_read(pixels) and not torch.is_grad_enabled())
+
+
 def used_nodes(thumbnails: Thumbnails) -> Tensor:
     """``(B, U)``: the nodes of a LUT that the selected colors look up, and others to fill up the shorter lists."""
-    if not checks.may_read(thumbnails.rgb) and not thumbnails.rgb.is_cpu:  # To count them, the host would have to wait.
+    if not may_count_nodes(thumbnails.rgb):
         return torch.arange(LUT_SIZE**3, device=thumbnails.rgb.device).expand(len(thumbnails.rgb), -1)
     corners = torch.where(thumbnails.mass > 0, luts.locate(thumbnails.rgb.detach(), LUT_SIZE)[0], LUT_SIZE**3)
     used = corners.new_zeros(len(corners), LUT_SIZE**3 + 1, dtype=torch.bool).scatter_(1, corners, True)[:, :-1]

@@ -41,7 +41,7 @@ class Thumbnails:
         pictures: Sequence[Picture],
         joined: bool = False,
         side: float = THUMBNAIL_SIDE,
-        contrast: float = EDGE_CONTRAST,
+        contrast: Tensor | float = EDGE_CONTRAST,
         purest: bool = False,
     ) -> None:
         self._joined, self.parts, masses = joined, [], []
@@ -53,11 +53,19 @@ class Thumbnails:
                 weights = None if small_mass is None else small_mass > 0
                 if purest and small_mass is not None:
                     weights = small_mass.pow(_PURITY).add_(small_mass > 0, alpha=1e-6)
-                self.parts.append(Part(images, boxes[images.start], GuidedFilter(rgb, weights, contrast)))
+                self.parts.append(Part(images, boxes[images.start], GuidedFilter(rgb, weights, EDGE_CONTRAST)))
                 masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
         self.rgb, self.mass = self._rows([part.filter.rgb for part in self.parts]), self._rows(masses)[..., 0]
         sizes = [(len(picture) if joined else 1, *thumbnail_size(*picture.pixels.shape[2:])) for picture in pictures]
         self._most_samples = sum(images * height * width for images, height, width in sizes)
+        self.count_as_edge(contrast)
+
+    def count_as_edge(self, contrast: Tensor | float) -> None:
+        """Set the filter's contrast before it is used: a number, or one for each row."""
+        for part in self.parts:
+            rows = slice(None) if self._joined else part.images
+            is_each = isinstance(contrast, Tensor)
+            part.filter.contrast = contrast[rows].to(self.rgb.dtype).view(-1, 1, 1, 1, 1) if is_each else contrast  # type: ignore[index]
 
     def sample(self, most: int) -> Tensor:
         """Places in the rows. How many does not depend on the masks, so that a batch has one count."""

@@ -25,9 +25,16 @@ _LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
 class Transported:
     """A sample of each row of ``thumbnails``, before and after its transport to one of ``examples``."""
 
-    def __init__(self, thumbnails: Thumbnails, examples: Sequence[Example], config: Config, schedule: Schedule) -> None:
+    def __init__(
+        self,
+        thumbnails: Thumbnails,
+        examples: Sequence[Example],
+        config: Config,
+        schedule: Schedule,
+        stretch: Tensor | None = None,
+    ) -> None:
         self._config, self._palettes = config, [example.palette for example in examples]
-        self._fit = transport.fit_luts(thumbnails, examples, schedule, whole=True)
+        self._fit = transport.fit_luts(thumbnails, examples, schedule, stretch, whole=True)
         chosen = thumbnails.sample(_SAMPLES if config.exact else _QUICK_SAMPLES)
         self._source = take(thumbnails.rgb, chosen)
         self._moved = take(thumbnails.filtered(self._fit.tables, self._fit.last_map), chosen)
@@ -47,7 +54,7 @@ class Transported:
 
         missing = (result - source.lerp(self._moved, share)) / share.clamp(min=_LEAST_SHARE)
         aimed = fit.tables + luts.regress(source, missing, (17, LUT_SIZE))
-        parts = {"aimed": aimed, "finish": (share * fit.last_map).to(aimed.dtype)}
+        parts = {"aimed": aimed, "finish": (share * fit.last_map).to(aimed.dtype), "contrast": fit.contrast}
         if with_table:
             change = luts.regress(source, result - source, (3, 5, 9, 17, LUT_SIZE))
             parts["table"] = (luts.identity(LUT_SIZE, source) + change).clamp(0, 1)

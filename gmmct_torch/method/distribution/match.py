@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...backends import operators
 from ...ops import color
-from ...ops.constants import EDGE_CONTRAST, THUMBNAIL_SIDE
+from ...ops.constants import THUMBNAIL_SIDE
 from ...ops.palette import reduce_colors
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import checks, chunks
+from ...runtime import chunks
 from .. import em
 from ..em_match import EMMatch, EMRun
 from ..example import Example
 from ..match import Match, Run
 from ..palettes import palette_samples
 from . import transport
+from .bumps import may_count_nodes
 from .cells import Cells, Thumbnails
 from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
 from .look import Transported
@@ -32,6 +34,7 @@ class Distribution(EMMatch):
     """It keeps of an example the ``"cells"`` ``(M, 3)``: its colors, cut as a source's are."""
 
     schedule: Schedule = WHOLE
+    stretch: Tensor | None = None
 
     def prepare(self, example: Picture) -> list[Example]:
         size, cut, examples = self.config.palette_size, operators.median_cut, list[Example]()
@@ -47,7 +50,7 @@ class Distribution(EMMatch):
     def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
         dtype, colors, differences = color.working_dtype(source.pixels), [], []
         for run, small in self._thumbnails(source, examples):
-            fit = transport.fit_luts(small, examples[run], self.schedule)
+            fit = transport.fit_luts(small, examples[run], self.schedule, self._stretch(run))
             colors.append(operators.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype)))
             differences.append(fit.difference)
         transported = chunks.join(colors)
@@ -62,35 +65,44 @@ class Distribution(EMMatch):
         small = Thumbnails(frames, joined=True)
         strength = small.rgb.new_full((1,), self.config.strength)
         looks = Transported(small, [example], self.config, self.schedule).looks(strength, True, progress)
-        window = looks["table"].new_tensor([THUMBNAIL_SIDE, EDGE_CONTRAST])
+        window = functional.pad(looks.pop("contrast").to(looks["table"].dtype), (1, 0), value=THUMBNAIL_SIDE)
         return {name: part[0] for name, part in looks.items()} | {"window": window}
 
     def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
         looks = [
-            Transported(small, examples[run], self.config, self.schedule).looks(strengths[run], with_table=False)
+            Transported(small, examples[run], self.config, self.schedule, self._stretch(run)).looks(
+                strengths[run], with_table=False
+            )
             for run, small in self._thumbnails(source, examples)
         ]
         return {name: chunks.join([each[name] for each in looks]) for name in looks[0]}
 
     def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
         runs = self._thumbnails(source, examples)
-        parts = [Transported(small, examples[run], self.config, self.schedule).colors() for run, small in runs]
+        parts = [
+            Transported(small, examples[run], self.config, self.schedule, self._stretch(run)).colors()
+            for run, small in runs
+        ]
         return torch.cat([lab for lab, _ in parts]), torch.cat([mass for _, mass in parts])
 
     def _thumbnails(self, source: Picture, examples: Sequence[Example]) -> Iterator[tuple[slice, Thumbnails]]:
         """Runs of images that can be fitted at once."""
         at_once = chunks.images_at_once(source.pixels.device)
-        if not checks.may_read(source.pixels):
+        if not may_count_nodes(source.pixels):
             at_once = min(at_once, _MOST_WITH_ALL_NODES)
         for run in chunks.runs(list(map(_shape_of_targets, examples)), at_once):
             yield run, Thumbnails([source.select(run)], purest=self.schedule.is_for_regions)
 
-    def for_regions(self) -> Match:
-        return replace(self, schedule=REGION)
+    def for_regions(self, stretch: Tensor | None = None) -> Match:
+        return replace(self, schedule=REGION, stretch=stretch)
+
+    def _stretch(self, images: slice) -> Tensor | None:
+        return None if self.stretch is None else self.stretch[images]
 
     @staticmethod
     def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
-        thumbnails = Thumbnails([picture], False, *(look["window"].tolist() if "window" in look else ()))
+        side, contrast = look["window"].tolist() if "window" in look else (THUMBNAIL_SIDE, look["contrast"])
+        thumbnails = Thumbnails([picture], False, side, contrast)
         count = picture.pixels.shape[0]
         aimed, last_map = look["aimed"].expand(count, -1, -1, -1, -1), look["finish"].expand(count, -1, -1)
         return _apply(picture.pixels, thumbnails, aimed, last_map, picture.pixels.dtype)

@@ -10,9 +10,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...backends import operators
-from ...ops import color, palette
+from ...ops import color, luts, palette
+from ...ops.constants import EDGE_CONTRAST, LUT_SIZE
+from ...ops.contrast import stretch_of
 from ...ops.difference import difference_of
 from ..example import Example
 from . import constants
@@ -25,6 +28,7 @@ class Fit:
     tables: Tensor  # (B, N, N, N, 3)
     last_map: Tensor  # (B, 7, 3), for ``GuidedFilter.fit``
     difference: Tensor  # (B, 1, 1): 0 for pictures with the same colors, 1 for all that clearly differ
+    contrast: Tensor  # (B,), of the filter
 
 
 def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
@@ -36,10 +40,18 @@ def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
 
 
 def fit_luts(
-    thumbnails: Thumbnails, examples: Sequence[Example], schedule: constants.Schedule, whole: bool = False
+    thumbnails: Thumbnails,
+    examples: Sequence[Example],
+    schedule: constants.Schedule,
+    stretch: Tensor | None,
+    whole: bool = False,
 ) -> Fit:
-    """A LUT from each row of ``thumbnails`` to its example. Unless ``whole``, only the nodes in use are filled in."""
-    cells, targets = Cells(thumbnails, operators.median_cut), targets_of(examples, operators.median_cut)
+    """A LUT from each row of ``thumbnails`` to its example. Unless ``whole``, only the nodes in use are filled in.
+
+    ``stretch`` says how faint the pictures are, if the thumbnails show only regions of them.
+    """
+    cells = Cells(thumbnails, operators.median_cut)
+    targets = targets_of(examples, operators.median_cut).to(cells.lab.dtype)  # Another match may have stored them.
     nodes = used_nodes(thumbnails)
     first_epsilon, *later_epsilons = schedule.epsilons
     way, difference = operators.transport(cells.lab, targets, first_epsilon, None), difference_of(cells.lab, targets)
@@ -47,14 +59,27 @@ def fit_luts(
     widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
     bumps, last_map = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
+    stretch = stretch_of(cells.rgb) if stretch is None else stretch
+    thumbnails.count_as_edge(EDGE_CONTRAST / stretch)
+    gain = _detail_gain(cells.rgb, targets, stretch) * difference
+    # The filter passes detail at the slope that is left over, so the gain goes around it: out of the LUT, and back in.
+    around = gain.view(-1, 1, 1, 1, 1).to(thumbnails.rgb.dtype) * luts.identity(LUT_SIZE, thumbnails.rgb)
+    last_map = last_map + functional.pad(gain * last_map[:, :3], (0, 0, 3, 1))
+
     shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
     moves = operators.spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
     for epsilon in later_epsilons:
-        landed = cells.means(thumbnails.filtered(bumps.table(moves), last_map))
+        landed = cells.means(thumbnails.filtered(bumps.table(moves) - around, last_map))
         lab = operators.rows_to_lab(landed)
         goal = operators.spare_shadows(lab + operators.transport(lab, targets, epsilon, None), cells.rgb, shadow_weight)
         moves = moves + constants.OVERRELAXATION * (goal - landed)
-    return Fit(bumps.table(difference * moves, whole), last_map, difference)
+    return Fit(bumps.table(difference * moves, whole) - around, last_map, difference, EDGE_CONTRAST / stretch)
+
+
+def _detail_gain(rgb: Tensor, targets: Tensor, stretch: Tensor) -> Tensor:
+    """``(B, 1, 1)``: how much the fine detail of a faint source grows, along with its colors' spread."""
+    ours, theirs = (each.var(1, correction=0).sum(1) + 1e-8 for each in (rgb, color.rows_to_rgb(targets)))
+    return ((theirs / ours).sqrt().clamp(min=1).minimum(stretch) - 1).view(-1, 1, 1)
 
 
 def limit_shift(shift: Tensor, difference: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from ...backends import operators
 from ...ops import fields
+from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
 from ..correspondence import Correspondence
 from . import guards
@@ -43,7 +44,8 @@ def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: T
     if grid.mask is not None:
         counts = counts * (grid.mask > 0)
     cells = fields.grid_shape(rgb.shape, _CELLS)
-    return Grading(base, fields.Regression(rgb, counts, cells, _CONTRAST).fit(after - before))
+    contrast = _CONTRAST / stretch_of_pixels(rgb, grid.mask).to(rgb.dtype)
+    return Grading(base, fields.Regression(rgb, counts, cells, contrast).fit(after - before))
 
 
 def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:

@@ -80,5 +80,6 @@ def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
         return PairsFit(Pairs.stack(pairs))
     statistics = [given for given in evidence if isinstance(given, Statistics)]
     cells = cells_of(torch.stack([given.samples for given in statistics]))
-    palettes = torch.stack([given.example.palette for given in statistics])  # longer, if another match prepared them
+    palettes = torch.stack([given.example.palette for given in statistics]).to(cells.dtype)
+    # They are longer if another match prepared them.
     return TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)

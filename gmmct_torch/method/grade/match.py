@@ -51,7 +51,7 @@ class Grade(Match):
             _BYTES_WITH_GRADIENTS if with_gradients and backend == "torch" else limits.LOOK_BYTES_PER_PIXEL
         )
 
-    def for_regions(self) -> Match:
+    def for_regions(self, stretch: Tensor | None = None) -> Match:
         return replace(self, is_region=True)
 
     def prepare(self, example: Picture) -> list[Example]:

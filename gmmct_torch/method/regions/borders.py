@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import fields
+from ...ops.contrast import stretch_of_pixels
 from ...ops.windows import margins
 from ...pictures.picture import Picture
 from .grid import grid_of
@@ -25,6 +26,7 @@ class Borders:
         grid = grid_of(image)
         self._rgb = grid.pixels.detach().float()
         self._is_selected = torch.ones_like(self._rgb[:, :1]) if grid.mask is None else (grid.mask > 0).float()
+        self._contrast = _EDGE_CONTRAST / stretch_of_pixels(self._rgb, grid.mask).detach().float()
         self._margins = (margins(weights > 0) - _MARGIN).clamp(min=0).tolist()
 
     def box(self, region: int) -> Box:
@@ -41,7 +43,7 @@ class Borders:
         rows, columns = self._squares(region)
         rgb, weights = self._rgb[:, :, rows, columns], self._weights[None, region : region + 1, rows, columns]
         counts = self._is_selected[:, :, rows, columns]
-        regression = fields.Regression(rgb, counts, (rgb.shape[2], rgb.shape[3]), _EDGE_CONTRAST)
+        regression = fields.Regression(rgb, counts, (rgb.shape[2], rgb.shape[3]), self._contrast)
         field = regression.fit(weights.expand_as(rgb))
         field[:, 0] -= 1  # The operator adds each pixel's own color. This takes it out of the channel that is used.
         rows, columns = self.box(region)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...ops import color
+from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence
@@ -48,7 +49,7 @@ class RegionsRun:
         self, match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, only_last: bool
     ) -> None:
         self._match, self._source, self._strengths = match, source, strengths
-        regions = []
+        self._stretch, regions = stretch_of_pixels(source.pixels, source.mass()), []
         for index, correspondence in enumerate(found):
             weights = correspondence.weights
             borders = None if weights is None else Borders(source.select([index]), weights)
@@ -110,7 +111,7 @@ class RegionsRun:
             return None
         images, examples = [images[place] for place in kept], [group[place].example for place in kept]
         strengths = None if self._strengths is None else self._strengths[images]
-        match = self._match if first.is_rest else self._match.for_regions()
+        match = self._match if first.is_rest else self._match.for_regions(self._stretch[images])
         run = match.start(picture.select(kept), examples, strengths)
         return _Part(run, images, box, [weights[place] for place in kept])
 
