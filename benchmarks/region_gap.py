@@ -27,5 +27,5 @@ def region_gap(result: np.ndarray, pair: Pair) -> float:
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    ours, theirs = (metrics._quantiles(as_picture(each, "region"), "region") for each in (a, b))
+    ours, theirs = (metrics._quantiles(as_picture(each, "region")) for each in (a, b))
     return float(np.sqrt(np.square(ours - theirs).mean()))

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from gmmct_torch import Config, reference
-from gmmct_torch.backends import operators, using
+from gmmct_torch.backends import operators
 from gmmct_torch.method.em import EM
 from gmmct_torch.method.nearest.match import Nearest
 from gmmct_torch.pictures.picture import Picture
 from gmmct_torch.reference import colors as reference_colors
+from gmmct_torch.runtime import context
 
 from .pairs import Pair
 from .timing import Runner, timed
@@ -40,7 +41,7 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
         return seconds
 
     source, example = runner.place(pair.source)[None], runner.place(pair.example)
-    with torch.no_grad(), using(runner.backend):
+    with torch.no_grad(), context.using(backend=runner.backend):
         lab = stage("to Lab", lambda: operators.to_lab(source))
         match = Nearest(config)
         palettes = stage("palette", lambda: match.palettes(match.prepare(Picture(example[None])), Picture(source)))

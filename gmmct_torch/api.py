@@ -77,7 +77,7 @@ def transfer(
     torch.Size([2, 3, 32, 48])
     """
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    results = _begin(source, example, config, masks, labels, device, backend, search, options).results(progress)
+    results = _begin(source, example, config, masks, labels, device, backend, search, progress, options).results()
     return results if is_list(source) else results[0]
 
 
@@ -107,11 +107,11 @@ def transfer_steps(
     """
     every = check_integer("every", every, 1, math.inf)
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    recoloring = _begin(source, example, config, masks, labels, device, backend, search, options)
+    recoloring = _begin(source, example, config, masks, labels, device, backend, search, progress, options)
     is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
     return (
         Step(number, images if is_list(source) else images[0], nll[0] if is_single else nll)
-        for number, images, nll in recoloring.snapshots(every, progress)
+        for number, images, nll in recoloring.snapshots(every)
     )
 
 
@@ -124,6 +124,7 @@ def _begin(
     device: devices.Device,
     backend: str,
     search: str,
+    progress: bool,
     options: dict[str, Any],
 ) -> Recoloring:
     strength = options.pop("strength", None)
@@ -131,5 +132,5 @@ def _begin(
     sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
     strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
     maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
-    place = Place(choose_device(device, source, backend=backend), backend, search)
+    place = Place(choose_device(device, source, backend=backend), backend, search, progress)
     return Recoloring(sources, examples, strengths, config, place, *maps)

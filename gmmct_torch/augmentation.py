@@ -20,7 +20,7 @@ from .ops import color
 from .pictures import samples, stored
 from .pictures.images import Masks, as_picture, is_list, one_each
 from .pictures.picture import Picture
-from .runtime import checks, chunks, tracing
+from .runtime import chunks, context, tracing
 from .runtime.notes import note_once
 from .runtime.resident import resident
 
@@ -98,7 +98,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     __call__ = torch.nn.Module.__call__  # That of kornia 0.8 converts every argument, and refuses a sample.
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         *sample: Any,
         params: Mapping[str, Tensor] | None = None,
@@ -218,7 +218,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     def _run(self, images: Tensor, mask: Tensor | None, picks: Tensor, *drawn: Any) -> Tensor:
         layer = self.layer
-        with checks.skipped(self._has_run):
+        with context.using(checks_values=not self._has_run):
             source = as_picture(images, "image", mask, "source_mask")
             place = Place(choose_device(None, images), layer.backend, layer.search)
             result = graphs.recolor_drawn(source, layer._examples(), picks, *drawn, layer.config, place)  # type: ignore[call-arg]

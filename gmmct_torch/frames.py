@@ -201,9 +201,7 @@ def _fixed(match: Match, samples: list[Picture], example: Picture, place: torch.
     (prepared,) = prepare(match, example)
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
     chosen = [selected[index].to(place) for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
-    table = (
-        match.fit_look(chosen, prepared, False)["table"] if match.steps else luts.identity(LUT_SIZE, prepared.palette)
-    )
+    table = match.fit_look(chosen, prepared)["table"] if match.steps else luts.identity(LUT_SIZE, prepared.palette)
     return lambda _: Grading(table[None])
 
 

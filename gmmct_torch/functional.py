@@ -31,7 +31,7 @@ from .ops import color, luts
 from .ops.sampling import sample_colors
 from .pictures.images import as_picture
 from .pictures.values import in_range
-from .runtime import checks, chunks
+from .runtime import chunks, context
 
 __all__ = ["apply_lut", "palette", "transfer"]
 
@@ -95,13 +95,13 @@ def _call(
         graphs.refuse_what_needs_plain_torch(name)
         return operator(*args, backend)
     backends.check(backend, "auto", args[0].device)
-    with backends.using(backend):
+    with context.using(backend=backend):
         return function(*args)
 
 
 def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
     size = check_integer("palette_size", size, 1, 65_536)
-    with _place_of(examples).computing(torch.is_grad_enabled()), checks.skipped():
+    with _place_of(examples).computing(torch.is_grad_enabled()), context.using(checks_values=False):
         whole, count, palettes = (
             as_picture(examples, "examples", mask),
             min(examples[0, 0].numel(), most_samples(size)),
@@ -135,7 +135,7 @@ def _transfer(
     exact: bool,
 ) -> Tensor:
     match = Nearest(Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact))
-    with _place_of(sources).computing(torch.is_grad_enabled()), checks.skipped():
+    with _place_of(sources).computing(torch.is_grad_enabled()), context.using(checks_values=False):
         whole, results = as_picture(sources, "sources", mask, "mask"), []
         rgb = in_range(palettes.to(color.precise_dtype(sources.device)), "palettes")
         lab = operators.rows_to_lab(rgb).expand(len(sources), -1, -1)
@@ -154,7 +154,7 @@ _transfer_operator = register(_transfer, graphs.like_image)
 
 
 def _place_of(images: Tensor) -> Place:
-    return Place(images.device, backends.wish().backend)
+    return Place(images.device, context.current().backend)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends
 from .backends.registry import Result, register
 from .config import Config
 from .method.bank import Bank
@@ -22,7 +21,7 @@ from .method.strengths import Strengths
 from .ops import color
 from .pictures.images import as_picture
 from .pictures.picture import Picture
-from .runtime import checks, chunks, tracing
+from .runtime import chunks, context, tracing
 
 _PARTNER_PIXELS = 1 << 13
 """An image that serves as an example for one call only is thinned out to so many pixels, or it would take longer to
@@ -88,12 +87,12 @@ def recolor(
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
-    with checks.skipped():
+    with context.using(checks_values=False):
         examples: Sequence[Example] | Picture = Bank(dict(zip(names.split(), stacks, strict=True)))
         if example is not None:
             examples = as_picture(example, "example", example_mask)
         drawn = picks, strength if strengths is None else strengths, is_kept, clips
-        place = Place(source.device, backends.wish().backend, search)
+        place = Place(source.device, context.current().backend, search)
         return recolor_drawn(as_picture(source, "source", source_mask), examples, *drawn, config, place)
 
 

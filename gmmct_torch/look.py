@@ -24,7 +24,7 @@ from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
 from .pictures.labels import as_labels
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
-from .runtime import checks, chunks, devices, limits, tracing
+from .runtime import chunks, context, devices, limits, tracing
 from .runtime.full_precision import FullPrecisionModule
 from .runtime.notes import note
 
@@ -188,8 +188,8 @@ def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor) -> Tensor:
 def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: str, blur: bool) -> Tensor:
     """A ``Look`` as one operator, as in ``graphs``."""
     look = dict(zip(("table", *look_files.KINDS[kind]), parts, strict=True))
-    with checks.skipped():
-        picture, place = as_picture(image, "image", mask, "mask"), Place(image.device, backends.wish().backend)
+    with context.using(checks_values=False):
+        picture, place = as_picture(image, "image", mask, "mask"), Place(image.device, context.current().backend)
         return _recolored(picture, look, kind, blur, place)  # type: ignore[no-any-return]
 
 
@@ -235,7 +235,7 @@ def fit_look(
         as_labels(example_labels, "example_labels", [colors]),
     )
 
-    place = Place(choose_device(device, source, backend=backend), backend, search)
+    place = Place(choose_device(device, source, backend=backend), backend, search, progress)
     # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
     home = choose_device(device, source, torch.device("cpu"))
     needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
@@ -248,7 +248,7 @@ def fit_look(
             return Look(luts.identity(LUT_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
         if ours is not None:
             ours = list(itertools.compress(ours, (each.size for picture in pictures for each in picture.selections)))
-        parts = match.fit_look(frames, prepared, progress, ours)
+        parts = match.fit_look(frames, prepared, ours)
         if needs_grad and not parts["table"].requires_grad:
             note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
         return Look(**parts, blur=blur).to(home)

@@ -59,13 +59,13 @@ def fresh_choices():
     """Forget which backends and searches were tried, and which warnings were given."""
     from gmmct_torch import backends
     from gmmct_torch.ops import neighbors
-    from gmmct_torch.runtime import fallback, notes
+    from gmmct_torch.runtime import notes
 
     def forget():
         backends._try_fused.cache_clear()
         neighbors.choose_search.cache_clear()
         neighbors.demand_faiss.cache_clear()
-        fallback._warned.clear()
+        notes._warned.clear()
         notes.note_once.cache_clear()
 
     forget()

@@ -9,9 +9,9 @@ from ptx import driver
 from skimage.color import rgb2lab
 from torch.utils._pytree import tree_map_only
 
-from gmmct_torch import backends
 from gmmct_torch.backends import operators
 from gmmct_torch.cli import main
+from gmmct_torch.runtime import context
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -85,5 +85,5 @@ def python(*args, check=True, **settings):
 def on_backend(backend, operator, *args):
     """An operator's result on ``backend``, for arguments on the CPU."""
     moved = tree_map_only(torch.Tensor, lambda values: values.to(on(backend)["device"]), args)
-    with backends.using(backend):
+    with context.using(backend=backend):
         return getattr(operators, operator)(*moved).cpu()

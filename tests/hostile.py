@@ -9,6 +9,7 @@ import torch
 
 import gmmct_torch as gmmct
 from gmmct_torch import functional
+from gmmct_torch.runtime import context
 
 VALUES = torch.tensor([torch.nan, torch.inf, -torch.inf, 3e38, -3e38, 1e12, -1e5])
 
@@ -38,7 +39,6 @@ def _functional(backend, share):
 
 
 def _operators(backend, share):
-    from gmmct_torch import backends
     from gmmct_torch.backends import mixture, operators
     from gmmct_torch.ops import palette
     from gmmct_torch.paper import Problem
@@ -46,7 +46,7 @@ def _operators(backend, share):
     def some(*shape):
         return spoiled(torch.rand(shape), share)
 
-    with backends.using(backend):
+    with context.using(backend=backend):
         for mass in (None, some(2, 1, 5, 9)):
             em = mixture.start(Problem(99 * some(2, 3, 5, 9), mass, 99 * some(2, 40, 3), 16, 5.0, 0.1, 0.005, 5, True))
             for _ in range(5):

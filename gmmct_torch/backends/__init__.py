@@ -2,15 +2,13 @@
 
 ``operators`` defines every operation that has fused kernels. A *backend* is a module with functions of the same
 names: ``numba_cpu`` or ``triton_cuda``. What it lacks, and all of the backend ``"torch"``, is the plain definition.
-A call names its backend once, with ``using``, as it would name a precision with ``torch.autocast``.
+The backend in use is that of ``runtime.context``.
 """
 
-import contextlib
 import functools
 import importlib
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -19,8 +17,8 @@ from torch import Tensor
 
 from ..config import BACKENDS, SEARCHES, check_choice
 from ..ops import neighbors
-from ..runtime import devices, one_shot
-from ..runtime.fallback import describe, warn_once
+from ..runtime import context, devices
+from ..runtime.notes import describe, warn_once
 
 _FUSED = {"cpu": "numba", "cuda": "triton"}
 _MODULES = {"numba": "numba_cpu", "triton": "triton_cuda"}
@@ -32,29 +30,6 @@ _MOST_PLAIN_VALUES = 3 << 20
 class Choice(NamedTuple):
     name: str
     reason: str
-
-
-class Wish(NamedTuple):
-    """What the caller asked for."""
-
-    backend: str = "auto"
-    search: str = "auto"
-
-
-_wish: ContextVar[Wish | None] = ContextVar("wish", default=None)
-
-
-@contextlib.contextmanager
-def using(backend: str, search: str = "auto") -> Iterator[None]:
-    token = _wish.set(Wish(backend, search))
-    try:
-        yield
-    finally:
-        _wish.reset(token)
-
-
-def wish() -> Wish:
-    return _wish.get() or Wish()
 
 
 def choose_device(
@@ -91,7 +66,7 @@ def check(backend: str, search: str, device: torch.device, runs_em: bool = False
 
 def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -> Callable[..., Any] | None:
     """The fused kernel called ``name`` for ``values``, or ``None`` where the plain definition serves."""
-    is_small_and_only_job = one_shot.is_declared() and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
+    is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
     if backend == "auto" and is_small_and_only_job and not runs_em:
         return None
     chosen = choose_backend(backend, values.device, runs_em).name

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .. import paper
 from ..paper import Problem
+from ..runtime import context
 from ..runtime.notes import note_once
-from . import kernel_for, wish
+from . import kernel_for
 
 
 class Mixture(Protocol):
@@ -41,7 +42,7 @@ class PlainMixture:
 
 def start(problem: Problem) -> Mixture:
     """Find the neighbors, on the backend in use. Only the plain loop has a gradient."""
-    backend, search = wish()
+    backend, search = context.current().backend, context.current().search
     inputs = problem.colors, problem.mass, problem.palette
     if not (torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in inputs)):
         return (kernel_for("Mixture", backend, problem.colors, runs_em=True) or PlainMixture)(problem, search)

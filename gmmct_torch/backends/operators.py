@@ -14,8 +14,7 @@ from ..ops import color, guided_filter, luts, outlines, palette, shadows, sinkho
 from ..ops import matern as matern_kernel
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
-from ..runtime import chunks
-from . import wish
+from ..runtime import chunks, context
 from .registry import Result, operator
 
 
@@ -110,7 +109,7 @@ def move_colors(
         if len(taken):
             image, image_mass = own[taken].T[None, :, None], weights[taken][None, None, None] / weights.amax()
             problem = paper.Problem(image, image_mass, own_targets[None], neighbors, variance, alpha, 0, 3)
-            last = next(itertools.islice(paper.iterate(problem, wish().search), iterations, None))
+            last = next(itertools.islice(paper.iterate(problem, context.current().search), iterations, None))
             moves[-1] = moves[-1].index_copy(0, taken, last.displacement[0, :, 0].T)
     return torch.stack(moves)
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..runtime import tracing
-from . import kernel_for, using, wish
+from ..runtime import context, tracing
+from . import kernel_for
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
 
@@ -62,9 +62,11 @@ def operator(
             if torch.compiler.is_dynamo_compiling() and not tracing.is_transforming():
                 return registered(*args, "auto")
             needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in _tensors_in(args))
-            if tracing.is_active() or (needs_grad and (wish().backend == "torch" or not fuses_backward(*args))):
+            if tracing.is_active() or (
+                needs_grad and (context.current().backend == "torch" or not fuses_backward(*args))
+            ):
                 return plain(*args)
-            return registered(*args, wish().backend)
+            return registered(*args, context.current().backend)
 
         return cast(Function, call)
 
@@ -82,7 +84,7 @@ def register(
 
     def forward(*given: Any) -> Tensor:
         *args, backend = given
-        with torch.no_grad(), using(backend, wish().search):
+        with torch.no_grad(), context.using(backend=backend):
             kernel = kernel_for(name, backend, args[0], runs_em)
             if kernel is None or (result := kernel(*args)) is None:
                 result = plain(*args)
@@ -99,7 +101,10 @@ def register(
         kernel = kernel_for(f"{name}_backward", backend, args[0])
         found = None if kernel is None else kernel(grad, wanted, *args)
         if found is None:
-            with using(backend), torch.inference_mode(False):  # This lets autograd back into an operator.
+            with (
+                context.using(backend=backend),
+                torch.inference_mode(False),
+            ):  # This lets autograd back into an operator.
                 leaves = iter([tensor.detach().requires_grad_(wants) for tensor, wants in _paired(args, wanted)])
                 found = _differentiate(plain, _with_tensors(args, leaves), wanted, grad, create_graph=False)
         return [each.to(like.dtype).contiguous() for each, like in zip(found, _chosen(args, wanted), strict=True)]
@@ -115,7 +120,7 @@ def register(
     def differentiate(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
         args = _with_tensors(ctx.args, iter(ctx.saved_tensors))
         if torch.is_grad_enabled():  # A second derivative is asked for, which only plain torch has.
-            with using("torch"):
+            with context.using(backend="torch"):
                 aliases = _with_tensors(args[:-1], (tensor.view_as(tensor) for tensor in _tensors_in(args)))
                 found = iter(_differentiate(plain, aliases, ctx.wanted, grad, create_graph=True))
         else:

@@ -14,7 +14,7 @@ import click
 
 from .. import __version__
 from ..files import atomic
-from ..runtime import one_shot
+from ..runtime import context
 from ..runtime.notes import Note
 from .batch import batch
 from .demo import demo
@@ -52,13 +52,12 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
     if args is None:  # The process is ours.
         # Collecting garbage while torch is imported, and again at exit, would take a fifth of a short run.
         gc.set_threshold(500_000)
-        if sys.argv[1:2] in _ONE_PICTURE:
-            one_shot.declare()
         atexit.register(gc.freeze)
         for number in atomic.STOP_SIGNALS:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, _stop)
-    with warnings.catch_warnings(), showing_notes():
+    is_only_job = args is None and sys.argv[1:2] in _ONE_PICTURE
+    with warnings.catch_warnings(), showing_notes(), context.using(is_only_job=is_only_job):
         warnings.showwarning = lambda message, kind, *_, **__: say(f"{_HEADINGS.get(kind, 'warning')}: {message}")
         try:
             status = gmmct.main(args, "gmmct", standalone_mode=False)

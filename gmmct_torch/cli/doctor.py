@@ -37,7 +37,7 @@ def doctor() -> int:
     """
     import torch
 
-    from ..runtime.fallback import describe
+    from ..runtime.notes import describe
 
     click.echo(f"gmmct-torch {__version__}, Python {platform.python_version()}, {platform.platform()}")
     for package in _PACKAGES.split():
@@ -112,7 +112,7 @@ def _check_results(device: "torch.device", backend: str) -> bool:
     from .. import reference
     from ..api import transfer
     from ..reference.colors import UNSCALED, to_lab
-    from ..runtime.fallback import describe
+    from ..runtime.notes import describe
 
     source, example = _pair()
     healthy = True

@@ -57,7 +57,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     from .. import api
     from ..backends import choose_device
     from ..files.photo import Photo
-    from ..method.regions.watching import watching
+    from ..runtime import context
     from .regions_sheet import regions_sheet
 
     device = choose_device(flags["device"], backend=flags["backend"])
@@ -74,7 +74,8 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         "progress": shows_progress(flags["quiet"]),
         **{name: flags[name] for name in _LABELS},
     }
-    with watching() as matched:
+    matched: list[Any] = []
+    with context.using(on_regions=lambda *weights: matched.append(weights)):
         if recorder.is_wanted:
             for step in api.transfer_steps(photo.pixels, colors.pixels, every=recorder.every, **settings):
                 recorder.record(step, photo)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..runtime.notes import heard_by, note
-from ..runtime.progress import calling_at_each_step
+from ..runtime import context
+from ..runtime.notes import note
 
 Run = TypeVar("Run", bound=Callable[..., Any])
 
@@ -46,7 +46,7 @@ def showing_notes(run: Run) -> Run:
                 server = sys.modules["server"].PromptServer.instance
                 server.send_progress_text("\n".join(lines), server.last_node_id)
 
-        with heard_by(show):
+        with context.using(on_note=show):
             return run(*args, **kwargs)
 
     return cast(Run, told)
@@ -59,7 +59,7 @@ def tell_of_unused(name: str, batch: Tensor, used: int) -> None:
 
 def cancellable() -> AbstractContextManager[None]:
     """Within it, Cancel takes effect after the iteration under way."""
-    return calling_at_each_step(getattr(comfy("model_management"), "throw_exception_if_processing_interrupted", None))
+    return context.using(on_step=getattr(comfy("model_management"), "throw_exception_if_processing_interrupted", None))
 
 
 def options(match: str = "nearest", scene: str = "auto", **others: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..ops import color
 from ..pictures.picture import Picture
-from ..runtime import checks
+from ..runtime import devices
 from ..runtime.notes import note
 from .example import Example
 
@@ -20,7 +20,7 @@ _TWELVE_BITS = 4095 / 65535
 
 def warn_if_blank(source: Picture, examples: Sequence[Example]) -> None:
     """No transfer can know what one flat color stands for. But it is a fair thing to select with a mask."""
-    if source.mask is not None or not checks.may_read(source.pixels):
+    if source.mask is not None or not devices.may_check(source.pixels):
         return
     height, width = source.pixels.shape[2:]
     sparse = source.window(slice(None), slice(0, None, -(-height // _PROBES)), slice(0, None, -(-width // _PROBES)))
@@ -37,7 +37,7 @@ def warn_if_blank(source: Picture, examples: Sequence[Example]) -> None:
 
 def warn_if_nearly_black(picture: Picture, name: str) -> bool:
     """Whether 16 bits hold only a sensor's 12 or 10."""
-    if picture.pixels.dtype != torch.uint16 or not checks.may_read(picture.pixels):
+    if picture.pixels.dtype != torch.uint16 or not devices.may_check(picture.pixels):
         return False
     if is_dark := bool(0 < _extremes(picture)[1].amax() <= _TWELVE_BITS):
         note(

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..backends import mixture, operators
 from ..config import Config
 from ..paper import Problem
-from ..runtime import checks, chunks
-from ..runtime.progress import counted
+from ..runtime import chunks, devices
+from ..runtime.notes import counted
 
 _LEAST_STEPS, _LONGEST_STEP = 12, 0.36
 """With ``exact=False``, fewer and longer steps cover the same way. Longer ones than this end at other colors."""
@@ -70,16 +70,16 @@ def _is_safe_to_predict(config: Config, palette_size: int, mass: Tensor | None) 
     is_mild = config.iterations <= _PAPER.iterations and config.alpha <= _PAPER.alpha and config.mu >= _PAPER.mu
     if not (is_mild and config.kernel_size >= _PAPER.kernel_size and palette_size >= _LEAST_PREDICTED_COLORS):
         return False
-    return mass is None or (checks.is_free_to_read(mass) and bool(((mass == 0) | (mass == 1)).all()))
+    return mass is None or (devices.is_free_to_read(mass) and bool(((mass == 0) | (mass == 1)).all()))
 
 
-def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config, progress: bool) -> Tensor:
+def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config) -> Tensor:
     """The EM's displacement of colors ``(B, N, 3)`` that are no neighbors in space. ``mass`` is ``(B, N)``.
 
     With ``exact=False`` the whole loop is one operator, and has no gradient.
     """
     if config.exact:
-        return of_colors(lab, mass, palettes, config, progress).displacement()[:, :, 0].mT.to(lab.dtype)
+        return of_colors(lab, mass, palettes, config).displacement()[:, :, 0].mT.to(lab.dtype)
     short, moves = in_long_steps(config), []
     for run in chunks.runs([len(palette) for palette in palettes]):
         targets = torch.stack(list(palettes[run])).detach()
@@ -88,11 +88,11 @@ def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: C
     return chunks.join(moves)
 
 
-def of_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config, progress: bool = False) -> EM:
+def of_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config) -> EM:
     """The mixtures of ``move_colors``, at their end."""
     config = dataclasses.replace(config if config.exact else in_long_steps(config), mu=0)
     mixtures = EM(lab.mT[:, :, None], (mass / mass.amax(1, keepdim=True))[:, None, None], palettes, config)
-    for _ in counted(config.iterations, progress):
+    for _ in counted(range(1, config.iterations + 1)):
         mixtures.step()
     return mixtures
 

@@ -71,7 +71,7 @@ class Match(ABC):
 
     @abstractmethod
     def fit_look(
-        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
     ) -> dict[str, Tensor]:
         """The tensors of a look (see ``files.looks.KINDS``), for all the images of ``frames`` together.
 

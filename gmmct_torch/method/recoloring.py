@@ -16,9 +16,8 @@ from ..config import Config
 from ..ops import color
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
-from ..runtime import chunks, devices, limits
-from ..runtime.notes import note
-from ..runtime.progress import counted
+from ..runtime import chunks, context, devices, limits
+from ..runtime.notes import counted, note
 from . import regions
 from .blank import warn_if_blank, warn_if_nearly_black
 from .blending import depending_on
@@ -35,6 +34,7 @@ class Place:
     device: torch.device
     backend: str = "auto"
     search: str = "auto"
+    progress: bool = False
 
     def match_for(self, config: Config) -> Match:
         """The match, once it is known that it can run here."""
@@ -49,7 +49,9 @@ class Place:
 
     @contextlib.contextmanager
     def computing(self, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
-        with devices.guarded(self.device, needs_grad, needed_bytes), backends.using(self.backend, self.search):
+        wanted = {"backend": self.backend, "search": self.search, "progress": self.progress}
+        settings = contextlib.nullcontext() if torch.compiler.is_dynamo_compiling() else context.using(**wanted)
+        with devices.guarded(self.device, needs_grad, needed_bytes), settings:
             yield
 
 
@@ -125,25 +127,25 @@ class Recoloring:
                 plan = functools.partial(regions.pair_labels, has_fallback=config.semantic)
                 self._label_plans = list(map(plan, images, source_labels, self._examples))
 
-    def results(self, progress: bool = False) -> list[Any]:
+    def results(self) -> list[Any]:
         """The last picture of each source. They run one after the other, to save memory."""
         with self._guard():
             results = []
             for source, batches in self._batches(only_last=True):
                 parts = []
                 for batch in batches:
-                    for _ in counted(self.steps, progress):
+                    for _ in counted(range(1, self.steps + 1)):
                         batch.step()
                     parts.append(batch.pixels(is_last=True))
                 results.append(self._image(source, parts))
             return results
 
-    def snapshots(self, every: int, progress: bool) -> Iterator[tuple[int, list[Any], Tensor]]:
+    def snapshots(self, every: int) -> Iterator[tuple[int, list[Any], Tensor]]:
         """Every ``every``-th step and the last: its number, each source's picture, and each image's Eq. 2."""
         with self._guard():
             sources = [(source, list(batches)) for source, batches in self._batches(only_last=False)]
         batches = [batch for _, own in sources for batch in own]
-        for number in counted(self.steps, progress) if self.steps else [0]:
+        for number in counted(range(1, self.steps + 1)) if self.steps else [0]:
             with self._guard():
                 for batch in batches:
                     batch.step()

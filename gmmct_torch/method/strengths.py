@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..config import check_number
 from ..ops import color
-from ..runtime import checks
+from ..runtime import devices
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Strengths:
         if len(flat) not in (1, images) or (shape and shape[0] != len(flat)):
             raise ValueError(f"strength has shape {shape}, but there are {images} images; give one value each")
         if isinstance(flat, Tensor):
-            for value in flat.tolist() if checks.may_read(flat) else ():
+            for value in flat.tolist() if devices.may_check(flat) else ():
                 check_number("strength", value, 0, 1)
             flat = flat.nan_to_num().clamp(0, 1)
             if not flat.is_cpu:

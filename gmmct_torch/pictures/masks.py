@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..ops import color
-from ..runtime import checks
+from ..runtime import devices
 from .values import CHANNELS, ImageLike, as_array, dtype_error, from_numpy, in_range
 
 _MOST_LABELS = 32  # Wide integers that stay below this are labels, not shades of a mask.
@@ -54,7 +54,7 @@ def _as_unit(values: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     peaks = weights.amax((1, 2, 3), keepdim=True)
     if values.dtype in color.WHITE:
         return weights / torch.where(peaks > 1, color.WHITE[values.dtype], 1)
-    if checks.may_read(values):
+    if devices.may_check(values):
         for least, most in torch.stack([weights.amin((1, 2, 3)), peaks.flatten()], 1).tolist():
             if least < 0 or most > 65535 or 1 < most < _MOST_LABELS:
                 raise ValueError(

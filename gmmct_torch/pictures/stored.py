@@ -103,7 +103,8 @@ def _as_pil(new: np.ndarray, old: np.ndarray, given: Image.Image) -> Image.Image
     if given.mode in _PLAIN_MODES:
         result.frombytes(new.astype(np.asarray(given.crop((0, 0, 1, 1))).dtype).tobytes())
     elif given.mode in ("P", "PA"):
-        indices, palette = np.atleast_3d(given)[..., 0].ravel(), np.reshape(given.getpalette("RGBA"), (-1, 4))
+        indices = np.atleast_3d(np.asarray(given))[..., 0].ravel()
+        palette = np.array(given.getpalette("RGBA")).reshape(-1, 4)
         counts = np.bincount(indices, minlength=len(palette))[: len(palette)]
         for channel in range(3):
             sums = np.bincount(indices, new[..., channel].ravel(), len(palette))[: len(palette)]

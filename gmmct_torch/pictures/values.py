@@ -14,7 +14,7 @@ from ..files.photo import Photo, warn
 from ..files.pil import photo_of
 from ..files.reading import FilePath, read_photo
 from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, STRAY_OVERSHOOT
-from ..runtime import checks
+from ..runtime import devices
 from ..runtime.notes import note
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
@@ -61,8 +61,8 @@ def in_range(values: Tensor, name: str, visible: Callable[[], Tensor | None] = l
     """
     if not values.is_floating_point():
         return values
-    is_checked = checks.may_read(values)
-    if is_checked or checks.is_free_to_read(values):
+    is_checked = devices.may_check(values)
+    if is_checked or devices.is_free_to_read(values):
         least, most = _extremes(values)
         if not (least >= 0 and most <= 1):
             if is_checked:

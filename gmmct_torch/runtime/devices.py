@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import torch
+from torch import Tensor
 
-from . import limits, tracing
+from . import context, limits, tracing
 
 Device: TypeAlias = torch.device | str | int | None
 Arguments = ParamSpec("Arguments")
@@ -44,6 +45,16 @@ def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> 
     finally:
         if switches:
             torch.set_grad_enabled(was_recording)
+
+
+def may_check(values: Tensor) -> bool:
+    """Whether ``values`` may be read in order to refuse them, or to warn. On a GPU the host then waits."""
+    return not (values.is_meta or tracing.is_active()) and context.current().checks_values
+
+
+def is_free_to_read(values: Tensor) -> bool:
+    """Whether a look costs no wait, and so may save work even where nothing is checked."""
+    return values.is_cpu and not tracing.is_active()
 
 
 def as_default(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import checks, tracing
+from . import context, tracing
 
 
 class FullPrecisionModule(nn.Module):
@@ -18,7 +18,8 @@ class FullPrecisionModule(nn.Module):
     @contextlib.contextmanager
     def _checking_values(self, device: torch.device) -> Iterator[None]:
         """On a GPU only the first call checks its values, since each check would make the host wait."""
-        with checks.skipped(device.type != "cpu" and self._has_run_on == device):
+        is_warm = device.type != "cpu" and self._has_run_on == device
+        with context.using(checks_values=False) if is_warm else contextlib.nullcontext():
             yield
         if not tracing.is_active():
             self._has_run_on = device

@@ -1,12 +1,12 @@
-"""Tell the user what was assumed or left out."""
+"""Tell the user what was assumed or left out, what is out of order, and how far the work has come."""
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Iterator, Sequence
 
-_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+from . import context
+
+_warned: set[str] = set()
 
 
 class Note(UserWarning):
@@ -14,7 +14,7 @@ class Note(UserWarning):
 
 
 def note(message: str) -> None:
-    if (listener := _listener.get()) is not None:
+    if (listener := context.current().on_note) is not None:
         listener(message)
     else:
         warnings.warn(message, Note, stacklevel=3)
@@ -26,11 +26,26 @@ def note_once(message: str) -> None:
     note(message)
 
 
-@contextlib.contextmanager
-def heard_by(listener: Callable[[str], None]) -> Iterator[None]:
-    """For a host that shows notes in a place of its own. Python would show each warning only once."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+def warn_once(subject: str, message: str) -> None:
+    """Say that a fast path is out of order."""
+    if subject not in _warned:
+        _warned.add(subject)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def describe(error: BaseException) -> str:
+    """An error on one line. A compiler's says most at its end."""
+    text = " ".join(str(error).split())
+    return f"{type(error).__name__}: {text if len(text) < 300 else '...' + text[-300:]}"
+
+
+def counted(steps: Sequence[int]) -> Iterator[int]:
+    """``steps``, with a progress bar if the context asks for one, and a chance to cancel before each."""
+    if context.current().progress:
+        from tqdm.auto import tqdm
+
+        steps = tqdm(steps, desc="EM", leave=False)
+    for number in steps:
+        if (call := context.current().on_step) is not None:
+            call()
+        yield number

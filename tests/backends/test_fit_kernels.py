@@ -6,12 +6,12 @@ from helpers import BACKENDS, on, on_backend, tensor
 from ptx import driver
 
 import gmmct_torch as gmmct
-from gmmct_torch import backends
 from gmmct_torch.backends import operators
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.method.grade import guards
 from gmmct_torch.ops import color, luts, palette, sampling
 from gmmct_torch.ops.blur import equivalent_blur
+from gmmct_torch.runtime import context
 
 pytestmark = pytest.mark.parametrize("backend", BACKENDS[1:])
 
@@ -140,7 +140,7 @@ def test_a_lut_and_its_gradients(backend, size, has_blur, has_mask, count):
     def run(name):
         device = on(name)["device"]
         leaves = [each.detach().to(device).requires_grad_() for each in (pixels, lut)]
-        with backends.using(name):
+        with context.using(backend=name):
             result = operators.apply_lut(
                 *leaves, *(each if each is None else each.to(device) for each in (blur, selected))
             )

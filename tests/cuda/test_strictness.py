@@ -5,7 +5,8 @@ import pytest
 import stand_in
 import torch
 
-from gmmct_torch.backends import operators, using
+from gmmct_torch.backends import operators
+from gmmct_torch.runtime import context
 
 
 def ones(device):
@@ -14,7 +15,7 @@ def ones(device):
 
 def table_through_triton(pixels_on, table_on):
     pixels, lut = torch.ones(1, 3, 2, 2, device=pixels_on), torch.ones(1, 2, 2, 2, 3, device=table_on)
-    with using("triton"):
+    with context.using(backend="triton"):
         return operators.apply_lut(pixels, lut, None, None)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...ops import color, luts
 from ...ops.constants import LEAST_VARIANCE, LUT_SIZE
-from .. import wish
+from ...runtime import context
 from . import grouping
 from .color import rgb_of
 from .memory import aligned, at, load, load_color, store, store_color
@@ -34,7 +34,7 @@ def count_at_nodes(rgb: Tensor) -> Tensor:
 def move_colors(
     colors: Tensor, mass: Tensor, targets: Tensor, iterations: int, alpha: float, variance: float, neighbors: int
 ) -> Tensor | None:
-    if wish().search == "faiss":
+    if context.current().search == "faiss":
         return None
     all_colors, masses, trees = colors.detach().numpy(), floats(mass), grouping.trees_of(floats(targets))
     moves = np.zeros(colors.shape, np.float32)

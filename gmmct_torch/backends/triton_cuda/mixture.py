@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...ops.constants import MOST_MISS
 from ...paper import Problem
-from .. import wish
+from ...runtime import context
 from . import em_kernels, entries
 from .grouping import Layout, lay_out
 from .launch import WARPS, launch, tile
@@ -71,7 +71,7 @@ def move_colors(
     colors: Tensor, mass: Tensor, targets: Tensor, iterations: int, alpha: float, variance: float, neighbors: int
 ) -> Tensor:
     problem = Problem(colors.mT[:, :, None], mass[:, None, None], targets, neighbors, variance, alpha, 0, 3)
-    layout = lay_out(problem, wish().search)
+    layout = lay_out(problem, context.current().search)
     shape = tile(layout.size, 32 * _SOLVER_WARPS, 1 << 14), *_tile_of(layout, _SOLVER_WARPS)
     launch(em_kernels.solve, len(colors), *layout, iterations, alpha, *shape, warps=_SOLVER_WARPS)
     return layout.state[:, 0, :, :3]

@@ -35,6 +35,6 @@ def recolor_clips(
                 continue
             prepared = example.to(place.device) if isinstance(example, Example) else prepare(match, example)[0]
             fitted_on = own.select([shown[place] for place in fades.spread(len(shown), fades.MOST_SAMPLES)])
-            lut = match.fit_look([fitted_on], prepared, False)["table"][None]
+            lut = match.fit_look([fitted_on], prepared)["table"][None]
             results.append(Grading(lut).apply(own, strengths.select([clip.start]).on(place.device)))
         return frames.as_given(color.rearrange(lambda *parts: torch.cat(parts), *results))  # type: ignore[no-any-return]

@@ -174,7 +174,7 @@ def start_following(match: Grade, samples: Sequence[Picture], example: Picture, 
                 break
         shown = int(np.argmax(shares))
 
-    table = match.fit_look([samples[shown].to(device)], prepared, False)["table"][None]
+    table = match.fit_look([samples[shown].to(device)], prepared)["table"][None]
     follower = Follower(table, view)
     for sample in samples[shown::-1] if shown else ():
         follower.grading_for(sample.to(device))

@@ -6,14 +6,14 @@ from torch.nn import functional
 
 from ...ops import color, luts, palette
 from ...ops.constants import LUT_SIZE
-from ...runtime import checks
+from ...runtime import devices
 from . import constants
 from .cells import Cells, Thumbnails
 
 
 def may_count_nodes(pixels: Tensor) -> bool:
     """It makes the host wait for a GPU. A layer's first call may do that, but must record what later ones do."""
-    return pixels.is_cpu or (checks.may_read(pixels) and not torch.is_grad_enabled())
+    return pixels.is_cpu or (devices.may_check(pixels) and not torch.is_grad_enabled())
 
 
 def used_nodes(thumbnails: Thumbnails) -> Tensor:

@@ -43,12 +43,12 @@ class Transported:
         """What the EM starts from, in Lab, and its mass."""
         return operators.rows_to_lab(self._moved), torch.ones_like(self._moved[..., 0])
 
-    def looks(self, strengths: Tensor, with_table: bool, progress: bool = False) -> dict[str, Tensor]:
+    def looks(self, strengths: Tensor, with_table: bool) -> dict[str, Tensor]:
         """``table`` stands alone. The steeper ``aimed`` goes through the guided filter; docs/looks.md has the keys."""
         source, fit, (after, mass) = self._source, self._fit, self.colors()
         strengths, before = strengths.to(source.dtype).view(-1, 1, 1), operators.rows_to_lab(source)
         covered = em.share_covered(self._config, self._config.iterations)
-        shift = em.move_colors(after, mass, self._palettes, self._config, progress)
+        shift = em.move_colors(after, mass, self._palettes, self._config)
         way = covered * (after - before) + transport.limit_shift(shift.mT[..., None], fit.difference)[..., 0].mT
         result, share = operators.rows_to_rgb(before + strengths * way), strengths * covered
 

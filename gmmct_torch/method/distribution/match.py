@@ -60,11 +60,11 @@ class Distribution(EMMatch):
         )
 
     def fit_look(
-        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
     ) -> dict[str, Tensor]:
         small = Thumbnails(frames, joined=True)
         strength = small.rgb.new_full((1,), self.config.strength)
-        looks = Transported(small, [example], self.config, self.schedule).looks(strength, True, progress)
+        looks = Transported(small, [example], self.config, self.schedule).looks(strength, True)
         window = functional.pad(looks.pop("contrast").to(looks["table"].dtype), (1, 0), value=THUMBNAIL_SIDE)
         return {name: part[0] for name, part in looks.items()} | {"window": window}
 

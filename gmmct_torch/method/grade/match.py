@@ -12,8 +12,7 @@ from ...ops.constants import LUT_SIZE
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import limits
-from ...runtime.notes import note
-from ...runtime.progress import counted
+from ...runtime.notes import counted, note
 from .. import regions
 from ..clips import fades
 from ..correspondence import Correspondence, Pairs
@@ -99,7 +98,7 @@ class Grade(Match):
         return GradeRun(source, parts, strengths)
 
     def fit_look(
-        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
     ) -> dict[str, Tensor]:
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
         searched = images[:: -(-len(images) // _MOST_FRAMES)]
@@ -115,23 +114,23 @@ class Grade(Match):
         if pairs:  # Point by point is surer than any regions.
             if labels is not None:
                 note("the look is fitted point by point to a shared scene, so the labels are not used")
-            fitted = self._fitted(Pairs.pool(pairs), progress)
-        elif (by_regions := self._by_regions(images, example, labels, progress)) is not None:
+            fitted = self._fitted(Pairs.pool(pairs))
+        elif (by_regions := self._by_regions(images, example, labels)) is not None:
             fitted = by_regions
         else:
             samples = torch.cat([samples_of(image)[0] for image in images])
-            fitted = self._fitted(Statistics(samples, example, color.working_dtype(frames[0].pixels)), progress)
+            fitted = self._fitted(Statistics(samples, example, color.working_dtype(frames[0].pixels)))
         strength = Strengths.of(self.config.strength, 1).on(example.palette.device)
         return {"table": luts.weaken(fitted, strength)[0].to(color.working_dtype(frames[0].pixels))}
 
-    def _fitted(self, evidence: Pairs | Statistics, progress: bool) -> Tensor:
+    def _fitted(self, evidence: Pairs | Statistics) -> Tensor:
         fits = Fits([evidence])
-        for _ in counted(self.steps, progress):
+        for _ in counted(range(1, self.steps + 1)):
             fits.step()
         return fits.tables(LUT_SIZE)
 
     def _by_regions(
-        self, images: Sequence[Picture], example: Example, labels: Sequence[Labels] | None, progress: bool
+        self, images: Sequence[Picture], example: Example, labels: Sequence[Labels] | None
     ) -> Tensor | None:
         """One LUT for the regions of a few of the ``images``, if there are any regions."""
         if labels is None and not self.config.semantic:
@@ -143,7 +142,7 @@ class Grade(Match):
         if all(part.weights is None and part.counterparts[0].is_whole for _, part in found):
             return None
         runs = [GradeRun(image, [part], None) for image, part in found]
-        for _ in counted(self.steps, progress):
+        for _ in counted(range(1, self.steps + 1)):
             for run in runs:
                 run.step()
         return fit_one_lut([run.wishes() for run in runs], example.palette)

@@ -54,12 +54,10 @@ def sample_frames(frames: Sequence[Picture], config: Config) -> tuple[Tensor, fl
     return torch.cat(parts, 1).to(color.working_dtype(frames[0].pixels)), sum(sizes)
 
 
-def fit_luts(
-    samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor, config: Config, progress: bool
-) -> Tensor:
+def fit_luts(samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor, config: Config) -> Tensor:
     """A LUT for each image's RGB ``samples`` ``(B, N, 3)``, which stand for so many ``pixels``."""
     lab, mass, counts = weighed_nodes(samples, pixels, config)
-    moves = em.move_colors(lab, mass, palettes, config, progress)
+    moves = em.move_colors(lab, mass, palettes, config)
     if not config.exact and torch.is_grad_enabled() and any(palette.requires_grad for palette in palettes):
         images = zip(moves, lab, mass, palettes, strict=True)
         moves = torch.stack([with_gradient(*image, em.in_long_steps(config)) for image in images])

@@ -40,17 +40,15 @@ class Nearest(EMMatch):
         return EMRun(self, source, operators.to_lab(source.pixels), self.palettes(examples, source), strengths)
 
     def fit_look(
-        self, frames: Sequence[Picture], example: Example, progress: bool, labels: Sequence[Labels] | None = None
+        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
     ) -> dict[str, Tensor]:
         samples, pixels = look.sample_frames(frames, self.config)
         palettes = self.palettes([example], Picture(samples.mT[:, :, None]))
-        (lut,) = look.fit_luts(
-            samples, pixels, palettes, samples.new_full((1,), self.config.strength), self.config, progress
-        )
+        (lut,) = look.fit_luts(samples, pixels, palettes, samples.new_full((1,), self.config.strength), self.config)
         return {"table": lut, "taps": equivalent_blur(self.config, lut.device).clone()}
 
     def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
-        fitted = look.fit_luts(*_samples_of(source), self.palettes(examples, source), strengths, self.config, False)
+        fitted = look.fit_luts(*_samples_of(source), self.palettes(examples, source), strengths, self.config)
         return {"table": fitted, "taps": equivalent_blur(self.config, fitted.device)}
 
     def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...runtime import chunks
-from ...runtime.fallback import describe, warn_once
+from ...runtime.notes import describe, warn_once
 from . import faiss_search
 
 Engine = Callable[[Tensor, Tensor, int], Tensor]

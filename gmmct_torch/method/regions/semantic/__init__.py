@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ....pictures.picture import Picture
+from ....runtime import context
 from ...correspondence import Counterpart
 from ...example import Example
 from ...match import Match
-from .. import edges, surfaces, watching
+from .. import edges, surfaces
 from ..grid import grid_of
 from ..pairing import prepare_regions
 from . import matching, model
@@ -112,7 +113,8 @@ def find(
     weights = _without_outlines(edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size)))
     their_weights = _example_weights(theirs, shares.T @ by_patch, their_lab, thumbnail)
     their_weights[their_weights < (_LEAST_WEIGHT_FOR_EM if match.runs_em else _LEAST_EXAMPLE_WEIGHT)] = 0
-    watching.report(trust * weights, their_weights)
+    if (report := context.current().on_regions) is not None:
+        report(trust * weights, their_weights)
 
     masks = torch.from_numpy(np.ascontiguousarray(np.moveaxis(their_weights, 2, 0))).to(thumbnail.pixels.device)
     counterparts = list(map(Counterpart, prepare_regions(match, thumbnail, list(masks))))

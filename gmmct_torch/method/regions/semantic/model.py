@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 
 from ....ops.thumbnails import block_means
 from ....pictures.picture import Picture
-from ....runtime.fallback import describe
+from ....runtime.notes import describe
 
 DEFAULT_MODEL, MODEL_VARIABLE = "facebook/dinov2-small", "GMMCT_MODEL"
 

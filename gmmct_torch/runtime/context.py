@@ -1,0 +1,44 @@
+"""What holds for a whole call, and is needed far below it.
+
+A public function says it once, with ``using``, as one would name a precision with ``torch.autocast``. This module does
+not import torch, since the command sets a context before it does.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+
+class Context(NamedTuple):
+    backend: str = "auto"
+    search: str = "auto"
+    checks_values: bool = True
+    """Whether values are read in order to refuse bad ones. If not, they are clamped."""
+    may_wait: bool = True
+    """Whether the host may wait for a GPU in order to save work, as by leaving out an image that is masked whole."""
+    progress: bool = False
+    is_only_job: bool = False
+    """Whether the process ends after this call, so that nothing that it compiles is used twice."""
+    on_note: Callable[[str], None] | None = None
+    """It gets each note in place of a warning, which Python would show only once."""
+    on_step: Callable[[], object] | None = None
+    """It is called before each iteration, and may raise to cancel the work."""
+    on_regions: Callable[[Any, Any], None] | None = None
+    """It gets the weights ``(h, w, regions)`` that ``semantic=True`` finds in a source and in its example."""
+
+
+_DEFAULT = Context()
+_context = ContextVar("gmmct_torch", default=_DEFAULT)
+
+current: Callable[[], Context] = _context.get
+
+
+@contextlib.contextmanager
+def using(**changes: Any) -> Iterator[None]:
+    """Within it, these fields of the context have other values."""
+    token = _context.set(current()._replace(**changes))
+    try:
+        yield
+    finally:
+        _context.reset(token)
