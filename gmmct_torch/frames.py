@@ -18,7 +18,7 @@ from .backends import choose_device
 from .config import BACKENDS, SEARCHES, Config, check_choice, check_switch, resolve
 from .method.clips import fades
 from .method.clips.shots import Shots
-from .method.grade.grading import Grading
+from .method.color_map import ColorMap
 from .method.grade.match import Grade
 from .method.match import Match
 from .method.recoloring import Place, check_is_one_table, prepare
@@ -140,8 +140,8 @@ class _Clip:
             picture = self._picture(frame).to(place.device)
             with place.computing(needs_grad=False):
                 strength = self._strength_for(picture)
-                grading = grade(picture) if strength else None
-            yield self._graded(picture, strength, grading, place, needs_grad)
+                color_map = grade(picture) if strength else None
+            yield self._graded(picture, strength, color_map, place, needs_grad)
 
     def paired(self, frames: Iterable[Any]) -> Iterator[Any]:
         """``frames`` are pairs of a frame with its mask, and an example."""
@@ -161,13 +161,13 @@ class _Clip:
             picture, original = self._picture(frame).to(place.device), _single(example, "example", self.example_mask)
             if original.requires_grad:
                 note(_HELD_FIXED.format("paired"))
-            grading, is_shared = None, False
+            color_map, is_shared = None, False
             with place.computing(needs_grad=False):
                 original = original.to(place.device)
                 if strength := self._strength_for(picture, original):
-                    grading, is_shared = grader.grading_for(picture, original)
+                    color_map, is_shared = grader.map_for(picture, original)
                 is_settled = is_shared or self.config.scene == "different"
-                ready = list(shots.add((picture, strength), picture, grading, is_settled))
+                ready = list(shots.add((picture, strength), picture, color_map, is_settled))
             yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in ready)
         yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in shots.finish())
 
@@ -175,15 +175,15 @@ class _Clip:
         return self.config.strength * fades.share_lit(picture, original) if picture.selected() else 0.0
 
     def _graded(
-        self, picture: Picture, strength: float, grading: Grading | None, place: Place, needs_grad: bool
+        self, picture: Picture, strength: float, color_map: ColorMap | None, place: Place, needs_grad: bool
     ) -> Any:
         records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
         if records:
             picture.check_carries_gradients("frame")
         with place.computing(records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-            if grading is None:
+            if color_map is None:
                 return picture.as_given(picture.untouched.clone())
-            return picture.as_given(grading.apply(picture, Strengths.of(strength, 1).on(place.device)))
+            return picture.as_given(color_map.apply(picture, Strengths.of(strength, 1).on(place.device)))
 
     def _picture(self, frame: tuple[Any, Any]) -> Picture:
         image, mask = frame
@@ -197,22 +197,26 @@ class _Clip:
         return place.match_for(dataclasses.replace(self.config, strength=1.0))
 
 
-def _fixed(match: Match, samples: list[Picture], example: Picture, place: torch.device) -> Callable[[Picture], Grading]:
+def _fixed(
+    match: Match, samples: list[Picture], example: Picture, place: torch.device
+) -> Callable[[Picture], ColorMap]:
     (prepared,) = prepare(match, example)
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
     chosen = [selected[index].to(place) for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
-    table = match.fit_look(chosen, prepared)["table"] if match.steps else luts.identity(LUT_SIZE, prepared.palette)
-    return lambda _: Grading(table[None])
+    if not match.steps:
+        return lambda _: ColorMap(luts.identity(LUT_SIZE, prepared.palette)[None])
+    color_map = match.fit(chosen, prepared, None).by_color_alone()
+    return lambda _: color_map
 
 
 def _following(
     match: Match, samples: list[Picture], example: Picture, place: torch.device
-) -> Callable[[Picture], Grading]:
+) -> Callable[[Picture], ColorMap]:
     from .method.clips.following import start_following
 
     assert isinstance(match, Grade)
     (prepared,) = prepare(match, example)
-    return start_following(match, samples, example, prepared).grading_for
+    return start_following(match, samples, example, prepared).map_for
 
 
 class _Zipped(Sequence[tuple[Any, Any]]):

@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from . import backends, graphs
-from .backends import choose_device, operators
+from .backends import choose_device
 from .backends.registry import register
 from .config import Config, resolve
 from .files import cube
 from .files import looks as look_files
-from .method.blending import blend_in, depending_on
-from .method.match import Match, match_named
+from .method.color_map import ColorMap, Guided
 from .method.recoloring import Place, check_is_one_table, check_labels_are_paired, prepare
+from .method.strengths import Strengths
 from .ops import color, luts
 from .ops.constants import LUT_SIZE
 from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
 from .pictures.labels import as_labels
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
-from .runtime import chunks, context, devices, limits, tracing
+from .runtime import context, devices, limits, tracing
 from .runtime.full_precision import FullPrecisionModule
 from .runtime.notes import note
 
@@ -158,31 +158,28 @@ def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool
     with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
         picture = picture.to(place.device)
         look = {name: part.to(place.device) if isinstance(part, Tensor) else part for name, part in parts.items()}
-        pixels = blend_in(picture, _graded(picture, look, kind, blur))
-        return picture.as_given(depending_on(pixels, [look["table"]]) if is_learned else pixels)
+        return picture.as_given(_color_map_of(look, blur).apply(picture))
 
 
-def _graded(picture: Picture, look: Mapping[str, Tensor], kind: str, blur: bool) -> Tensor:
-    if kind == "curves":
-        return _through_curves(picture.pixels, look["curves"], look["table"])
-    if kind == "table" or not blur:
-        return Match.apply_look(picture, look)
-    match = match_named(kind)
-    if kind == "nearest" or tracing.is_active():
-        return match.apply_look(picture, look)
-    if not (images := picture.selected()):
-        return picture.pixels
-    return picture.replace_images(images, match.apply_look(picture.select(images), look))
+def _color_map_of(parts: Mapping[str, Any], blur: bool) -> ColorMap:
+    """From the names of ``files.looks``."""
+    guided = None
+    if blur and "aimed" in parts:
+        guided = Guided(parts["aimed"][None], parts["finish"][None], *parts["window"].tolist())
+    return ColorMap(parts["table"][None], None, parts.get("curves"), parts.get("taps") if blur else None, guided)
 
 
-def _through_curves(pixels: Tensor, curves: Tensor, table: Tensor) -> Tensor:
-    """What a ``.cube`` file with a 1D part or a domain of its own does."""
-
-    def convert(images: slice, rows: slice) -> Tensor:
-        shaped = luts.look_up_curves(curves, color.to_unit(pixels[images, :, rows])).clamp(0, 1)
-        return color.from_unit(operators.apply_lut(shaped, table[None], None, None), pixels.dtype)
-
-    return chunks.map_pieces(convert, pixels, pixels.dtype, 4)
+def _parts_of(color_map: ColorMap, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The reverse of ``_color_map_of``."""
+    assert color_map.lut is not None and color_map.field is None
+    parts = {"table": color_map.lut[0].to(dtype)}
+    if color_map.blur is not None:
+        parts["taps"] = color_map.blur.clone()
+    if color_map.guided is not None:
+        lut, last_map, side, contrast = color_map.guided
+        window = torch.nn.functional.pad(torch.as_tensor(contrast).detach().view(1).to(lut), (1, 0), value=side)
+        parts |= {"aimed": lut[0], "finish": last_map[0], "window": window}
+    return parts
 
 
 def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: str, blur: bool) -> Tensor:
@@ -248,7 +245,8 @@ def fit_look(
             return Look(luts.identity(LUT_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
         if ours is not None:
             ours = list(itertools.compress(ours, (each.size for picture in pictures for each in picture.selections)))
-        parts = match.fit_look(frames, prepared, ours)
+        color_map = match.fit(frames, prepared, Strengths.of(config.strength, 1).on(place.device), ours)
+        parts = _parts_of(color_map, color.working_dtype(frames[0].pixels))
         if needs_grad and not parts["table"].requires_grad:
             note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
         return Look(**parts, blur=blur).to(home)

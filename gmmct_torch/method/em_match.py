@@ -7,11 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..backends import operators
-from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import limits
-from .blending import blend_in
+from .color_map import ColorMap
 from .correspondence import Correspondence
 from .em import EM, of_colors
 from .example import Example
@@ -42,12 +40,12 @@ class EMMatch(Match):
         """``start``, with ``exact=True``."""
 
     @abstractmethod
-    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
-        """What ``fit_look`` gives for each image by itself, stacked, and as far as ``apply_look`` needs it."""
+    def fit_each(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> ColorMap:
+        """What ``fit`` gives for each image by itself, as far as applying it needs."""
 
     @abstractmethod
     def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
-        """The Lab colors ``(B, N, 3)`` that ``fit_looks`` runs the EM on, and their mass."""
+        """The Lab colors ``(B, N, 3)`` that ``fit_each`` runs the EM on, and their mass."""
 
     def start_regions(
         self,
@@ -65,15 +63,13 @@ class LookRun:
 
     def __init__(self, match: EMMatch, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> None:
         self._match, self._source, self._examples, self._iteration = match, source, examples, 0
-        self._strengths = source.pixels.new_ones(len(source), dtype=torch.float32) if strengths is None else strengths
+        self._strengths = strengths
 
     def step(self) -> None:
         self._iteration += 1
 
     def pixels(self, is_last: bool) -> Tensor:
-        match = self._so_far()
-        looks = match.fit_looks(self._source, self._examples, self._strengths)
-        return blend_in(self._source, match.apply_look(self._source, looks))
+        return self._so_far().fit_each(self._source, self._examples, self._strengths).apply(self._source)
 
     @torch.no_grad()
     def nll(self) -> Tensor:
@@ -92,11 +88,7 @@ class EMRun:
     def __init__(
         self, match: Match, source: Picture, colors: Tensor, palettes: Sequence[Tensor], strengths: Tensor | None
     ) -> None:
-        self._match, self._source = match, source
-        self._blend = self._where = source.blend()
-        if strengths is not None:
-            factors = strengths.to(color.working_dtype(source.pixels)).view(-1, 1, 1, 1)
-            self._blend = factors if self._blend is None else factors * self._blend
+        self._match, self._source, self._strengths = match, source, strengths
         self._em = EM(colors, source.mass(), palettes, match.config)
 
     def step(self) -> None:
@@ -109,13 +101,7 @@ class EMRun:
         displacement, iteration = self._em.displacement(), self._em.iteration
         if is_last:
             del self._em
-        lab, displacement = self._change(displacement, iteration)
-        if torch.is_grad_enabled():
-            lab = lab.clone()
-        lab = lab.add_(displacement) if self._blend is None else lab.addcmul_(displacement, self._blend)
-        del displacement
-        return self._source.keep_unblended(operators.to_rgb(lab, self._source.pixels), self._where)
+        return ColorMap(moves=self._moves(displacement, iteration)).apply(self._source, self._strengths)
 
-    def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
-        """The source in Lab, which is made again to save memory, and the change to it."""
-        return operators.to_lab(self._source.pixels), displacement
+    def _moves(self, displacement: Tensor, iteration: int) -> Tensor:
+        return displacement

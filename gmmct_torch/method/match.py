@@ -2,17 +2,16 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 from torch import Tensor
 
-from ..backends import operators
 from ..config import Config
-from ..ops import luts
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
+from .color_map import ColorMap
 from .correspondence import Correspondence
 from .example import Example
 
@@ -70,22 +69,18 @@ class Match(ABC):
         """
 
     @abstractmethod
-    def fit_look(
-        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
-    ) -> dict[str, Tensor]:
-        """The tensors of a look (see ``files.looks.KINDS``), for all the images of ``frames`` together.
-
-        Only a grade takes ``labels``, one for each image.
-        """
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        example: Example,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
+        """One map with a LUT for all the images of ``frames`` together. Only a grade takes ``labels``, one each."""
 
     def for_regions(self, stretch: Tensor | None = None) -> "Match":
         """The match that prepares and runs single regions. ``stretch`` is that of their whole pictures."""
         return self
-
-    @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
-        """The pixels through what ``fit_look`` gave, or through a batch of such looks."""
-        return operators.apply_lut(picture.pixels, luts.as_batch(look["table"]), None, None)
 
 
 def match_named(name: str) -> type[Match]:

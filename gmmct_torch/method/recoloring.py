@@ -20,7 +20,6 @@ from ..runtime import chunks, context, devices, limits
 from ..runtime.notes import counted, note
 from . import regions
 from .blank import warn_if_blank, warn_if_nearly_black
-from .blending import depending_on
 from .correspondence import Correspondence
 from .example import Example
 from .match import Match, Run, match_named
@@ -246,3 +245,9 @@ class _Batch:
         if self._run:
             values[slice(None) if len(self._active) == len(values) else self._active] = self._run.nll().to(values.dtype)
         return values
+
+
+def depending_on(pixels: Tensor, inputs: Sequence[Tensor | None]) -> Tensor:
+    """``pixels``, with a gradient of zero for the ``inputs`` that took no part. Distributed training waits for one."""
+    learned = [each.flatten()[:0].sum() for each in inputs if each is not None and each.requires_grad]
+    return pixels - sum(nothing.to(pixels) for nothing in learned) if learned else pixels

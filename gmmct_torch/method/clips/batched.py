@@ -10,7 +10,6 @@ from ...config import Config
 from ...ops import color
 from ...pictures.picture import Picture
 from ..example import Example
-from ..grade.grading import Grading
 from ..recoloring import Place, check_is_one_table, prepare
 from ..strengths import Strengths
 from . import fades
@@ -35,6 +34,6 @@ def recolor_clips(
                 continue
             prepared = example.to(place.device) if isinstance(example, Example) else prepare(match, example)[0]
             fitted_on = own.select([shown[place] for place in fades.spread(len(shown), fades.MOST_SAMPLES)])
-            lut = match.fit_look([fitted_on], prepared)["table"][None]
-            results.append(Grading(lut).apply(own, strengths.select([clip.start]).on(place.device)))
+            color_map = match.fit([fitted_on], prepared, None).by_color_alone()
+            results.append(color_map.apply(own, strengths.select([clip.start]).on(place.device)))
         return frames.as_given(color.rearrange(lambda *parts: torch.cat(parts), *results))  # type: ignore[no-any-return]

@@ -15,10 +15,10 @@ from torch import Tensor
 from ...ops import color, luts
 from ...ops.constants import LUT_SIZE
 from ...pictures.picture import Picture
+from ..color_map import ColorMap
 from ..correspondence import Pairs
 from ..example import Example
 from ..grade import constants
-from ..grade.grading import Grading
 from ..grade.match import Grade
 from ..grade.pairs_fit import PairsFit
 from ..grade.views import SharedScene, View
@@ -87,12 +87,12 @@ class Follower:
         self._opening_contrast, self._before_fade = opening_contrast, None
         self._history.clear()
 
-    def grading_for(self, image: Picture) -> Grading:
+    def map_for(self, image: Picture) -> ColorMap:
         """The grade of the next frame."""
         if self._opening_contrast and self._opening_frames < fades.LONGEST_FADE:
             self._opening_frames += 1
             if fades.is_still_rising(fades.contrast_of(image), self._opening_contrast):
-                return Grading(self._table)
+                return ColorMap(self._table)
             self._opening_contrast = 0.0
 
         (frame,) = View.of(image, _SIDE)
@@ -100,7 +100,7 @@ class Follower:
             self._update(frame)
         if self._before_fade is not None:
             self._table = self._table.lerp(self._before_fade.to(self._table.dtype), _EASE)
-        return Grading(self._table)
+        return ColorMap(self._table)
 
     def _has_changed(self, frame: View) -> bool:
         colors = frame.scene.rgb[::2, ::2].reshape(-1, 3) / 255
@@ -174,10 +174,11 @@ def start_following(match: Grade, samples: Sequence[Picture], example: Picture, 
                 break
         shown = int(np.argmax(shares))
 
-    table = match.fit_look([samples[shown].to(device)], prepared)["table"][None]
+    table = match.fit([samples[shown].to(device)], prepared, None).lut
+    assert table is not None
     follower = Follower(table, view)
     for sample in samples[shown::-1] if shown else ():
-        follower.grading_for(sample.to(device))
+        follower.map_for(sample.to(device))
     follower.begin_clip(fades.contrast_of(samples[0]))
     return follower
 

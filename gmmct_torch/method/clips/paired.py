@@ -16,8 +16,8 @@ from ...backends import operators
 from ...ops import color, fields
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
+from ..color_map import ColorMap
 from ..correspondence import Correspondence
-from ..grade.grading import Grading
 from ..grade.match import Grade
 from ..grade.views import SharedScene, sample, views_of
 
@@ -44,7 +44,7 @@ jump by this much in scaled Lab, as at a cut."""
 class _Kept:
     """The last whole fit."""
 
-    grading: Grading
+    color_map: ColorMap
     places: Tensor
     """``(h, w, 2)``: where each pixel of the small frame lay in the example, from 0 to 1."""
     shapes: tuple[torch.Size, torch.Size]
@@ -68,7 +68,7 @@ class PairedFrames:
         self._kept: _Kept | None = None
         self._by_statistics: tuple[Tensor, Tensor] | None = None  # the last table, and the frames' mean colors
 
-    def grading_for(self, image: Picture, example: Picture) -> tuple[Grading, bool]:
+    def map_for(self, image: Picture, example: Picture) -> tuple[ColorMap, bool]:
         """The grade of the next frame, and whether the ``example`` was found to show the same scene."""
         shapes = image.pixels.shape, example.pixels.shape
         ours, theirs = views_of(image, 3 * _SIDE), views_of(example, 3 * _SIDE)
@@ -77,27 +77,27 @@ class PairedFrames:
             kept.age += 1
             touch_up = self._touch_up(kept, ours, theirs)
             if touch_up.error <= _WORSE * kept.error + _NOISE and touch_up.size <= _MOST_TOUCH_UP:
-                return _followed_by(kept.grading, touch_up.factors), True
+                return _followed_by(kept.color_map, touch_up.factors), True
 
         (prepared,) = self._match.prepare(example)
         (scene,) = self._match.shared_scenes(image, [prepared])
         run = self._match.run_with(image, [scene], lambda _: Correspondence.of_wholes(prepared), None)
         for _ in range(self._match.steps):
             run.step()
-        (grading,) = run.gradings()
+        (color_map,) = run.color_maps()
         if scene is None:
             self._kept = None
-            return self._eased(grading, ours, theirs), False
+            return self._eased(color_map, ours, theirs), False
 
-        self._by_statistics, self._kept = None, _Kept(grading, _places_of(scene), shapes)
+        self._by_statistics, self._kept = None, _Kept(color_map, _places_of(scene), shapes)
         own = self._touch_up(self._kept, ours, theirs)
         self._kept.bias, self._kept.error = own.factors, own.error
-        return grading, True
+        return color_map, True
 
     def _touch_up(self, kept: _Kept, ours: Tensor, theirs: Tensor) -> _TouchUp:
         """What the kept grade needs to suit these views."""
         size = kept.places.shape[0], kept.places.shape[1]
-        graded = fields.pool(kept.grading.recolor(ours[:, :3]), size)
+        graded = fields.pool(kept.color_map.recolor(Picture(ours[:, :3])), size)
         small = fields.pool(theirs, fields.grid_shape(theirs.shape, _SIDE))[0]
         laid = sample(small, kept.places * kept.places.new_tensor(small.shape[:0:-1]) - 0.5)[None]
         misses = laid[:, :3] - graded
@@ -107,14 +107,14 @@ class PairedFrames:
         rgb, missed, counts = (planes.flatten(2)[0].T for planes in (graded, misses, weights))
         return _fit_touch_up(rgb, missed, counts, kept.bias)
 
-    def _eased(self, grading: Grading, ours: Tensor, theirs: Tensor) -> Grading:
-        assert grading.table is not None
-        table = grading.table
+    def _eased(self, color_map: ColorMap, ours: Tensor, theirs: Tensor) -> ColorMap:
+        assert color_map.lut is not None
+        table = color_map.lut
         means = operators.rows_to_lab(torch.cat([view[:, :3].mean((2, 3)) for view in (ours, theirs)]))
         if self._by_statistics is not None and (means - self._by_statistics[1]).norm(dim=1).amax() < _CUT:
             table = self._by_statistics[0].lerp(table, _EASE)
         self._by_statistics = table, means
-        return Grading(table)
+        return ColorMap(table)
 
 
 def _terms(rgb: Tensor) -> Tensor:
@@ -144,14 +144,14 @@ def _ridge() -> np.ndarray:
     return np.diag(_RIDGES)
 
 
-def _followed_by(grading: Grading, touch_up: Tensor) -> Grading:
+def _followed_by(color_map: ColorMap, touch_up: Tensor) -> ColorMap:
     """A field is affine, and small beside the table, so it takes the touch-up's slopes alone."""
-    assert grading.table is not None
-    table = grading.table + _terms(grading.table) @ touch_up.to(grading.table)
-    if grading.field is None:
-        return Grading(table)
-    coefficients = grading.field.unflatten(1, (4, 3)).movedim(2, -1).to(touch_up)
-    return Grading(table, (coefficients + coefficients @ touch_up[:3]).movedim(-1, 2).flatten(1, 2))
+    assert color_map.lut is not None
+    table = color_map.lut + _terms(color_map.lut) @ touch_up.to(color_map.lut)
+    if color_map.field is None:
+        return ColorMap(table)
+    coefficients = color_map.field.unflatten(1, (4, 3)).movedim(2, -1).to(touch_up)
+    return ColorMap(table, (coefficients + coefficients @ touch_up[:3]).movedim(-1, 2).flatten(1, 2))
 
 
 def _places_of(scene: SharedScene) -> Tensor:

@@ -17,7 +17,7 @@ from ...ops import fields
 from ...ops.thumbnails import block_means
 from ...pictures.picture import Picture
 from ...runtime.notes import note
-from ..grade.grading import Grading
+from ..color_map import ColorMap
 
 Frame = TypeVar("Frame")
 
@@ -36,39 +36,39 @@ class Shots(Generic[Frame]):
     copy: Callable[[Frame], Frame]
     _count: int = 0
     _sketch: Tensor | None = None
-    _last_fit: Grading | None = None
+    _last_fit: ColorMap | None = None
     _is_fitted: bool = False  # whether that fit is of the present shot
     _waited: int = 0
-    _held: list[tuple[int, Frame, Grading]] = field(default_factory=list)
+    _held: list[tuple[int, Frame, ColorMap]] = field(default_factory=list)
     _strays: list[int] = field(default_factory=list)  # the numbers of frames that took another frame's fit
 
     def add(
-        self, frame: Frame, image: Picture, grading: Grading | None, is_shared: bool
-    ) -> Iterator[tuple[Frame, Grading | None]]:
-        """A frame that is left as it is has no ``grading``."""
+        self, frame: Frame, image: Picture, color_map: ColorMap | None, is_shared: bool
+    ) -> Iterator[tuple[Frame, ColorMap | None]]:
+        """A frame that is left as it is has no ``color_map``."""
         self._count += 1
-        if self._is_cut(image) or grading is None:
+        if self._is_cut(image) or color_map is None:
             yield from self._release(self._last_fit)
             self._is_fitted, self._waited = False, 0
-        if grading is None or is_shared:
-            yield from self._release(grading)
-            self._last_fit, self._is_fitted = grading or self._last_fit, is_shared
+        if color_map is None or is_shared:
+            yield from self._release(color_map)
+            self._last_fit, self._is_fitted = color_map or self._last_fit, is_shared
             self._tell()
-            yield frame, grading
+            yield frame, color_map
         elif self._is_fitted:
             self._strays.append(self._count)
             yield frame, self._last_fit
         else:
             self._waited += 1
-            self._held.append((self._count, self.copy(frame), grading))
+            self._held.append((self._count, self.copy(frame), color_map))
             if self._waited > _MOST_HELD:
                 yield from self._release(None)
 
-    def finish(self) -> Iterator[tuple[Frame, Grading | None]]:
+    def finish(self) -> Iterator[tuple[Frame, ColorMap | None]]:
         yield from self._release(self._last_fit)
         self._tell()
 
-    def _release(self, fit: Grading | None) -> Iterator[tuple[Frame, Grading]]:
+    def _release(self, fit: ColorMap | None) -> Iterator[tuple[Frame, ColorMap]]:
         """Without a ``fit``, each held frame keeps its own, by statistics."""
         while self._held:
             number, frame, own = self._held.pop(0)

@@ -7,8 +7,9 @@ from torch.nn import functional
 from ...ops import color, luts, palette
 from ...ops.constants import LUT_SIZE
 from ...runtime import devices
+from ..thumbnails import Thumbnails
 from . import constants
-from .cells import Cells, Thumbnails
+from .cells import Cells
 
 
 def may_count_nodes(pixels: Tensor) -> bool:

@@ -8,12 +8,13 @@ from torch import Tensor
 from ...backends import operators
 from ...config import Config
 from ...ops import luts
-from ...ops.constants import LUT_SIZE
+from ...ops.constants import LUT_SIZE, THUMBNAIL_SIDE
 from ...ops.sampling import take
 from .. import em
+from ..color_map import ColorMap, Guided
 from ..example import Example
+from ..thumbnails import Thumbnails
 from . import transport
-from .cells import Thumbnails
 from .constants import Schedule
 
 _SAMPLES, _QUICK_SAMPLES = 1 << 13, 1 << 11
@@ -43,9 +44,10 @@ class Transported:
         """What the EM starts from, in Lab, and its mass."""
         return operators.rows_to_lab(self._moved), torch.ones_like(self._moved[..., 0])
 
-    def looks(self, strengths: Tensor, with_table: bool) -> dict[str, Tensor]:
-        """``table`` stands alone. The steeper ``aimed`` goes through the guided filter; docs/looks.md has the keys."""
+    def color_map(self, strengths: Tensor | None, with_lut: bool) -> ColorMap:
+        """Its LUT for the guided filter is too steep to stand alone. ``with_lut``, it gets a second one that can."""
         source, fit, (after, mass) = self._source, self._fit, self.colors()
+        strengths = source.new_ones(len(source)) if strengths is None else strengths
         strengths, before = strengths.to(source.dtype).view(-1, 1, 1), operators.rows_to_lab(source)
         covered = em.share_covered(self._config, self._config.iterations)
         shift = em.move_colors(after, mass, self._palettes, self._config)
@@ -54,8 +56,8 @@ class Transported:
 
         missing = (result - source.lerp(self._moved, share)) / share.clamp(min=_LEAST_SHARE)
         aimed = fit.tables + luts.regress(source, missing, (17, LUT_SIZE))
-        parts = {"aimed": aimed, "finish": (share * fit.last_map).to(aimed.dtype), "contrast": fit.contrast}
-        if with_table:
-            change = luts.regress(source, result - source, (3, 5, 9, 17, LUT_SIZE))
-            parts["table"] = (luts.identity(LUT_SIZE, source) + change).clamp(0, 1)
-        return parts
+        guided = Guided(aimed, (share * fit.last_map).to(aimed.dtype), THUMBNAIL_SIDE, fit.contrast)
+        if not with_lut:
+            return ColorMap(guided=guided)
+        change = luts.regress(source, result - source, (3, 5, 9, 17, LUT_SIZE))
+        return ColorMap((luts.identity(LUT_SIZE, source) + change).clamp(0, 1), guided=guided)

@@ -1,11 +1,10 @@
 """The transport, and the EM from where it leaves the colors."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ...backends import operators
 from ...ops import color
@@ -15,13 +14,15 @@ from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from .. import em
+from ..color_map import ColorMap, Guided
 from ..em_match import EMMatch, EMRun
 from ..example import Example
 from ..match import Match, Run
 from ..palettes import palette_samples
+from ..thumbnails import Thumbnails
 from . import transport
 from .bumps import may_count_nodes
-from .cells import Cells, Thumbnails
+from .cells import Cells
 from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
 from .look import Transported
 
@@ -51,7 +52,7 @@ class Distribution(EMMatch):
         dtype, colors, differences = color.working_dtype(source.pixels), [], []
         for run, small in self._thumbnails(source, examples):
             fit = transport.fit_luts(small, examples[run], self.schedule, self._stretch(run))
-            colors.append(operators.to_lab(_apply(source.pixels[run], small, fit.tables, fit.last_map, dtype)))
+            colors.append(operators.to_lab(small.recolor(source.pixels[run], fit.tables, fit.last_map, dtype)))
             differences.append(fit.difference)
         transported = chunks.join(colors)
         del colors  # before the EM takes its memory
@@ -59,23 +60,24 @@ class Distribution(EMMatch):
             self, source, transported, [example.palette for example in examples], strengths, torch.cat(differences)
         )
 
-    def fit_look(
-        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
-    ) -> dict[str, Tensor]:
-        small = Thumbnails(frames, joined=True)
-        strength = small.rgb.new_full((1,), self.config.strength)
-        looks = Transported(small, [example], self.config, self.schedule).looks(strength, True)
-        window = functional.pad(looks.pop("contrast").to(looks["table"].dtype), (1, 0), value=THUMBNAIL_SIDE)
-        return {name: part[0] for name, part in looks.items()} | {"window": window}
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        example: Example,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
+        return Transported(Thumbnails(frames, 1), [example], self.config, self.schedule).color_map(strengths, True)
 
-    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
-        looks = [
-            Transported(small, examples[run], self.config, self.schedule, self._stretch(run)).looks(
-                strengths[run], with_table=False
-            )
+    def fit_each(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> ColorMap:
+        guided = [
+            Transported(small, examples[run], self.config, self.schedule, self._stretch(run))
+            .color_map(None if strengths is None else strengths[run], False)
+            .guided
             for run, small in self._thumbnails(source, examples)
         ]
-        return {name: chunks.join([each[name] for each in looks]) for name in looks[0]}
+        lut, last_map, contrast = (chunks.join([each[place] for each in guided]) for place in (0, 1, 3))
+        return ColorMap(guided=Guided(lut, last_map, THUMBNAIL_SIDE, contrast))
 
     def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
         runs = self._thumbnails(source, examples)
@@ -99,14 +101,6 @@ class Distribution(EMMatch):
     def _stretch(self, images: slice) -> Tensor | None:
         return None if self.stretch is None else self.stretch[images]
 
-    @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
-        side, contrast = look["window"].tolist() if "window" in look else (THUMBNAIL_SIDE, look["contrast"])
-        thumbnails = Thumbnails([picture], False, side, contrast)
-        count = picture.pixels.shape[0]
-        aimed, last_map = look["aimed"].expand(count, -1, -1, -1, -1), look["finish"].expand(count, -1, -1)
-        return _apply(picture.pixels, thumbnails, aimed, last_map, picture.pixels.dtype)
-
 
 def _shape_of_targets(example: Example) -> tuple[bool, int]:
     """Examples that agree in this can be stacked: whether they have cells, and how many colors stand for them."""
@@ -128,23 +122,6 @@ class _Run(EMRun):
         super().__init__(match, source, transported, palettes, strengths)
         self._transported, self._difference = transported, difference
 
-    def _change(self, displacement: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
+    def _moves(self, displacement: Tensor, iteration: int) -> Tensor:
         lab, share = operators.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
-        shift = transport.limit_shift(displacement, self._difference)
-        return lab, (self._transported - lab).mul_(share).add_(shift)
-
-
-def _apply(pixels: Tensor, thumbnails: Thumbnails, tables: Tensor, last_map: Tensor, dtype: torch.dtype) -> Tensor:
-    """Each image through its table and the guided filter. Outside its selection's box it is black."""
-    whole = None
-    for part in thumbnails.parts:
-        where = part.images, slice(None), *part.box
-        result = operators.apply_field(
-            pixels[where], part.filter.fit(tables[part.images], last_map[part.images]), dtype, None
-        )
-        if result.shape == pixels.shape:
-            return result
-        whole = result.new_zeros(pixels.shape) if whole is None else whole
-        whole[where] = result
-    assert whole is not None
-    return whole
+        return (self._transported - lab).mul_(share).add_(transport.limit_shift(displacement, self._difference))

@@ -18,9 +18,10 @@ from ...ops.constants import EDGE_CONTRAST, LUT_SIZE
 from ...ops.contrast import stretch_of
 from ...ops.difference import difference_of
 from ..example import Example
+from ..thumbnails import Thumbnails
 from . import constants
 from .bumps import Bumps, used_nodes
-from .cells import Cells, Thumbnails
+from .cells import Cells
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from ...backends import operators
 from ...ops import fields
 from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
+from ..color_map import ColorMap
 from ..correspondence import Correspondence
 from . import guards
-from .grading import Grading
 
 _CELLS = 160
 """Along the longer side. A cell's window then reaches past the mixed pixels of an edge to the pure ones beside it."""
@@ -25,14 +25,14 @@ _MIXED = 0.1
 """A pixel whose color lies so far between its opposite neighbors' counts half."""
 
 
-def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: Tensor | None) -> Grading:
+def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: Tensor | None) -> ColorMap:
     """``grid`` is one image, and ``tables`` has one for each of its ``regions``.
 
     The picture goes through the table ``base`` first, if there is one, and the field makes up the difference.
     """
     rgb = grid.pixels
     graded = operators.apply_lut(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
-    before = rgb if base is None else Grading(base).recolor(rgb)
+    before = rgb if base is None else ColorMap(base).recolor(Picture(rgb))
     assert regions.weights is not None
     after = (graded * regions.weights[:, None]).sum(0, keepdim=True)
     if regions.is_guessed:
@@ -45,7 +45,7 @@ def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: T
         counts = counts * (grid.mask > 0)
     cells = fields.grid_shape(rgb.shape, _CELLS)
     contrast = _CONTRAST / stretch_of_pixels(rgb, grid.mask).to(rgb.dtype)
-    return Grading(base, fields.Regression(rgb, counts, cells, contrast).fit(after - before))
+    return ColorMap(base, fields.Regression(rgb, counts, cells, contrast).fit(after - before))
 
 
 def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from ...backends import operators
 from ...ops import fields, luts
 from ...ops.constants import LUT_SIZE
 from ...ops.guided_filter import affine_change
+from ..color_map import ColorMap
 from . import constants
-from .grading import Grading
 from .pairs_fit import PairsFit
 from .views import SharedScene, sample
 
@@ -79,7 +79,7 @@ class LocalFit:
             self._explained = self._change_of_pairs()
         self._round += 1
 
-    def grading(self) -> Grading:
+    def color_map(self) -> ColorMap:
         plain = self._plain.table(LUT_SIZE)
         stiff = luts.enlarge(self._stiff.unguarded_table(constants.ROUND_LUT_SIZE), LUT_SIZE)
         left_by_plain, left_by_stiff = self._left_by(plain), self._left_by(stiff)
@@ -93,7 +93,7 @@ class LocalFit:
         weights = self._weights(torch.where(is_plain, left_by_plain, missed_by_stiff))
         noise = torch.where(is_plain, _NOISE_AFTER_PLAIN, _NOISE_AFTER_STIFF)
         field = self._fit_field(torch.where(is_plain, left_by_plain, left_by_stiff), weights, _LEVELS, noise)
-        return Grading(torch.where(is_plain, plain, stiff), field)
+        return ColorMap(torch.where(is_plain, plain, stiff), field)
 
     def nll(self) -> Tensor:
         return torch.minimum(self._plain.nll(), self._stiff.nll(self._explained))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...ops import color, luts
+from ...ops import color
 from ...ops.constants import LUT_SIZE
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
@@ -15,10 +15,10 @@ from ...runtime import limits
 from ...runtime.notes import counted, note
 from .. import regions
 from ..clips import fades
+from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
 from ..example import Example
 from ..match import Match
-from ..strengths import Strengths
 from . import constants
 from .fits import Fits, Statistics, cells_of, samples_of
 from .local_fit import LocalFit
@@ -97,9 +97,13 @@ class Grade(Match):
                 parts.append(_with_pairs(find_regions(image), scene))
         return GradeRun(source, parts, strengths)
 
-    def fit_look(
-        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
-    ) -> dict[str, Tensor]:
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        example: Example,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
         searched = images[:: -(-len(images) // _MOST_FRAMES)]
         count = constants.PAIRS if len(searched) == 1 else constants.PAIRS // 2
@@ -120,8 +124,7 @@ class Grade(Match):
         else:
             samples = torch.cat([samples_of(image)[0] for image in images])
             fitted = self._fitted(Statistics(samples, example, color.working_dtype(frames[0].pixels)))
-        strength = Strengths.of(self.config.strength, 1).on(example.palette.device)
-        return {"table": luts.weaken(fitted, strength)[0].to(color.working_dtype(frames[0].pixels))}
+        return ColorMap(fitted).weakened(strengths)
 
     def _fitted(self, evidence: Pairs | Statistics) -> Tensor:
         fits = Fits([evidence])

@@ -11,12 +11,12 @@ from ...ops.constants import LUT_SIZE
 from ...ops.luts import identity
 from ...pictures.picture import Picture
 from ...runtime import chunks
+from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
 from ..regions.grid import grid_of
 from . import constants
 from .by_region import blend_tables
 from .fits import Fits, Statistics, samples_of
-from .grading import Grading
 from .local_fit import LocalFit
 from .one_lut import Wishes
 
@@ -57,21 +57,21 @@ class GradeRun:
 
     def pixels(self, is_last: bool) -> Tensor:
         if self._is_plain:
-            return Grading(self._fits.tables(LUT_SIZE)).apply(self._source, self._strengths)
+            return ColorMap(self._fits.tables(LUT_SIZE)).apply(self._source, self._strengths)
         results = []
-        for image, grading in enumerate(self.gradings()):
+        for image, color_map in enumerate(self.color_maps()):
             strength = None if self._strengths is None else self._strengths[image : image + 1]
-            results.append(grading.apply(self._source.select([image]), strength))
+            results.append(color_map.apply(self._source.select([image]), strength))
         return color.rearrange(lambda *images: chunks.join(images), *results)
 
-    def gradings(self) -> Iterator[Grading]:
+    def color_maps(self) -> Iterator[ColorMap]:
         """One for each image."""
         fitted = functools.cache(lambda: self._fits.tables(LUT_SIZE))
         for image, part in enumerate(self._parts):
             if isinstance(part, LocalFit):
-                yield part.grading()
+                yield part.color_map()
             elif part.weights is None:
-                yield Grading(fitted()[self._spans[image]])
+                yield ColorMap(fitted()[self._spans[image]])
             else:
                 tables = fitted()[self._spans[image]]
                 yield blend_tables(self._grids[image], part, tables, _base_table(part, tables))

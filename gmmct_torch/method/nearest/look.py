@@ -54,7 +54,9 @@ def sample_frames(frames: Sequence[Picture], config: Config) -> tuple[Tensor, fl
     return torch.cat(parts, 1).to(color.working_dtype(frames[0].pixels)), sum(sizes)
 
 
-def fit_luts(samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor, config: Config) -> Tensor:
+def fit_luts(
+    samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor | None, config: Config
+) -> Tensor:
     """A LUT for each image's RGB ``samples`` ``(B, N, 3)``, which stand for so many ``pixels``."""
     lab, mass, counts = weighed_nodes(samples, pixels, config)
     moves = em.move_colors(lab, mass, palettes, config)
@@ -67,6 +69,7 @@ def fit_luts(samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengt
     # Where the source has few colors, the EM had little to go by: diffuse the moves there.
     for _ in range(_SMOOTHING_PASSES if config.exact else 0):
         moves = luts.soften(moves).lerp(own, trust.view(*own.shape[:4], 1))
+    strengths = moves.new_ones(len(moves)) if strengths is None else strengths
     return operators.lut_of_moves(moves, trust, strengths, 1 if config.exact else _QUICK_SPACING)
 
 

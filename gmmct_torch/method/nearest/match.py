@@ -1,17 +1,18 @@
 """The EM from the source's own colors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ...backends import operators
-from ...ops import color, luts
+from ...ops import color
 from ...ops.blur import equivalent_blur
 from ...ops.sampling import sample_pixels
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
+from ..color_map import ColorMap
 from ..em_match import EMMatch, EMRun
 from ..example import Example
 from ..match import Run
@@ -39,26 +40,24 @@ class Nearest(EMMatch):
     def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
         return EMRun(self, source, operators.to_lab(source.pixels), self.palettes(examples, source), strengths)
 
-    def fit_look(
-        self, frames: Sequence[Picture], example: Example, labels: Sequence[Labels] | None = None
-    ) -> dict[str, Tensor]:
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        example: Example,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
         samples, pixels = look.sample_frames(frames, self.config)
         palettes = self.palettes([example], Picture(samples.mT[:, :, None]))
-        (lut,) = look.fit_luts(samples, pixels, palettes, samples.new_full((1,), self.config.strength), self.config)
-        return {"table": lut, "taps": equivalent_blur(self.config, lut.device).clone()}
+        lut = look.fit_luts(samples, pixels, palettes, strengths, self.config)
+        return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
 
-    def fit_looks(self, source: Picture, examples: Sequence[Example], strengths: Tensor) -> dict[str, Tensor]:
+    def fit_each(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> ColorMap:
         fitted = look.fit_luts(*_samples_of(source), self.palettes(examples, source), strengths, self.config)
-        return {"table": fitted, "taps": equivalent_blur(self.config, fitted.device)}
+        return ColorMap(fitted, blur=equivalent_blur(self.config, fitted.device))
 
     def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
         return look.weighed_nodes(*_samples_of(source), self.config)[:2]
-
-    @staticmethod
-    def apply_look(picture: Picture, look: Mapping[str, Tensor]) -> Tensor:
-        blend = picture.blend()
-        selected = None if blend is None else (blend > 0).to(blend.dtype)
-        return operators.apply_lut(picture.pixels, luts.as_batch(look["table"]), look["taps"], selected)
 
     def palettes(self, examples: Sequence[Example], source: Picture) -> list[Tensor]:
         """Each example's palette, with the rare colors that suit its image of ``source``."""
