@@ -51,7 +51,7 @@ and one that is four times too dark 0.25."""
 SPAN_OUTLIERS = 0.01
 """The share of the colors at each end that does not count toward the span, such as a lamp."""
 MOST_STRETCH = 16.0
-"""A fainter picture holds little but the steps of 8 bits."""
+"""A fainter picture holds little but noise, so its stretch falls again, down to 1 for a flat one."""
 
 # Optimal transport
 SINKHORN_ITERATIONS, SINKHORN_PLAIN_ITERATIONS, SINKHORN_OVERSHOOT = 20, 2, 1.7

@@ -12,8 +12,9 @@ _SAMPLES = 1024
 def stretch_of(rgb: Tensor) -> Tensor:
     """``(B,)``: the factor that gives the colors ``(B, N, 3)`` a usual contrast. It is 1 for ordinary pictures."""
     ordered, skipped = rgb.sort(1).values, int(SPAN_OUTLIERS * rgb.shape[1])
-    span = (ordered[:, -1 - skipped] - ordered[:, skipped]).amax(1).clamp(min=1 / MOST_STRETCH)
-    return span ** -((USUAL_SPAN - span) / (USUAL_SPAN - FAINT_SPAN)).clamp(0, 1)
+    span = (ordered[:, -1 - skipped] - ordered[:, skipped]).amax(1).clamp(min=1e-6)
+    stretch = span ** -((USUAL_SPAN - span) / (USUAL_SPAN - FAINT_SPAN)).clamp(0, 1)
+    return stretch.minimum(MOST_STRETCH**2 * span).clamp(min=1)
 
 
 def stretch_of_pixels(pixels: Tensor, mass: Tensor | None) -> Tensor:

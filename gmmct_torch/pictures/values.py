@@ -73,7 +73,8 @@ def in_range(values: Tensor, name: str, visible: Callable[[], Tensor | None] = l
 
 
 def _extremes(values: Tensor) -> list[float]:
-    return torch.stack([values.detach().amin(), values.detach().amax()]).tolist()
+    least, most = values.detach().amin(), values.detach().amax()
+    return [least.item(), most.item()] if values.is_cpu else torch.stack([least.float(), most.float()]).tolist()
 
 
 def _check_scale(values: Tensor, name: str, is_visible: Tensor | None) -> None:

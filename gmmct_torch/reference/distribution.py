@@ -55,8 +55,9 @@ def _cells(rgb: Array, mass: Array) -> tuple[Array, Array, list[Array]]:
 def _detail(source: Array, palette: Array, difference: float) -> tuple[float, float]:
     """For the RGB cells ``source``: the contrast of an edge, and the slope that the change has where there is none."""
     ordered, skipped = np.sort(source, axis=0), int(common.SPAN_OUTLIERS * len(source))
-    span = max((ordered[-1 - skipped] - ordered[skipped]).max(), 1 / common.MOST_STRETCH)
+    span = max((ordered[-1 - skipped] - ordered[skipped]).max(), 1e-6)
     stretch = span ** -np.interp(span, [common.FAINT_SPAN, common.USUAL_SPAN], [1, 0])
+    stretch = max(1, min(stretch, common.MOST_STRETCH**2 * span))
     growth = np.sqrt((to_rgb(palette).var(axis=0).sum() + 1e-8) / (source.var(axis=0).sum() + 1e-8))
     return common.EDGE_CONTRAST / stretch, difference * (np.clip(growth, 1, stretch) - 1)
 
