@@ -44,7 +44,9 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
     with torch.no_grad(), context.using(backend=runner.backend):
         lab = stage("to Lab", lambda: operators.to_lab(source))
         match = Nearest(config)
-        palettes = stage("palette", lambda: match.palettes(match.prepare(Picture(example[None])), Picture(source)))
+        palettes = stage(
+            "palette", lambda: match.palettes(next(match.prepare(Picture(example[None]))), Picture(source))
+        )
         em = stage("search", lambda: EM(lab, None, palettes, config))
         stage("loop", lambda: [em.step() for _ in range(config.iterations)])  # type: ignore[func-returns-value]
         stage("to RGB", lambda: operators.to_rgb(lab + em.displacement(), source))

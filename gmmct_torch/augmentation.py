@@ -13,7 +13,7 @@ from torch import Tensor
 from . import graphs
 from .backends import choose_device
 from .config import MATCHES, check_number, check_switch, is_set, resolve, with_defaults
-from .method import bank
+from .method.examples import bank_of, to_buffers
 from .method.recoloring import Place
 from .modules import ColorTransfer, strength_range
 from .ops import color
@@ -90,7 +90,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self.layer = ColorTransfer(config=with_defaults(config, quick), **settings)
         if examples is not None:
             with torch.no_grad():
-                self.layer._keep(bank.stacked(self.layer._prepared(_one_by_one(examples), None)))
+                self.layer._keep(to_buffers(bank_of(self.layer._prepared(_one_by_one(examples), None))))
             if not self.layer._count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
         self._has_run = False

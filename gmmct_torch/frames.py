@@ -204,7 +204,7 @@ def _fixed(
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
     chosen = [selected[index].to(place) for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
     if not match.steps:
-        return lambda _: ColorMap(luts.identity(LUT_SIZE, prepared.palette)[None])
+        return lambda _: ColorMap(luts.identity(LUT_SIZE, prepared.palettes)[None])
     color_map = match.fit(chosen, prepared, None).by_color_alone()
     return lambda _: color_map
 

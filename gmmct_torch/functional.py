@@ -21,7 +21,7 @@ from . import look as look  # It registers the operator of an exported look.
 from .backends import operators
 from .backends.registry import Result, register
 from .config import Config, check_integer
-from .method.example import Example
+from .method.examples import Examples
 from .method.nearest import rare_colors
 from .method.nearest.match import Nearest
 from .method.palettes import most_samples
@@ -142,7 +142,7 @@ def _transfer(
         shares = Strengths.of(strength if strengths is None else strengths, len(sources)).on(sources.device)
         for images in chunks.runs([None] * len(whole), chunks.maps_at_once(sources.device)):
             source = whole.window(images, slice(None))
-            run = match.start(source, list(map(Example, lab[images])), None if shares is None else shares[images])
+            run = match.start(source, Examples(lab[images]), None if shares is None else shares[images])
             for _ in range(iterations):
                 run.step()
             results.append(run.pixels(is_last=True))

@@ -13,9 +13,8 @@ from torch import Tensor
 
 from .backends.registry import Result, register
 from .config import Config
-from .method.bank import Bank
 from .method.clips.batched import recolor_clips
-from .method.example import Example
+from .method.examples import Examples, from_buffers
 from .method.recoloring import Place, Recoloring
 from .method.strengths import Strengths
 from .ops import color
@@ -88,7 +87,7 @@ def recolor(
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
     with context.using(checks_values=False):
-        examples: Sequence[Example] | Picture = Bank(dict(zip(names.split(), stacks, strict=True)))
+        examples: Sequence[Examples] | Picture = singles(from_buffers(dict(zip(names.split(), stacks, strict=True))))
         if example is not None:
             examples = as_picture(example, "example", example_mask)
         drawn = picks, strength if strengths is None else strengths, is_kept, clips
@@ -101,7 +100,7 @@ recolor_operator = register(recolor, like_image)
 
 def recolor_drawn(
     source: Picture,
-    examples: Sequence[Example] | Picture,
+    examples: Sequence[Examples] | Picture,
     picks: Tensor | None,
     strength: Tensor | float,
     is_kept: Tensor | None,
@@ -122,7 +121,7 @@ def recolor_drawn(
         examples, has_colors = _as_partners(source.map(lambda images: images.detach()[:, :, ::step, ::step]))
         if has_colors is not None and picks is not None:
             strengths = strengths.times(has_colors[picks.to(has_colors.device)])
-    chosen: list[Picture | Example]
+    chosen: list[Picture | Examples]
     if picks is None:
         chosen = [examples if isinstance(examples, Picture) else examples[0]]
     elif isinstance(examples, Picture):
@@ -149,3 +148,7 @@ def _as_partners(images: Picture) -> tuple[Picture, Tensor | None]:
         return images, None
     has_colors = mass.amax((1, 2, 3), keepdim=True) > 0
     return Picture(images.pixels, mask=mass.where(has_colors, 1)), has_colors.flatten()
+
+
+def singles(bank: Sequence[Examples]) -> list[Examples]:
+    return [examples.one(row) for examples in bank for row in range(len(examples))]

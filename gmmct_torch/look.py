@@ -242,7 +242,7 @@ def fit_look(
         (prepared,) = prepare(match, colors.to(place.device), theirs)
         frames = [picture.select(images).to(place.device) for picture in pictures if (images := picture.selected())]
         if not frames or match.steps == 0 or config.strength == 0:
-            return Look(luts.identity(LUT_SIZE, prepared.palette.float()).clone(), blur=blur).to(home)
+            return Look(luts.identity(LUT_SIZE, prepared.palettes.float()).clone(), blur=blur).to(home)
         if ours is not None:
             ours = list(itertools.compress(ours, (each.size for picture in pictures for each in picture.selections)))
         color_map = match.fit(frames, prepared, Strengths.of(config.strength, 1).on(place.device), ours)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from . import graphs
 from .backends import choose_device, is_made_for
-from .config import BACKENDS, SEARCHES, Config, check_choice, check_number, resolve
-from .method import bank, old_banks
-from .method.example import Example
+from .config import BACKENDS, MATCHES, SEARCHES, Config, check_choice, check_number, resolve
+from .method import old_banks, regions
+from .method.examples import Examples, bank_of, from_buffers, part_in, to_buffers
 from .method.match import match_named
 from .method.recoloring import Place, Recoloring, prepare
 from .method.strengths import Strengths
@@ -51,7 +51,7 @@ class ColorTransfer(FullPrecisionModule):
     # These defaults also serve pickles from before the attributes existed.
     search = "auto"
     _learned_labels: list[Labels] | None = None
-    _bank: tuple[Any, bank.Bank] | None = None
+    _bank: tuple[Any, list[Examples]] | None = None
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class ColorTransfer(FullPrecisionModule):
         self._hold("example_mask", pictures[0].mask if is_learned else None)
         self._learned_labels = labels if is_learned else None
 
-        self._keep(bank.stacked(() if is_learned else self._prepared(pictures, labels)))
+        self._keep(to_buffers(bank_of(() if is_learned else self._prepared(pictures, labels))))
 
     def forward(
         self,
@@ -139,7 +139,7 @@ class ColorTransfer(FullPrecisionModule):
                 strengths = strengths.times(is_kept)
             own = () if given else self._examples()
             chosen = [0] if picks is None else picks.tolist()
-            examples: Sequence[Picture | Example] = given or [own[index] for index in chosen]
+            examples: Sequence[Picture | Examples] = given or [own[index] for index in chosen]
             results = Recoloring(sources, examples, strengths, self.config, place, *maps).results()
         return results if is_list(source) else results[0]
 
@@ -187,7 +187,7 @@ class ColorTransfer(FullPrecisionModule):
             return self.example.shape[0] if self.example.ndim == 4 else 1
         return sum(getattr(self, name).shape[0] for name in self._stack_names if _is_whole_palette(name))
 
-    def _examples(self) -> Sequence[Example]:
+    def _examples(self) -> Sequence[Examples]:
         if self.example is not None:
             picture = as_picture(self.example, "example", self.example_mask)
             return list(self._prepared([picture], self._learned_labels))
@@ -195,10 +195,10 @@ class ColorTransfer(FullPrecisionModule):
         stacks = {name: getattr(self, name) for name in self._stack_names}
         versions = [(id(stack), 0 if stack.is_inference() else stack._version) for stack in stacks.values()]
         if self._bank is None or self._bank[0] != versions:
-            self._bank = versions, bank.Bank(stacks)
+            self._bank = versions, graphs.singles(from_buffers(stacks))
         return self._bank[1]
 
-    def _prepared(self, pictures: Iterable[Picture], labels: list[Labels] | None) -> Iterator[Example]:
+    def _prepared(self, pictures: Iterable[Picture], labels: list[Labels] | None) -> Iterator[Examples]:
         match, done = match_named(self.config.match)(self.config), 0
         for picture in pictures:
             # The example may be prepared elsewhere, for a layer that then moves to its backend's device.
@@ -218,7 +218,7 @@ class ColorTransfer(FullPrecisionModule):
 
     def _keep(self, stacks: Mapping[str, Tensor]) -> None:
         """Replace the buffers that hold the examples."""
-        for name in filter(bank.is_stack, list(self._buffers)):
+        for name in filter(_is_stack, list(self._buffers)):
             del self._buffers[name]
         for name, stack in stacks.items():
             self.register_buffer(name, stack)
@@ -233,7 +233,7 @@ class ColorTransfer(FullPrecisionModule):
         if prefix + "palettes" in state_dict:
             old_banks.upgrade(state_dict, prefix)
             own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-            stored = {name: stack for name, stack in own.items() if bank.is_stack(name)}
+            stored = {name: stack for name, stack in own.items() if _is_stack(name)}
             if _forms_of(stored) != _forms_of({name: getattr(self, name) for name in self._stack_names}):
                 self._keep({name: _blank_like(stack, self.palettes.device) for name, stack in stored.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
@@ -246,7 +246,15 @@ class ColorTransfer(FullPrecisionModule):
         for name in [name for name, buffer in self._buffers.items() if buffer is None]:
             self._hold(name, self._buffers.pop(name))
         old_banks.upgrade(self._buffers)
-        self._stack_names = tuple(filter(bank.is_stack, self._buffers))
+        self._stack_names = tuple(filter(_is_stack, self._buffers))
+
+
+def _is_stack(name: str) -> bool:
+    return part_in(name) in (
+        "palettes",
+        *regions.KEEPS,
+        *(kept for each in MATCHES for kept in match_named(each).keeps),
+    )
 
 
 def _is_whole_palette(name: str) -> bool:

@@ -1,7 +1,5 @@
 """Tell the user when a picture shows next to nothing. Hidden pixels do not count."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,7 @@ from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import devices
 from ..runtime.notes import note
-from .example import Example
+from .examples import Examples
 
 _FLAT = 8 / 255
 """The range of a channel within which a picture holds nothing but noise."""
@@ -18,7 +16,7 @@ _PROBES = 64
 _TWELVE_BITS = 4095 / 65535
 
 
-def warn_if_blank(source: Picture, examples: Sequence[Example]) -> None:
+def warn_if_blank(source: Picture, examples: Examples) -> None:
     """No transfer can know what one flat color stands for. But it is a fair thing to select with a mask."""
     if source.mask is not None or not devices.may_check(source.pixels):
         return
@@ -27,7 +25,7 @@ def warn_if_blank(source: Picture, examples: Sequence[Example]) -> None:
     for image, is_flat in enumerate(_is_flat(sparse).tolist()):
         if not is_flat or not _is_flat(source.select([image])):
             continue
-        if not _is_flat(Picture(color.rows_to_rgb(examples[image].palette.detach()).T[None, :, None])):
+        if not _is_flat(Picture(color.rows_to_rgb(examples.palettes[image].detach()).T[None, :, None])):
             note(
                 "the source is blank (one flat color), so it takes on the example's colors whatever it stands for; "
                 "for tiles of one picture, fit one look on several of them (fit_look) and apply it to all"

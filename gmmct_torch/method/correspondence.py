@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .example import Example
+from .examples import Examples
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Pairs:
 class Counterpart:
     """What the example shows for one region of the source."""
 
-    example: Example
+    example: Examples
     is_whole: bool = False
     """Whether the region has no like of its own, and takes the transfer between the whole pictures."""
     pairs: Pairs | None = None
@@ -63,5 +63,5 @@ class Correspondence:
     """Whether the model chose all regions, so that nobody asked for their very colors."""
 
     @classmethod
-    def of_wholes(cls, example: Example) -> "Correspondence":
+    def of_wholes(cls, example: Examples) -> "Correspondence":
         return cls([Counterpart(example, is_whole=True)])

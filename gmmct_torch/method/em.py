@@ -2,15 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from ..backends import mixture, operators
 from ..config import Config
 from ..paper import Problem
-from ..runtime import chunks, devices
+from ..runtime import devices
 from ..runtime.notes import counted
 
 _LEAST_STEPS, _LONGEST_STEP = 12, 0.36
@@ -20,43 +18,36 @@ _PAPER, _LEAST_PREDICTED_COLORS = Config(), 1024
 
 
 class EM:
-    """The mixtures of a batch: Lab ``colors`` ``(B, 3, H, W)``, each image with a palette ``(K, 3)``."""
+    """The mixtures of a batch: Lab ``colors`` ``(B, 3, H, W)`` with ``palettes`` ``(B, K, 3)``."""
 
-    def __init__(self, colors: Tensor, mass: Tensor | None, palettes: Sequence[Tensor], config: Config) -> None:
+    def __init__(self, colors: Tensor, mass: Tensor | None, palettes: Tensor, config: Config) -> None:
         self.iteration = 0
         self._mass, self._pixels = mass, colors[0, 0].numel()
-
-        self._mixtures = []
-        for run in chunks.runs([len(palette) for palette in palettes]):  # A tiny example has a shorter palette.
-            palette = torch.stack(list(palettes[run])).to(colors.dtype)
-            neighbors = min(config.neighbors, palette.shape[1])
-            problem = Problem(
-                colors=colors[run],
-                mass=None if mass is None else mass[run],
-                palette=palette,
-                neighbors=neighbors,
-                variance=config.initial_variance,
-                alpha=config.alpha,
-                mu=config.mu,
-                kernel_size=config.kernel_size,
-                may_predict=_is_safe_to_predict(config, palette.shape[1], mass),
-            )
-            self._mixtures.append(mixture.start(problem))
+        problem = Problem(
+            colors=colors,
+            mass=mass,
+            palette=palettes.to(colors.dtype),
+            neighbors=min(config.neighbors, palettes.shape[1]),
+            variance=config.initial_variance,
+            alpha=config.alpha,
+            mu=config.mu,
+            kernel_size=config.kernel_size,
+            may_predict=_is_safe_to_predict(config, palettes.shape[1], mass),
+        )
+        self._mixture = mixture.start(problem)
 
     def step(self) -> None:
-        for each in self._mixtures:
-            each.step()
+        self._mixture.step()
         self.iteration += 1
 
     def displacement(self) -> Tensor:
         """``X - S``, which the next step may overwrite."""
-        return chunks.join([each.displacement() for each in self._mixtures])
+        return self._mixture.displacement()
 
     def nll(self) -> Tensor:
         """Eq. 2 for each image, over the palette colors that some pixel reaches."""
-        densities = [each.log_density() for each in self._mixtures]
-        total = torch.cat([density.nan_to_num(neginf=0.0).sum(1) for density in densities])
-        reached = torch.cat([density.isfinite().sum(1) for density in densities]).to(total.dtype)
+        density = self._mixture.log_density()
+        total, reached = density.nan_to_num(neginf=0.0).sum(1), density.isfinite().sum(1).to(density.dtype)
         log_mass = math.log(self._pixels) if self._mass is None else self._mass.sum((1, 2, 3)).log()
         return reached * (log_mass + 1.5 * math.log(2 * math.pi)) - total
 
@@ -73,22 +64,19 @@ def _is_safe_to_predict(config: Config, palette_size: int, mass: Tensor | None) 
     return mass is None or (devices.is_free_to_read(mass) and bool(((mass == 0) | (mass == 1)).all()))
 
 
-def move_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config) -> Tensor:
+def move_colors(lab: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
     """The EM's displacement of colors ``(B, N, 3)`` that are no neighbors in space. ``mass`` is ``(B, N)``.
 
     With ``exact=False`` the whole loop is one operator, and has no gradient.
     """
     if config.exact:
         return of_colors(lab, mass, palettes, config).displacement()[:, :, 0].mT.to(lab.dtype)
-    short, moves = in_long_steps(config), []
-    for run in chunks.runs([len(palette) for palette in palettes]):
-        targets = torch.stack(list(palettes[run])).detach()
-        settings = short.iterations, short.alpha, short.initial_variance, min(short.neighbors, targets.shape[1])
-        moves.append(operators.move_colors(lab[run].detach(), mass[run].detach(), targets, *settings))
-    return chunks.join(moves)
+    short = in_long_steps(config)
+    settings = short.iterations, short.alpha, short.initial_variance, min(short.neighbors, palettes.shape[1])
+    return operators.move_colors(lab.detach(), mass.detach(), palettes.detach(), *settings)
 
 
-def of_colors(lab: Tensor, mass: Tensor, palettes: Sequence[Tensor], config: Config) -> EM:
+def of_colors(lab: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> EM:
     """The mixtures of ``move_colors``, at their end."""
     config = dataclasses.replace(config if config.exact else in_long_steps(config), mu=0)
     mixtures = EM(lab.mT[:, :, None], (mass / mass.amax(1, keepdim=True))[:, None, None], palettes, config)

@@ -1,7 +1,7 @@
 """What the matches that run the EM have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,7 +12,7 @@ from ..runtime import limits
 from .color_map import ColorMap
 from .correspondence import Correspondence
 from .em import EM, of_colors
-from .example import Example
+from .examples import Examples
 from .match import Match, Run
 from .regions.run import RegionsRun
 
@@ -30,27 +30,27 @@ class EMMatch(Match):
         recorded = self.steps if with_gradients else 0
         return limits.transfer_bytes(pixels, "torch" if with_gradients else backend, self.config.neighbors, recorded)
 
-    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+    def start(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
         if self.config.exact:
             return self.start_on_pixels(source, examples, strengths)
         return LookRun(self, source, examples, strengths)
 
     @abstractmethod
-    def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+    def start_on_pixels(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
         """``start``, with ``exact=True``."""
 
     @abstractmethod
-    def fit_each(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> ColorMap:
+    def fit_each(self, source: Picture, examples: Examples, strengths: Tensor | None) -> ColorMap:
         """What ``fit`` gives for each image by itself, as far as applying it needs."""
 
     @abstractmethod
-    def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+    def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
         """The Lab colors ``(B, N, 3)`` that ``fit_each`` runs the EM on, and their mass."""
 
     def start_regions(
         self,
         source: Picture,
-        examples: Sequence[Example],
+        examples: Examples,
         find_regions: Callable[[int], Correspondence],
         strengths: Tensor | None,
         only_last: bool,
@@ -61,7 +61,7 @@ class EMMatch(Match):
 class LookRun:
     """``exact=False``. A fit takes so little that a step only counts, and each picture is fitted from the start."""
 
-    def __init__(self, match: EMMatch, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> None:
+    def __init__(self, match: EMMatch, source: Picture, examples: Examples, strengths: Tensor | None) -> None:
         self._match, self._source, self._examples, self._iteration = match, source, examples, 0
         self._strengths = strengths
 
@@ -73,7 +73,7 @@ class LookRun:
 
     @torch.no_grad()
     def nll(self) -> Tensor:
-        match, palettes = self._so_far(), [example.palette for example in self._examples]
+        match, palettes = self._so_far(), self._examples.palettes
         return of_colors(*match.colors_of(self._source, self._examples), palettes, match.config).nll()
 
     def _so_far(self) -> EMMatch:
@@ -86,7 +86,7 @@ class EMRun:
     """The EM from the Lab ``colors``. A subclass says how its displacement makes the picture."""
 
     def __init__(
-        self, match: Match, source: Picture, colors: Tensor, palettes: Sequence[Tensor], strengths: Tensor | None
+        self, match: Match, source: Picture, colors: Tensor, palettes: Tensor, strengths: Tensor | None
     ) -> None:
         self._match, self._source, self._strengths = match, source, strengths
         self._em = EM(colors, source.mass(), palettes, match.config)

@@ -2,7 +2,7 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -13,7 +13,7 @@ from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from .color_map import ColorMap
 from .correspondence import Correspondence
-from .example import Example
+from .examples import Examples
 
 
 class Run(Protocol):
@@ -34,6 +34,8 @@ class Match(ABC):
 
     config: Config
 
+    keeps: ClassVar[tuple[str, ...]] = ()
+    """The names that it may use in ``Examples.kept``."""
     runs_em: ClassVar[bool] = False
     """Whether it finds neighbors, and moves colors toward them."""
 
@@ -47,18 +49,18 @@ class Match(ABC):
         """About what a run needs at its peak."""
 
     @abstractmethod
-    def prepare(self, example: Picture) -> list[Example]:
-        """One for each image."""
+    def prepare(self, example: Picture) -> Iterable[Examples]:
+        """All images in their order, in as many stacks as their shapes need."""
 
     @abstractmethod
-    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+    def start(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
         """Begin with one example for each image, and ``strengths`` ``(B,)`` unless all are 1."""
 
     @abstractmethod
     def start_regions(
         self,
         source: Picture,
-        examples: Sequence[Example],
+        examples: Examples,
         find_regions: Callable[[int], Correspondence],
         strengths: Tensor | None,
         only_last: bool,
@@ -72,11 +74,11 @@ class Match(ABC):
     def fit(
         self,
         frames: Sequence[Picture],
-        example: Example,
+        examples: Examples,
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        """One map with a LUT for all the images of ``frames`` together. Only a grade takes ``labels``, one each."""
+        """A map with a LUT for each of ``examples``, which as many images of ``frames`` share."""
 
     def for_regions(self, stretch: Tensor | None = None) -> "Match":
         """The match that prepares and runs single regions. ``stretch`` is that of their whole pictures."""

@@ -13,8 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from ..pictures.labels import Label
-from . import bank
-from .example import Example
+from .examples import Examples, bank_of, to_buffers
 
 _OLD_PARTS = "rare", "cells", "view"
 _NAMES = "palettes", "palette_sizes", "doubles", "floats", "layout", "shapes", "regions", *_OLD_PARTS
@@ -27,10 +26,12 @@ def upgrade(state: MutableMapping[str, Any], prefix: str = "") -> None:
         return
     old = {name: state.pop(prefix + name) for name in _NAMES if prefix + name in state}
     examples = _examples_by_layout(old) if "layout" in old else _examples_without_layout(old)
-    state.update({prefix + name: stack for name, stack in bank.stacked(examples, old["palettes"].device).items()})
+    state.update(
+        {prefix + name: stack for name, stack in to_buffers(bank_of(examples), old["palettes"].device).items()}
+    )
 
 
-def _examples_by_layout(old: Mapping[str, Tensor]) -> list[Example]:
+def _examples_by_layout(old: Mapping[str, Tensor]) -> list[Examples]:
     """Release 0.3 kept everything else flat in ``doubles`` or ``floats``.
 
     ``layout`` says what lies where, as the characters of a JSON list with one entry for each palette::
@@ -38,24 +39,24 @@ def _examples_by_layout(old: Mapping[str, Tensor]) -> list[Example]:
         {"kept": {name: [buffer, start, shape]}, "regions": [[number, color, index of its entry or null]]}
     """
     layout = json.loads(bytes(old["layout"].tolist()))
-    palettes = old["palettes"].split(old["palette_sizes"].tolist())
+    palettes = old["palettes"][None].split(old["palette_sizes"].tolist(), 1)
 
-    def example_at(index: int) -> Example:
+    def example_at(index: int) -> Examples:
         kept = {
-            name: old[buffer].narrow(0, start, math.prod(shape)).view(shape)
+            name: old[buffer].narrow(0, start, math.prod(shape)).view(1, *shape)
             for name, (buffer, start, shape) in layout[index]["kept"].items()
         }
         regions = {
             Label(number, color): None if place is None else example_at(place)
             for number, color, place in layout[index]["regions"]
         }
-        return Example(palettes[index], kept, regions)
+        return Examples(palettes[index], kept, regions)
 
     region_count = sum(place is not None for entry in layout for *_, place in entry["regions"])
     return [example_at(index) for index in range(len(layout) - region_count)]
 
 
-def _examples_without_layout(old: Mapping[str, Tensor]) -> list[Example]:
+def _examples_without_layout(old: Mapping[str, Tensor]) -> list[Examples]:
     """Release 0.1 stored only palettes, and 0.2 added a flat buffer for each of ``_OLD_PARTS``.
 
     Its ``shapes`` has a row for each part and palette, padded with zeros. A row of its ``regions`` holds the index
@@ -68,9 +69,9 @@ def _examples_without_layout(old: Mapping[str, Tensor]) -> list[Example]:
             start = 0
             for parts, padded in zip(kept, shapes, strict=True):
                 if shape := [side for side in padded if side]:
-                    parts[name] = old[name].narrow(0, start, math.prod(shape)).view(shape)
+                    parts[name] = old[name].narrow(0, start, math.prod(shape)).view(1, *shape)
                     start += math.prod(shape)
-    examples = list(map(Example, old["palettes"].split(sizes), kept)) if sizes else []
+    examples = list(map(Examples, old["palettes"][None].split(sizes, 1), kept)) if sizes else []
 
     whole_count = len(examples)
     for owner, *row in old["regions"].tolist() if "regions" in old else ():

@@ -21,7 +21,7 @@ from ..runtime.notes import counted, note
 from . import regions
 from .blank import warn_if_blank, warn_if_nearly_black
 from .correspondence import Correspondence
-from .example import Example
+from .examples import Examples, stack
 from .match import Match, Run, match_named
 from .strengths import Strengths
 
@@ -54,15 +54,15 @@ class Place:
             yield
 
 
-def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = None) -> list[Example]:
+def prepare(match: Match, example: Picture, labels: Sequence[Labels] | None = None) -> list[Examples]:
     if len(example.selected()) < len(example):
         cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
     if torch.is_grad_enabled() and example.mask is not None and example.mask.requires_grad:
         note("example_mask only chooses which colors are taken, so it gets no gradient; pass it detached")
     warn_if_nearly_black(example, "example")
-    runs = chunks.runs([None] * len(example), chunks.maps_at_once(example.pixels.device))
-    wholes = itertools.chain.from_iterable(match.prepare(example.select(run)) for run in runs)
+    runs = chunks.slices(len(example), chunks.maps_at_once(example.pixels.device))
+    wholes = [part.one(row) for run in runs for part in match.prepare(example.select(run)) for row in range(len(part))]
     return [
         regions.prepare(match, whole, example.select([index]), labels[index] if labels else None)
         for index, whole in enumerate(wholes)
@@ -92,7 +92,7 @@ class Recoloring:
     def __init__(
         self,
         sources: Sequence[Picture],
-        examples: Sequence[Picture | Example],
+        examples: Sequence[Picture | Examples],
         strengths: Strengths,
         config: Config,
         place: Place,
@@ -117,7 +117,7 @@ class Recoloring:
 
         with self._guard():
             self._examples = self._prepare_all(examples, example_labels)
-            self._learned = [each.palette for each in self._examples if each.requires_grad][:1]
+            self._learned = [each.palettes for each in self._examples if each.requires_grad][:1]
             if len(self._examples) == 1:
                 self._examples *= len(strengths.values)
             self._label_plans: list[regions.LabelPlan | None] = [None] * len(self._examples)
@@ -163,10 +163,10 @@ class Recoloring:
     def _guard(self) -> AbstractContextManager[None]:
         return self._place.computing(self._needs_grad, self._bytes)
 
-    def _prepare_all(self, examples: Sequence[Picture | Example], labels: Sequence[Labels] | None) -> list[Example]:
-        prepared: list[Example] = []
+    def _prepare_all(self, examples: Sequence[Picture | Examples], labels: Sequence[Labels] | None) -> list[Examples]:
+        prepared: list[Examples] = []
         for example in examples:
-            if isinstance(example, Example):
+            if isinstance(example, Examples):
                 prepared.append(example.to(self._device))
             else:
                 prepared += prepare(self._match, example.to(self._device), labels and labels[len(prepared) :])
@@ -180,7 +180,9 @@ class Recoloring:
             first += len(given)
 
     def _batches_of(self, whole: Picture, first: int, only_last: bool) -> Iterator["_Batch"]:
-        for images in chunks.runs([None] * len(whole), chunks.maps_at_once(self._device)):
+        for images in chunks.runs(
+            [each.form for each in self._examples[first : first + len(whole)]], chunks.maps_at_once(self._device)
+        ):
             source, places = whole.select(images), range(first + images.start, first + images.stop)
             active = [image for image in source.selected() if self.steps and self._strengths.moves(places[image])]
             run = self._start(source.select(active), [places[image] for image in active], only_last) if active else None
@@ -189,7 +191,10 @@ class Recoloring:
 
     def _start(self, source: Picture, places: list[int], only_last: bool) -> Run:
         """``places`` count the images of ``source`` among those of all sources."""
-        examples, plans = [self._examples[place] for place in places], [self._label_plans[place] for place in places]
+        examples, plans = (
+            stack([self._examples[place] for place in places]),
+            [self._label_plans[place] for place in places],
+        )
         strengths = self._strengths.select(places).on(self._device)
         if not warn_if_nearly_black(source, "source"):
             warn_if_blank(source, examples)
@@ -197,7 +202,7 @@ class Recoloring:
             return self._match.start(source, examples, strengths)
 
         def find_regions(image: int) -> Correspondence:
-            return regions.find(self._match, source.select([image]), examples[image], plans[image])
+            return regions.find(self._match, source.select([image]), examples.one(image), plans[image])
 
         return self._match.start_regions(source, examples, find_regions, strengths, only_last)
 
@@ -209,12 +214,12 @@ def check_labels_are_paired(has_source: bool, has_example: bool) -> None:
 
 
 def _check_counts(
-    examples: Sequence[Picture | Example],
+    examples: Sequence[Picture | Examples],
     images: int,
     source_labels: Sequence[Labels] | None,
     example_labels: Sequence[Labels] | None,
 ) -> None:
-    has_regions = example_labels is not None or any(isinstance(given, Example) and given.regions for given in examples)
+    has_regions = example_labels is not None or any(isinstance(given, Examples) and given.regions for given in examples)
     check_labels_are_paired(source_labels is not None, has_regions)
     count = sum(len(example) if isinstance(example, Picture) else 1 for example in examples)
     if count not in (1, images):

@@ -74,6 +74,10 @@ def runs(keys: Sequence[object], longest: int | None = None) -> list[slice]:
     return found
 
 
+def slices(count: int, longest: int) -> list[slice]:
+    return [slice(start, min(start + longest, count)) for start in range(0, count, longest)]
+
+
 def join(batches: Sequence[Tensor]) -> Tensor:
     """``torch.cat``, without copying a single batch."""
     return batches[0] if len(batches) == 1 else torch.cat(list(batches))

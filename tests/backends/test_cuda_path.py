@@ -47,7 +47,7 @@ def test_the_interpreter_serves_too():
 @pytest.mark.parametrize("has_mask", [False, True])
 def test_the_torch_loop_never_reads_from_the_device(has_mask):
     colors, palette = torch.empty(2, 3, 31, 17, device="meta"), torch.empty(64, 3, device="meta")
-    em = EM(colors, colors[:, :1] if has_mask else None, [palette] * 2, gmmct.Config())
+    em = EM(colors, colors[:, :1] if has_mask else None, palette.expand(2, -1, -1), gmmct.Config())
     em.step()
     em.step()
     assert (em.displacement().device.type, em.displacement().shape) == ("meta", colors.shape)

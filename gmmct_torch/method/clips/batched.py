@@ -9,7 +9,7 @@ from torch import Tensor
 from ...config import Config
 from ...ops import color
 from ...pictures.picture import Picture
-from ..example import Example
+from ..examples import Examples
 from ..recoloring import Place, check_is_one_table, prepare
 from ..strengths import Strengths
 from . import fades
@@ -18,7 +18,7 @@ from . import fades
 def recolor_clips(
     frames: Picture,
     clips: Sequence[slice],
-    examples: Sequence[Picture | Example],
+    examples: Sequence[Picture | Examples],
     strengths: Strengths,
     config: Config,
     place: Place,
@@ -32,7 +32,7 @@ def recolor_clips(
             if not (strengths.moves(clip.start) and match.steps and (shown := own.selected())):
                 results.append(own.untouched)
                 continue
-            prepared = example.to(place.device) if isinstance(example, Example) else prepare(match, example)[0]
+            prepared = example.to(place.device) if isinstance(example, Examples) else prepare(match, example)[0]
             fitted_on = own.select([shown[place] for place in fades.spread(len(shown), fades.MOST_SAMPLES)])
             color_map = match.fit([fitted_on], prepared, None).by_color_alone()
             results.append(color_map.apply(own, strengths.select([clip.start]).on(place.device)))

@@ -17,7 +17,7 @@ from ...ops.constants import LUT_SIZE
 from ...pictures.picture import Picture
 from ..color_map import ColorMap
 from ..correspondence import Pairs
-from ..example import Example
+from ..examples import Examples
 from ..grade import constants
 from ..grade.match import Grade
 from ..grade.pairs_fit import PairsFit
@@ -156,7 +156,7 @@ class Follower:
         return nodes.lerp(goal, (_UNSEEN * pair_moves.quantile(_FARTHEST) / node_moves).clamp(max=1))
 
 
-def start_following(match: Grade, samples: Sequence[Picture], example: Picture, prepared: Example) -> Follower:
+def start_following(match: Grade, samples: Sequence[Picture], example: Picture, prepared: Examples) -> Follower:
     """A follower for a clip of which ``samples`` are frames in their order, from its beginning on.
 
     If the example shows a later one, the drift is followed backward from there to find the first frame's table.

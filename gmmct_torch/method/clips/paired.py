@@ -80,7 +80,7 @@ class PairedFrames:
                 return _followed_by(kept.color_map, touch_up.factors), True
 
         (prepared,) = self._match.prepare(example)
-        (scene,) = self._match.shared_scenes(image, [prepared])
+        (scene,) = self._match.shared_scenes(image, prepared)
         run = self._match.run_with(image, [scene], lambda _: Correspondence.of_wholes(prepared), None)
         for _ in range(self._match.steps):
             run.step()

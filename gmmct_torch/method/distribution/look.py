@@ -1,7 +1,5 @@
 """This match as LUTs, fitted to its result on a sample of colors."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,7 @@ from ...ops.constants import LUT_SIZE, THUMBNAIL_SIDE
 from ...ops.sampling import take
 from .. import em
 from ..color_map import ColorMap, Guided
-from ..example import Example
+from ..examples import Examples
 from ..thumbnails import Thumbnails
 from . import transport
 from .constants import Schedule
@@ -29,12 +27,12 @@ class Transported:
     def __init__(
         self,
         thumbnails: Thumbnails,
-        examples: Sequence[Example],
+        examples: Examples,
         config: Config,
         schedule: Schedule,
         stretch: Tensor | None = None,
     ) -> None:
-        self._config, self._palettes = config, [example.palette for example in examples]
+        self._config, self._palettes = config, examples.palettes
         self._fit = transport.fit_luts(thumbnails, examples, schedule, stretch, whole=True)
         chosen = thumbnails.sample(_SAMPLES if config.exact else _QUICK_SAMPLES)
         self._source = take(thumbnails.rgb, chosen)

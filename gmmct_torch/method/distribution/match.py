@@ -16,7 +16,7 @@ from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap, Guided
 from ..em_match import EMMatch, EMRun
-from ..example import Example
+from ..examples import Examples
 from ..match import Match, Run
 from ..palettes import palette_samples
 from ..thumbnails import Thumbnails
@@ -37,41 +37,37 @@ class Distribution(EMMatch):
     schedule: Schedule = WHOLE
     stretch: Tensor | None = None
 
-    def prepare(self, example: Picture) -> list[Example]:
-        size, cut, examples = self.config.palette_size, operators.median_cut, list[Example]()
+    keeps = ("cells",)
+
+    def prepare(self, example: Picture) -> Iterator[Examples]:
+        size, cut = self.config.palette_size, operators.median_cut
         for part, samples in palette_samples(example, self.config):
             palettes = samples if size is None else reduce_colors(samples, size, cut)
-            if size is not None and size < TRANSPORT_CELLS:
-                examples += map(Example, palettes)
-            else:
-                cells = Cells(Thumbnails([part]), cut).lab
-                examples += (Example(palette, {"cells": own}) for palette, own in zip(palettes, cells, strict=True))
-        return examples
+            has_cells = size is None or size >= TRANSPORT_CELLS
+            yield Examples(palettes, {"cells": Cells(Thumbnails([part]), cut).lab} if has_cells else {})
 
-    def start_on_pixels(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> Run:
+    def start_on_pixels(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
         dtype, colors, differences = color.working_dtype(source.pixels), [], []
         for run, small in self._thumbnails(source, examples):
-            fit = transport.fit_luts(small, examples[run], self.schedule, self._stretch(run))
+            fit = transport.fit_luts(small, examples.select(run), self.schedule, self._stretch(run))
             colors.append(operators.to_lab(small.recolor(source.pixels[run], fit.tables, fit.last_map, dtype)))
             differences.append(fit.difference)
         transported = chunks.join(colors)
         del colors  # before the EM takes its memory
-        return _Run(
-            self, source, transported, [example.palette for example in examples], strengths, torch.cat(differences)
-        )
+        return _Run(self, source, transported, examples.palettes, strengths, torch.cat(differences))
 
     def fit(
         self,
         frames: Sequence[Picture],
-        example: Example,
+        examples: Examples,
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        return Transported(Thumbnails(frames, 1), [example], self.config, self.schedule).color_map(strengths, True)
+        return Transported(Thumbnails(frames, 1), examples, self.config, self.schedule).color_map(strengths, True)
 
-    def fit_each(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> ColorMap:
+    def fit_each(self, source: Picture, examples: Examples, strengths: Tensor | None) -> ColorMap:
         guided = [
-            Transported(small, examples[run], self.config, self.schedule, self._stretch(run))
+            Transported(small, examples.select(run), self.config, self.schedule, self._stretch(run))
             .color_map(None if strengths is None else strengths[run], False)
             .guided
             for run, small in self._thumbnails(source, examples)
@@ -79,20 +75,20 @@ class Distribution(EMMatch):
         lut, last_map, contrast = (chunks.join([each[place] for each in guided]) for place in (0, 1, 3))
         return ColorMap(guided=Guided(lut, last_map, THUMBNAIL_SIDE, contrast))
 
-    def colors_of(self, source: Picture, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+    def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
         runs = self._thumbnails(source, examples)
         parts = [
-            Transported(small, examples[run], self.config, self.schedule, self._stretch(run)).colors()
+            Transported(small, examples.select(run), self.config, self.schedule, self._stretch(run)).colors()
             for run, small in runs
         ]
         return torch.cat([lab for lab, _ in parts]), torch.cat([mass for _, mass in parts])
 
-    def _thumbnails(self, source: Picture, examples: Sequence[Example]) -> Iterator[tuple[slice, Thumbnails]]:
+    def _thumbnails(self, source: Picture, examples: Examples) -> Iterator[tuple[slice, Thumbnails]]:
         """Runs of images that can be fitted at once."""
         at_once = chunks.images_at_once(source.pixels.device)
         if not may_count_nodes(source.pixels):
             at_once = min(at_once, _MOST_WITH_ALL_NODES)
-        for run in chunks.runs(list(map(_shape_of_targets, examples)), at_once):
+        for run in chunks.slices(len(examples), at_once):
             yield run, Thumbnails([source.select(run)], purest=self.schedule.is_for_regions)
 
     def for_regions(self, stretch: Tensor | None = None) -> Match:
@@ -100,11 +96,6 @@ class Distribution(EMMatch):
 
     def _stretch(self, images: slice) -> Tensor | None:
         return None if self.stretch is None else self.stretch[images]
-
-
-def _shape_of_targets(example: Example) -> tuple[bool, int]:
-    """Examples that agree in this can be stacked: whether they have cells, and how many colors stand for them."""
-    return "cells" in example.kept, len(example.kept.get("cells", example.palette))
 
 
 class _Run(EMRun):
@@ -115,7 +106,7 @@ class _Run(EMRun):
         match: Match,
         source: Picture,
         transported: Tensor,
-        palettes: Sequence[Tensor],
+        palettes: Tensor,
         strengths: Tensor | None,
         difference: Tensor,
     ) -> None:

@@ -5,7 +5,6 @@ have landed, transports them from there to the example, and adds the difference 
 table is fitted to the picture that comes out after smoothing.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,7 +16,7 @@ from ...ops import color, luts, palette
 from ...ops.constants import EDGE_CONTRAST, LUT_SIZE
 from ...ops.contrast import stretch_of
 from ...ops.difference import difference_of
-from ..example import Example
+from ..examples import Examples
 from ..thumbnails import Thumbnails
 from . import constants
 from .bumps import Bumps, used_nodes
@@ -32,17 +31,16 @@ class Fit:
     contrast: Tensor  # (B,), of the filter
 
 
-def targets_of(examples: Sequence[Example], cut: palette.MedianCut) -> Tensor:
+def targets_of(examples: Examples, cut: palette.MedianCut) -> Tensor:
     """The examples' cells ``(B, M, 3)``. Where there are none, as in a stored layer, the palette stands in."""
-    cells = [example.kept["cells"] for example in examples if "cells" in example.kept]
-    if len(cells) == len(examples):
-        return torch.stack(cells)
-    return palette.reduce_colors(torch.stack([example.palette for example in examples]), constants.TRANSPORT_CELLS, cut)
+    if "cells" in examples.kept:
+        return examples.kept["cells"]
+    return palette.reduce_colors(examples.palettes, constants.TRANSPORT_CELLS, cut)
 
 
 def fit_luts(
     thumbnails: Thumbnails,
-    examples: Sequence[Example],
+    examples: Examples,
     schedule: constants.Schedule,
     stretch: Tensor | None,
     whole: bool = False,

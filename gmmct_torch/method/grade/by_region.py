@@ -50,7 +50,7 @@ def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: T
 
 def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:
     """The contrast of a picture in which each region, of these ``areas``, had just its counterpart's colors."""
-    palettes = [counterpart.example.palette for counterpart in regions.counterparts]
+    palettes = [counterpart.example.palettes[0] for counterpart in regions.counterparts]
     weights = [(area / len(palette)).expand(len(palette)) for area, palette in zip(areas, palettes, strict=True)]
     rgb = operators.rows_to_rgb(torch.cat(palettes))
     return guards.contrast_of(rgb, torch.cat(weights).to(rgb.dtype))

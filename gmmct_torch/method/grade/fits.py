@@ -12,7 +12,7 @@ from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Pairs
-from ..example import Example
+from ..examples import Examples
 from . import constants
 from .pairs_fit import PairsFit
 from .transport_fit import TransportFit
@@ -24,7 +24,7 @@ class Statistics:
 
     samples: Tensor
     """``(N, 3)``: RGB colors of the source."""
-    example: Example
+    example: Examples
     dtype: torch.dtype
     """The precision that the table will be applied in."""
 
@@ -72,7 +72,7 @@ def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
     """Evidence that agrees in this can be stacked."""
     if isinstance(evidence, Pairs):
         return "pairs", evidence.source.shape[1]
-    return "statistics", len(evidence.example.palette)
+    return "statistics", evidence.example.palettes.shape[1]
 
 
 def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
@@ -80,6 +80,6 @@ def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
         return PairsFit(Pairs.stack(pairs))
     statistics = [given for given in evidence if isinstance(given, Statistics)]
     cells = cells_of(torch.stack([given.samples for given in statistics]))
-    palettes = torch.stack([given.example.palette for given in statistics]).to(cells.dtype)
+    palettes = torch.cat([given.example.palettes for given in statistics]).to(cells.dtype)
     # They are longer if another match prepared them.
     return TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)

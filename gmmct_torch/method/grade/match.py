@@ -17,7 +17,7 @@ from .. import regions
 from ..clips import fades
 from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
-from ..example import Example
+from ..examples import Examples
 from ..match import Match
 from . import constants
 from .fits import Fits, Statistics, cells_of, samples_of
@@ -43,6 +43,7 @@ class Grade(Match):
     is_region: bool = False
     """The scene is looked for in the whole pictures, so a region needs no view."""
 
+    keeps = ("view",)
     steps = constants.ROUNDS
 
     def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
@@ -53,20 +54,18 @@ class Grade(Match):
     def for_regions(self, stretch: Tensor | None = None) -> Match:
         return replace(self, is_region=True)
 
-    def prepare(self, example: Picture) -> list[Example]:
-        cells = cells_of(samples_of(example))
-        if self.is_region or self.config.scene == "different":
-            return list(map(Example, cells))
-        return [Example(palette, {"view": view}) for palette, view in zip(cells, views_of(example), strict=True)]
+    def prepare(self, example: Picture) -> list[Examples]:
+        has_view = not self.is_region and self.config.scene != "different"
+        return [Examples(cells_of(samples_of(example)), {"view": views_of(example)} if has_view else {})]
 
-    def start(self, source: Picture, examples: Sequence[Example], strengths: Tensor | None) -> GradeRun:
+    def start(self, source: Picture, examples: Examples, strengths: Tensor | None) -> GradeRun:
         scenes = self.shared_scenes(source, examples)
-        return self.run_with(source, scenes, lambda image: Correspondence.of_wholes(examples[image]), strengths)
+        return self.run_with(source, scenes, lambda image: Correspondence.of_wholes(examples.one(image)), strengths)
 
     def start_regions(
         self,
         source: Picture,
-        examples: Sequence[Example],
+        examples: Examples,
         find_regions: Callable[[int], Correspondence],
         strengths: Tensor | None,
         only_last: bool = True,
@@ -74,7 +73,7 @@ class Grade(Match):
         scenes = (
             list(self.shared_scenes(source, examples)) if self.config.local else self.shared_scenes(source, examples)
         )
-        if self.config.local and any(scenes) and any(example.regions for example in examples):
+        if self.config.local and any(scenes) and examples.regions:
             note("local=True found a shared scene and puts it right place by place, so the labels are not used")
         return self.run_with(source, scenes, find_regions, strengths)
 
@@ -100,7 +99,7 @@ class Grade(Match):
     def fit(
         self,
         frames: Sequence[Picture],
-        example: Example,
+        example: Examples,
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
@@ -111,7 +110,7 @@ class Grade(Match):
         pairs = [
             scene.pairs(count, is_partial=scene.is_partial(ignores_source_mask=True))
             for image in searched
-            for scene in self.shared_scenes(image, [example])
+            for scene in self.shared_scenes(image, example)
             if scene is not None
         ]
         self.announce(is_shared=bool(pairs))
@@ -133,7 +132,7 @@ class Grade(Match):
         return fits.tables(LUT_SIZE)
 
     def _by_regions(
-        self, images: Sequence[Picture], example: Example, labels: Sequence[Labels] | None
+        self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
     ) -> Tensor | None:
         """One LUT for the regions of a few of the ``images``, if there are any regions."""
         if labels is None and not self.config.semantic:
@@ -148,16 +147,15 @@ class Grade(Match):
         for _ in counted(range(1, self.steps + 1)):
             for run in runs:
                 run.step()
-        return fit_one_lut([run.wishes() for run in runs], example.palette)
+        return fit_one_lut([run.wishes() for run in runs], example.palettes[0])
 
-    def shared_scenes(self, source: Picture, examples: Sequence[Example]) -> Iterator[SharedScene | None]:
+    def shared_scenes(self, source: Picture, examples: Examples) -> Iterator[SharedScene | None]:
         """For each image, how it lies in its example, if the example shows the same scene."""
-        theirs = [None if self.config.scene == "different" else View.of_example(example) for example in examples]
-        if not any(theirs):
+        if self.config.scene == "different" or "view" not in examples.kept:
             yield from [None] * len(source)
             return
-        for ours, view in zip(View.of(source), theirs, strict=True):
-            yield None if view is None else SharedScene.find(ours, view, is_vouched=self.config.scene == "same")
+        for image, ours in enumerate(View.of(source)):
+            yield SharedScene.find(ours, View.of_example(examples.one(image)), is_vouched=self.config.scene == "same")
 
     def announce(self, is_shared: bool) -> None:
         """Say which way the pictures are matched, or refuse if the user has ruled that way out."""

@@ -102,7 +102,7 @@ def _base_table(regions: Correspondence, tables: Tensor) -> Tensor | None:
     """
     if regions.counterparts[-1].is_whole:
         return tables[-1:]
-    chroma = torch.cat([part.example.palette for part in regions.counterparts]).detach()[:, 1:].abs().amax()
+    chroma = torch.cat([part.example.palettes[0] for part in regions.counterparts]).detach()[:, 1:].abs().amax()
     if chroma > constants.GRAY_CHROMA:
         return None
     return identity(2, tables).mean(3, keepdim=True).expand(1, -1, -1, -1, 3)

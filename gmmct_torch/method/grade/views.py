@@ -15,7 +15,7 @@ from ...ops import color
 from ...ops.thumbnails import block_means
 from ...pictures.picture import Picture
 from ..correspondence import Pairs
-from ..example import Example
+from ..examples import Examples
 from .constants import LEAST_SHARED, VIEW_SIDE
 
 if TYPE_CHECKING:  # OpenCV is imported only when a scene is looked for.
@@ -41,14 +41,12 @@ class View:
         return list(map(cls, views, _scenes_of(views)))
 
     @classmethod
-    def of_example(cls, example: Example) -> "View | None":
+    def of_example(cls, example: Examples) -> "View":
         """Its scene is kept, with the features once they are found, and serves later calls with the same picture."""
-        planes = example.kept.get("view")
-        if planes is None:
-            return None
-        if "scene" not in example.memo:
-            example.memo["scene"] = _scenes_of(planes[None])[0].or_earlier_twin()
-        return cls(planes, example.memo["scene"])
+        planes, place = example.kept["view"], int(example.places[0])
+        if place not in example.memo:
+            example.memo[place] = _scenes_of(planes)[0].or_earlier_twin()
+        return cls(planes[0], example.memo[place])
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from torch.nn import functional
 from ...config import Config
 from ...ops import neighbors
 from ...ops.constants import LEAST_VARIANCE
+from ...ops.sampling import take
 from ...paper import scatter_logsumexp
 
 _MOST_NODES = 2048
@@ -30,34 +31,38 @@ _LEAST_SOFTNESS, _SOFTNESS_PER_SPREAD = 0.75, 0.15
 sparse. A narrower one is noisy, and a wider one biased."""
 
 
-def with_gradient(moves: Tensor, lab: Tensor, mass: Tensor, palette: Tensor, config: Config) -> Tensor:
-    """The ``moves`` ``(nodes, 3)`` of one image's nodes ``lab``, now with a gradient for ``palette`` ``(K, 3)``."""
+def with_gradient(moves: Tensor, lab: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
+    """The ``moves`` ``(B, nodes, 3)`` of the nodes ``lab``, now with a gradient for ``palettes`` ``(B, K, 3)``."""
     weights, nodes = mass.topk(_MOST_NODES)
-    x, palette, count = lab[nodes], palette.to(lab.dtype), min(config.neighbors, len(palette))
-    places = neighbors.nearest(x, palette, min(_CANDIDATES * count, len(palette)), "builtin").long()
-    y, log_mass = palette[places], (weights + 1e-30).log()[:, None]
-    log_shares = _log_membership((y - x[:, None]).square().sum(2).add(1e-6).sqrt(), count)
+    x, palettes, size = take(lab, nodes), palettes.to(lab.dtype), palettes.shape[1]
+    count = min(config.neighbors, size)
+    candidates = neighbors.squared_distances(x, palettes.detach()).topk(min(_CANDIDATES * count, size), largest=False)
+    places = candidates.indices.flatten(1)
+    y, log_mass = take(palettes, places).unflatten(1, (_MOST_NODES, -1)), (weights + 1e-30).log()[..., None]
+    distances = (y - x[:, :, None]).square().sum(3)
+    log_shares = _log_membership(distances.add(1e-6).sqrt(), count)
 
     variance = torch.full_like(log_mass, config.initial_variance)
     for _ in range(config.iterations):
-        exponents = log_shares - (y - x[:, None]).square().sum(2) / (2 * variance)
-        log_sums = scatter_logsumexp((exponents + log_mass).view(1, -1), places.view(1, -1), len(palette))[0]
-        log_posteriors = (exponents - log_sums[places] + log_shares).log_softmax(1)
+        exponents = log_shares - distances / (2 * variance)
+        log_sums = scatter_logsumexp((exponents + log_mass).flatten(1), places, size)
+        log_posteriors = (exponents - log_sums.gather(1, places).view_as(exponents) + log_shares).log_softmax(2)
         posteriors = log_posteriors.clamp(min=-60).exp()  # Less would be denormal, and slow.
-        x = x + config.alpha * ((posteriors[..., None] * y).sum(1) - x)
-        variance = (posteriors * (y - x[:, None]).square().sum(2)).detach().sum(1, True).clamp(min=LEAST_VARIANCE)
-    return moves.index_add(0, nodes, (x - x.detach()) * (weights > 0)[:, None])
+        x = x.lerp((posteriors[..., None] * y).sum(2), config.alpha)
+        distances = (y - x[:, :, None]).square().sum(3)
+        variance = (posteriors * distances).detach().sum(2, True).clamp(min=LEAST_VARIANCE)
+    return moves.scatter_add(1, nodes[..., None].expand_as(x), (x - x.detach()) * (weights > 0)[..., None])
 
 
 def _log_membership(distances: Tensor, count: int) -> Tensor:
-    """For rising ``distances`` ``(nodes, candidates)``: how far each is among the nearest ``count``."""
-    if distances.shape[1] == count:
+    """For rising ``distances`` ``(B, nodes, candidates)``: how far each is among the nearest ``count``."""
+    if distances.shape[2] == count:
         return torch.zeros_like(distances)
 
     def around(rank: float) -> Tensor:
         half = max(1, count // 4)
-        first = min(max(round(rank) - half, 0), distances.shape[1] - 1)
-        return distances[:, first : first + 2 * half].mean(1, keepdim=True)
+        first = min(max(round(rank) - half, 0), distances.shape[2] - 1)
+        return distances[..., first : first + 2 * half].mean(2, keepdim=True)
 
     softness = _LEAST_SOFTNESS + _SOFTNESS_PER_SPREAD * (around(1.5 * count) - around(0.5 * count)).detach()
     return functional.logsigmoid((around(count) - distances) / softness)

@@ -18,6 +18,7 @@ from ...ops import color, luts
 from ...ops.constants import LUT_SIZE
 from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
+from ...runtime import chunks
 from ...runtime.resident import resident
 from .. import em
 from .example_gradient import with_gradient
@@ -54,15 +55,13 @@ def sample_frames(frames: Sequence[Picture], config: Config) -> tuple[Tensor, fl
     return torch.cat(parts, 1).to(color.working_dtype(frames[0].pixels)), sum(sizes)
 
 
-def fit_luts(
-    samples: Tensor, pixels: float, palettes: Sequence[Tensor], strengths: Tensor | None, config: Config
-) -> Tensor:
+def fit_luts(samples: Tensor, pixels: float, palettes: Tensor, strengths: Tensor | None, config: Config) -> Tensor:
     """A LUT for each image's RGB ``samples`` ``(B, N, 3)``, which stand for so many ``pixels``."""
     lab, mass, counts = weighed_nodes(samples, pixels, config)
     moves = em.move_colors(lab, mass, palettes, config)
-    if not config.exact and torch.is_grad_enabled() and any(palette.requires_grad for palette in palettes):
-        images = zip(moves, lab, mass, palettes, strict=True)
-        moves = torch.stack([with_gradient(*image, em.in_long_steps(config)) for image in images])
+    if not config.exact and torch.is_grad_enabled() and palettes.requires_grad:
+        short, runs = em.in_long_steps(config), chunks.slices(len(lab), chunks.images_at_once(lab.device))
+        moves = chunks.join([with_gradient(moves[run], lab[run], mass[run], palettes[run], short) for run in runs])
 
     moves = own = moves.unflatten(1, (LUT_SIZE,) * 3)
     trust = counts / (counts + _TRUSTED_SAMPLES) if config.exact else mass / (counts + _QUICK_TRUSTED_SAMPLES)

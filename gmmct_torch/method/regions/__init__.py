@@ -7,18 +7,21 @@ from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime.opencv import stay_out_of_forked_pool
 from ..correspondence import Correspondence, Counterpart
-from ..example import Example
+from ..examples import Examples
 from ..match import Match
 from .grid import grid_of
 from .pairing import LabelPlan, pair_labels, with_regions
 
-__all__ = ["LabelPlan", "find", "pair_labels", "prepare"]
+__all__ = ["KEEPS", "LabelPlan", "find", "pair_labels", "prepare"]
+
+KEEPS = "features", "thumbnail"
+"""The names that the model's regions use in ``Examples.kept``."""
 
 _LEAST_WEIGHT = 0.02
 """Less becomes nothing, so that a region ends somewhere, and its transfer never sees what is foreign to it."""
 
 
-def prepare(match: Match, whole: Example, image: Picture, labels: Labels | None) -> Example:
+def prepare(match: Match, whole: Examples, image: Picture, labels: Labels | None) -> Examples:
     """``whole``, which was prepared from the example ``image``, with what its sources of regions keep."""
     if labels is not None:
         whole = with_regions(match, whole, image, labels)
@@ -29,7 +32,7 @@ def prepare(match: Match, whole: Example, image: Picture, labels: Labels | None)
     return whole
 
 
-def find(match: Match, image: Picture, example: Example, labels: LabelPlan | None) -> Correspondence:
+def find(match: Match, image: Picture, example: Examples, labels: LabelPlan | None) -> Correspondence:
     """The regions of one source ``image``. The model fills in what the labels leave without a partner."""
     from . import edges, painted  # They import OpenCV and SciPy, which most transfers do without.
 

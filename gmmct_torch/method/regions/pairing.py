@@ -11,7 +11,7 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from ...runtime.notes import note
 from ..correspondence import Counterpart
-from ..example import Example
+from ..examples import Examples
 from ..match import Match
 
 LEAST_SQUARES = 24
@@ -32,7 +32,7 @@ class LabelPlan:
     """Whether the labels change nothing."""
 
 
-def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -> Example:
+def with_regions(match: Match, whole: Examples, image: Picture, labels: Labels) -> Examples:
     """``whole``, which was prepared from ``image``, with each region that is large enough."""
     if len(labels.names) == 1:
         return dataclasses.replace(whole, regions={labels.names[0]: whole})
@@ -43,17 +43,16 @@ def with_regions(match: Match, whole: Example, image: Picture, labels: Labels) -
     return dataclasses.replace(whole, regions={name: regions.get(place) for place, name in enumerate(labels.names)})
 
 
-def prepare_regions(match: Match, small: Picture, masks: list[Tensor]) -> list[Example]:
+def prepare_regions(match: Match, small: Picture, masks: list[Tensor]) -> list[Examples]:
     """The parts of one ``small`` image that ``masks`` ``(h, w)`` select."""
     regions, at_once = [], chunks.images_at_once(small.pixels.device)
     for start in range(0, len(masks), at_once):
-        regions += match.for_regions().prepare(
-            small.copies(torch.stack(masks[start : start + at_once])[:, None].float())
-        )
+        copies = small.copies(torch.stack(masks[start : start + at_once])[:, None].float())
+        regions += [part.one(row) for part in match.for_regions().prepare(copies) for row in range(len(part))]
     return regions
 
 
-def pair_labels(image: Picture, labels: Labels, example: Example, has_fallback: bool = False) -> LabelPlan:
+def pair_labels(image: Picture, labels: Labels, example: Examples, has_fallback: bool = False) -> LabelPlan:
     """With ``has_fallback``, regions that the labels leave unpaired will be matched in another way."""
     their_names, their_regions = list(example.regions), list(example.regions.values())
     partner_of = partners(labels.names, their_names)

@@ -12,7 +12,7 @@ from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence
-from ..example import Example
+from ..examples import Examples, stack
 from ..match import Match, Run
 from .borders import Borders, Box
 from .canvas import Canvas
@@ -25,7 +25,7 @@ _SMALL_PICTURE = 1 << 17  # Up to so many pixels, regions are not cut out, and s
 class _Region:
     image: int
     number: int
-    example: Example
+    example: Examples
     borders: Borders | None
     """``None`` if it is the image's only region."""
     is_rest: bool
@@ -57,7 +57,7 @@ class RegionsRun:
                 regions.append(_Region(index, number, counterpart.example, borders, counterpart.is_whole))
         is_small = source.pixels[0, 0].numel() <= _SMALL_PICTURE
         at_once = chunks.images_at_once(source.pixels.device) if is_small else 1
-        runs = chunks.runs([region.is_rest for region in regions], at_once)
+        runs = chunks.runs([(region.is_rest, region.example.form) for region in regions], at_once)
         self._groups = [regions[run] for run in runs]
         self._is_cut = not is_small
         self._canvas = Canvas(source.untouched)
@@ -109,7 +109,7 @@ class RegionsRun:
             picture = dataclasses.replace(picture, alpha=alpha)
         if not (kept := picture.selected()):
             return None
-        images, examples = [images[place] for place in kept], [group[place].example for place in kept]
+        images, examples = [images[place] for place in kept], stack([group[place].example for place in kept])
         strengths = None if self._strengths is None else self._strengths[images]
         match = self._match if first.is_rest else self._match.for_regions(self._stretch[images])
         run = match.start(picture.select(kept), examples, strengths)

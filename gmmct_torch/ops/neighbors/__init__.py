@@ -32,16 +32,19 @@ class Search:
     """Whether FAISS is installed, but did not work."""
 
 
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """``(..., N, K)`` between colors ``(..., N, 3)`` and ``(..., K, 3)``, with no product that TF32 could round."""
+    distances = (a[..., :1] - b[..., None, :, 0]).square_()
+    for channel in (1, 2):
+        offsets = a[..., channel, None] - b[..., None, :, channel]
+        distances.addcmul_(offsets, offsets)
+    return distances
+
+
 def torch_search(queries: Tensor, palette: Tensor, count: int) -> Tensor:
-    """Exact brute force, a bounded number of queries at a time. It uses no product that TF32 could round."""
-    found = []
-    for part in queries.split(max(1, chunks.budget(queries.device) // len(palette))):
-        distances = (part[:, :1] - palette[:, 0]).square_()
-        for channel in (1, 2):
-            offsets = part[:, channel, None] - palette[:, channel]
-            distances.addcmul_(offsets, offsets)
-        found.append(distances.topk(count, largest=False, sorted=False).indices)
-    return torch.cat(found)
+    """Exact brute force, a bounded number of queries at a time."""
+    parts = queries.split(max(1, chunks.budget(queries.device) // len(palette)))
+    return torch.cat([squared_distances(part, palette).topk(count, largest=False, sorted=False)[1] for part in parts])
 
 
 @functools.cache

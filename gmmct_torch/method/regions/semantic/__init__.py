@@ -10,7 +10,7 @@ from torch import Tensor
 from ....pictures.picture import Picture
 from ....runtime import context
 from ...correspondence import Counterpart
-from ...example import Example
+from ...examples import Examples
 from ...match import Match
 from .. import edges, surfaces
 from ..grid import grid_of
@@ -73,24 +73,24 @@ class _Patches:
         return edges.vote(lab, ballots, max(1.0, reach * pixels_per_patch), most_boxes)
 
 
-def with_features(whole: Example, image: Picture) -> Example:
+def with_features(whole: Examples, image: Picture) -> Examples:
     """It keeps the example's ``"features"`` and a ``"thumbnail"`` ``(4, h, w)`` of RGB and mass."""
     small = grid_of(image, _THUMBNAIL_SIDE)
     mass = torch.ones_like(small.pixels[:, :1]) if small.mask is None else small.mask
-    kept = {"features": model.features_of(image), "thumbnail": torch.cat([small.pixels, mass], 1)[0]}
+    kept = {"features": model.features_of(image)[None], "thumbnail": torch.cat([small.pixels, mass], 1)}
     return replace(whole, kept={**whole.kept, **kept})
 
 
 def find(
-    match: Match, image: Picture, grid: Picture, lab: np.ndarray, example: Example
+    match: Match, image: Picture, grid: Picture, lab: np.ndarray, example: Examples
 ) -> tuple[list[Counterpart], np.ndarray]:
     """The regions of one source ``image``, and their weights ``(h, w, regions)`` over its ``grid`` in ``lab``."""
     if "features" not in example.kept:
         raise ValueError("this layer's example was stored without semantic=True; make the layer again from the picture")
-    thumbnail = Picture(example.kept["thumbnail"][None, :3], mask=example.kept["thumbnail"][None, 3:])
+    thumbnail = Picture(example.kept["thumbnail"][:, :3], mask=example.kept["thumbnail"][:, 3:])
     their_lab = edges.host_lab(thumbnail)
     ours = _Patches.of(model.features_of(image), lab, grid.mask)
-    theirs = _Patches.of(example.kept["features"], their_lab, thumbnail.mask)
+    theirs = _Patches.of(example.kept["features"][0], their_lab, thumbnail.mask)
     if ours.features.shape[1] != theirs.features.shape[1]:
         raise ValueError(
             f"this layer's example was stored with another model; set {model.MODEL_VARIABLE} as it was then"
