@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .backends import choose_device
 from .config import Config, check_integer, resolve
-from .method.recoloring import Place, Recoloring
-from .method.strengths import Strengths
-from .pictures.images import Images, Masks, as_pictures, is_list
+from .method import core
+from .method.draw import Draw, checked_strength
+from .pictures.images import Images, Masks, as_given, as_pictures, is_list
 from .pictures.labels import as_labels
-from .runtime import devices
+from .runtime import context, devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +77,8 @@ def transfer(
     torch.Size([2, 3, 32, 48])
     """
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    results = _begin(source, example, config, masks, labels, device, backend, search, progress, options).results()
-    return results if is_list(source) else results[0]
+    with context.using(backend=backend, search=search, progress=progress):
+        return next(_begin(source, example, config, masks, labels, device, options, None)).image
 
 
 def transfer_steps(
@@ -107,12 +107,8 @@ def transfer_steps(
     """
     every = check_integer("every", every, 1, math.inf)
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-    recoloring = _begin(source, example, config, masks, labels, device, backend, search, progress, options)
-    is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
-    return (
-        Step(number, images if is_list(source) else images[0], nll[0] if is_single else nll)
-        for number, images, nll in recoloring.snapshots(every)
-    )
+    with context.using(backend=backend, search=search, progress=progress):
+        return _begin(source, example, config, masks, labels, device, options, every)
 
 
 def _begin(
@@ -122,15 +118,17 @@ def _begin(
     masks: tuple[Masks, Masks],
     labels: tuple[Masks, Masks],
     device: devices.Device,
-    backend: str,
-    search: str,
-    progress: bool,
     options: dict[str, Any],
-) -> Recoloring:
+    every: int | None,
+) -> Iterator[Step]:
     strength = options.pop("strength", None)
     config = resolve(config, options)
     sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
-    strengths = Strengths.of(config.strength if strength is None else strength, sum(map(len, sources)))
+    draw = Draw(checked_strength(config.strength if strength is None else strength, sum(map(len, sources))))
     maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
-    place = Place(choose_device(device, source, backend=backend), backend, search, progress)
-    return Recoloring(sources, examples, strengths, config, place, *maps)
+    results = core.recolor(sources, examples, draw, config, choose_device(device, source), maps, every)
+    is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
+    return (
+        Step(iteration, as_given(source, sources, pixels), nll[0] if nll is not None and is_single else nll)  # type: ignore[arg-type]
+        for iteration, pixels, nll in results
+    )

@@ -10,17 +10,14 @@ from kornia.augmentation import IntensityAugmentationBase2D
 from kornia.constants import DataKey
 from torch import Tensor
 
-from . import graphs
-from .backends import choose_device
 from .config import MATCHES, check_number, check_switch, is_set, resolve, with_defaults
-from .method.examples import bank_of, to_buffers
-from .method.recoloring import Place
-from .modules import ColorTransfer, strength_range
+from .method.draw import Draw, strength_range
+from .modules import ColorTransfer
 from .ops import color
 from .pictures import samples, stored
 from .pictures.images import Masks, as_picture, is_list, one_each
 from .pictures.picture import Picture
-from .runtime import chunks, context, tracing
+from .runtime import chunks, tracing
 from .runtime.notes import note_once
 from .runtime.resident import resident
 
@@ -89,11 +86,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         )
         self.layer = ColorTransfer(config=with_defaults(config, quick), **settings)
         if examples is not None:
-            with torch.no_grad():
-                self.layer._keep(to_buffers(bank_of(self.layer._prepared(_one_by_one(examples), None))))
-            if not self.layer._count_examples():
+            self.layer.keep_examples(_one_by_one(examples))
+            if not self.layer.count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
-        self._has_run = False
         self._last_batch = 0, torch.float32, torch.device("cpu")
 
     __call__ = torch.nn.Module.__call__  # That of kornia 0.8 converts every argument, and refuses a sample.
@@ -127,7 +122,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     def forward_parameters(self, batch_shape: Sequence[int]) -> Params:
         """Draw for each image. kornia repeats a clip's draw for its frames, which then share their ``clip``."""
-        count, examples, (low, high) = batch_shape[0], self.layer._count_examples(), self.strength
+        count, examples, (low, high) = batch_shape[0], self.layer.count_examples(), self.strength
         draws, numbers = 1 if self.same_on_batch else count, torch.arange(count, device="cpu")
         chance, share, pick = torch.rand(3, draws, dtype=torch.float64, device="cpu").expand(-1, count)
         example = (pick * examples).long() if examples else (numbers + 1 + (pick * (count - 1)).long()) % max(count, 1)
@@ -150,7 +145,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     def __repr__(self) -> str:
         options = f"p={self.p}, strength={self.strength}, mean={self.mean}, std={self.std}, {self.layer.config}"
-        return f"{type(self).__name__}({self.layer._count_examples()} examples, {options})"
+        return f"{type(self).__name__}({self.layer.count_examples()} examples, {options})"
 
     def _augmented(self, images: Sequence[stored.Stored], params: Mapping[str, Tensor]) -> list[Tensor]:
         """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
@@ -203,27 +198,14 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if not tracing.is_active():
             self._last_batch = len(batch), color.working_dtype(batch), batch.device
         is_kept, layer = chosen > 0.5, self.layer
-        if not layer._count_examples():
+        if not layer.count_examples():
             is_kept = is_kept & (picks != clips)  # An image that is alone in its batch has no other to take.
             picks = _first_frames(picks, clips)
             if not tracing.is_active() and clips[0] == clips[-1]:
                 note_once("without examples each image takes another of its batch, so a lone one stays as it is")
 
-        if not graphs.is_in_graph(batch):
-            return self._run(batch, mask, picks, strengths, is_kept, clips)
-        graphs.refuse_what_needs_plain_torch("RandomColorTransfer")
-        if (cause := layer._what_needs_the_host(batch, None, (), (None, None))) is not None:
-            return tracing.between_graphs(cause, self._run, batch, mask, picks, strengths, is_kept, clips)
-        return layer._run_operator(batch, mask, None, None, picks, strengths, is_kept, clips)
-
-    def _run(self, images: Tensor, mask: Tensor | None, picks: Tensor, *drawn: Any) -> Tensor:
-        layer = self.layer
-        with context.using(checks_values=not self._has_run):
-            source = as_picture(images, "image", mask, "source_mask")
-            place = Place(choose_device(None, images), layer.backend, layer.search)
-            result = graphs.recolor_drawn(source, layer._examples(), picks, *drawn, layer.config, place)  # type: ignore[call-arg]
-        self._has_run = True
-        return result  # type: ignore[no-any-return]
+        draw = Draw(strengths.clamp(0, 1), picks, is_kept, clips)
+        return layer.recolor_batch(batch, mask, draw, "RandomColorTransfer")
 
 
 _DRAWN = "batch_prob", "strength", "example", "clip"

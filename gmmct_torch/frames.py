@@ -4,6 +4,7 @@ The modes differ in where each frame's grade comes from: one fixed table, a ``Fo
 ``PairedFrames``.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import os
@@ -16,20 +17,18 @@ from torch import Tensor
 
 from .backends import choose_device
 from .config import BACKENDS, SEARCHES, Config, check_choice, check_switch, resolve
+from .method import core
 from .method.clips import fades
 from .method.clips.shots import Shots
 from .method.color_map import ColorMap
+from .method.draw import Draw
 from .method.grade.match import Grade
 from .method.match import Match
-from .method.recoloring import Place, check_is_one_table, prepare
-from .method.strengths import Strengths
-from .ops import luts
-from .ops.constants import LUT_SIZE
 from .pictures.images import as_picture, is_list
 from .pictures.masks import on_one_scale
 from .pictures.picture import Picture
 from .pictures.values import CHANNELS, ImageLike, as_array
-from .runtime import devices, limits
+from .runtime import context, devices, limits
 from .runtime.notes import note
 
 _END: Any = object()
@@ -133,12 +132,12 @@ class _Clip:
         if follow and example.requires_grad:
             note(_HELD_FIXED.format("follow"))
         match = self._match(place)
-        with place.computing(needs_grad):
-            grade = (_following if follow else _fixed)(match, pictures, example.to(place.device), place.device)
+        with self._computing(place, needs_grad):
+            grade = (_following if follow else _fixed)(match, pictures, example.to(place), place)
         del samples, pictures
         for frame in frames:
-            picture = self._picture(frame).to(place.device)
-            with place.computing(needs_grad=False):
+            picture = self._picture(frame).to(place)
+            with self._computing(place, needs_grad=False):
                 strength = self._strength_for(picture)
                 color_map = grade(picture) if strength else None
             yield self._graded(picture, strength, color_map, place, needs_grad)
@@ -158,12 +157,12 @@ class _Clip:
             Shots[tuple[Picture, float]](lambda held: (held[0].map(Tensor.clone), held[1])),
         )
         for frame, example in itertools.chain([first], remaining):
-            picture, original = self._picture(frame).to(place.device), _single(example, "example", self.example_mask)
+            picture, original = self._picture(frame).to(place), _single(example, "example", self.example_mask)
             if original.requires_grad:
                 note(_HELD_FIXED.format("paired"))
             color_map, is_shared = None, False
-            with place.computing(needs_grad=False):
-                original = original.to(place.device)
+            with self._computing(place, needs_grad=False):
+                original = original.to(place)
                 if strength := self._strength_for(picture, original):
                     color_map, is_shared = grader.map_for(picture, original)
                 is_settled = is_shared or self.config.scene == "different"
@@ -175,37 +174,40 @@ class _Clip:
         return self.config.strength * fades.share_lit(picture, original) if picture.selected() else 0.0
 
     def _graded(
-        self, picture: Picture, strength: float, color_map: ColorMap | None, place: Place, needs_grad: bool
+        self, picture: Picture, strength: float, color_map: ColorMap | None, place: torch.device, needs_grad: bool
     ) -> Any:
         records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
         if records:
             picture.check_carries_gradients("frame")
-        with place.computing(records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+        with self._computing(place, records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             if color_map is None:
                 return picture.as_given(picture.untouched.clone())
-            return picture.as_given(color_map.apply(picture, Strengths.of(strength, 1).on(place.device)))
+            return picture.as_given(color_map.apply(picture, Draw(strength).strengths(1, place)))
 
     def _picture(self, frame: tuple[Any, Any]) -> Picture:
         image, mask = frame
         return _single(image, "frame", self.mask if mask is None else mask, "source_mask")
 
-    def _place(self, frame: Any) -> Place:
-        return Place(choose_device(self.device, frame, backend=self.backend), self.backend, self.search)
+    def _place(self, frame: Any) -> torch.device:
+        return choose_device(self.device, frame, backend=self.backend)
 
-    def _match(self, place: Place) -> Match:
-        """At full strength, which is applied frame by frame."""
-        return place.match_for(dataclasses.replace(self.config, strength=1.0))
+    def _match(self, place: torch.device) -> Match:
+        with self._computing(place, needs_grad=False):
+            return core.match_for(self.config, place)
+
+    @contextlib.contextmanager
+    def _computing(self, place: torch.device, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
+        with context.using(backend=self.backend, search=self.search), devices.guarded(place, needs_grad, needed_bytes):
+            yield
 
 
 def _fixed(
     match: Match, samples: list[Picture], example: Picture, place: torch.device
 ) -> Callable[[Picture], ColorMap]:
-    (prepared,) = prepare(match, example)
+    (prepared,) = core.prepare(match, [example], place)
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
-    chosen = [selected[index].to(place) for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
-    if not match.steps:
-        return lambda _: ColorMap(luts.identity(LUT_SIZE, prepared.palettes)[None])
-    color_map = match.fit(chosen, prepared, None).by_color_alone()
+    chosen = [selected[index] for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
+    color_map = core.fit(match, chosen, prepared, 1.0).by_color_alone()  # The strength changes in a fade.
     return lambda _: color_map
 
 
@@ -215,7 +217,7 @@ def _following(
     from .method.clips.following import start_following
 
     assert isinstance(match, Grade)
-    (prepared,) = prepare(match, example)
+    (prepared,) = core.prepare(match, [example], place)
     return start_following(match, samples, example, prepared).map_for
 
 
@@ -258,7 +260,7 @@ def _check_mode(config: Config, follow: bool, paired: bool) -> None:
     if config.semantic and paired:
         raise ValueError("paired=True matches each frame point by point, and has no use for semantic=True")
     if not paired:
-        check_is_one_table(dataclasses.replace(config, local=False), has_labels=False)
+        core.check_is_one_lut(dataclasses.replace(config, local=False), has_labels=False)
     if config.local and not paired:
         raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
 

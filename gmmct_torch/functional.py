@@ -21,17 +21,16 @@ from . import look as look  # It registers the operator of an exported look.
 from .backends import operators
 from .backends.registry import Result, register
 from .config import Config, check_integer
+from .method import core
+from .method.draw import Draw, checked_strength
 from .method.examples import Examples
 from .method.nearest import rare_colors
-from .method.nearest.match import Nearest
 from .method.palettes import most_samples
-from .method.recoloring import Place
-from .method.strengths import Strengths
 from .ops import color, luts
 from .ops.sampling import sample_colors
 from .pictures.images import as_picture
 from .pictures.values import in_range
-from .runtime import chunks, context
+from .runtime import chunks, context, devices
 
 __all__ = ["apply_lut", "palette", "transfer"]
 
@@ -94,20 +93,20 @@ def _call(
     if graphs.is_in_graph(args[0]):
         graphs.refuse_what_needs_plain_torch(name)
         return operator(*args, backend)
-    backends.check(backend, "auto", args[0].device)
     with context.using(backend=backend):
+        backends.check(args[0].device)
         return function(*args)
 
 
 def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
     size = check_integer("palette_size", size, 1, 65_536)
-    with _place_of(examples).computing(torch.is_grad_enabled()), context.using(checks_values=False):
+    with devices.guarded(examples.device, torch.is_grad_enabled(), 0), context.using(checks_values=False):
         whole, count, palettes = (
             as_picture(examples, "examples", mask),
             min(examples[0, 0].numel(), most_samples(size)),
             [],
         )
-        for images in chunks.runs([None] * len(whole), chunks.images_at_once(examples.device)):
+        for images in chunks.slices(len(whole), chunks.images_at_once(examples.device)):
             part = whole.window(images, slice(None))
             lab = color.rows_to_lab(sample_colors(part.pixels, part.mass(), count))
             cells = lab if count <= size else rare_colors.common_colors(lab, size, operators.median_cut)
@@ -134,27 +133,17 @@ def _transfer(
     neighbors: int,
     exact: bool,
 ) -> Tensor:
-    match = Nearest(Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact))
-    with _place_of(sources).computing(torch.is_grad_enabled()), context.using(checks_values=False):
-        whole, results = as_picture(sources, "sources", mask, "mask"), []
-        rgb = in_range(palettes.to(color.precise_dtype(sources.device)), "palettes")
-        lab = operators.rows_to_lab(rgb).expand(len(sources), -1, -1)
-        shares = Strengths.of(strength if strengths is None else strengths, len(sources)).on(sources.device)
-        for images in chunks.runs([None] * len(whole), chunks.maps_at_once(sources.device)):
-            source = whole.window(images, slice(None))
-            run = match.start(source, Examples(lab[images]), None if shares is None else shares[images])
-            for _ in range(iterations):
-                run.step()
-            results.append(run.pixels(is_last=True))
-        return chunks.join(results)
+    config = Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact)
+    with context.using(checks_values=False, may_wait=False):
+        with devices.guarded(sources.device, torch.is_grad_enabled(), 0):
+            lab = operators.rows_to_lab(in_range(palettes.to(color.precise_dtype(sources.device)), "palettes"))
+        source = as_picture(sources, "sources", mask, "mask")
+        draw = Draw(checked_strength(strength if strengths is None else strengths, len(sources)))
+        return next(core.recolor([source], [Examples(lab)], draw, config, sources.device)).pixels[0]
 
 
 _palette_operator = register(_palette, _palette_result)
 _transfer_operator = register(_transfer, graphs.like_image)
-
-
-def _place_of(images: Tensor) -> Place:
-    return Place(images.device, context.current().backend)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:

@@ -1,6 +1,5 @@
 """Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
 
-import itertools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -15,17 +14,15 @@ from .backends.registry import register
 from .config import Config, resolve
 from .files import cube
 from .files import looks as look_files
+from .method import core
 from .method.color_map import ColorMap, Guided
-from .method.recoloring import Place, check_is_one_table, check_labels_are_paired, prepare
-from .method.strengths import Strengths
 from .ops import color, luts
-from .ops.constants import LUT_SIZE
-from .pictures.images import Images, Masks, as_picture, as_pictures, is_list
+from .pictures.images import Images, Masks, as_given, as_picture, as_pictures
 from .pictures.labels import as_labels
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
 from .runtime import context, devices, limits, tracing
-from .runtime.full_precision import FullPrecisionModule
+from .runtime.buffers import FullPrecisionModule
 from .runtime.notes import note
 
 
@@ -88,14 +85,12 @@ class Look(FullPrecisionModule):
         )
 
     def _run(self, image: Images, mask: Masks, blur: bool, device: devices.Device, backend: str) -> Any:
-        place = Place(choose_device(device, image, self.table.device, backend), backend)
-        parts: dict[str, Any] = self._parts()
+        place, parts = choose_device(device, image, self.table.device, backend), dict[str, Any](self._parts())
         if "window" in parts:
             parts["window"] = self._window
-        with self._checking_values(place.device):
+        with self.calling(place, backend=backend):
             pictures = as_pictures(image, "image", mask, "mask")
-            results = [_recolored(picture, parts, self._kind, blur, place) for picture in pictures]
-        return results if is_list(image) else results[0]
+            return as_given(image, pictures, [_recolored(picture, parts, blur, place) for picture in pictures])
 
     def _parts(self) -> dict[str, Tensor]:
         """By name, since a part may have been made a parameter."""
@@ -145,7 +140,7 @@ class Look(FullPrecisionModule):
         self._set_parts({name: getattr(self, name) for name in look_files.PARTS if hasattr(self, name)})
 
 
-def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool, place: Place) -> Any:
+def _recolored(picture: Picture, parts: Mapping[str, Any], blur: bool, device: torch.device) -> Tensor:
     luts.check_shape("the look's table", parts["table"])
     if "taps" in parts and (parts["taps"].ndim != 1 or len(parts["taps"]) % 2):
         raise ValueError(f"the look's taps must be a weight and an odd number of taps, got {parts['taps'].shape}")
@@ -154,11 +149,10 @@ def _recolored(picture: Picture, parts: Mapping[str, Any], kind: str, blur: bool
     if needs_grad:
         picture.check_carries_gradients("image")
     if not tracing.is_active():
-        backends.check(place.backend, place.search, place.device)
-    with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-        picture = picture.to(place.device)
-        look = {name: part.to(place.device) if isinstance(part, Tensor) else part for name, part in parts.items()}
-        return picture.as_given(_color_map_of(look, blur).apply(picture))
+        backends.check(device)
+    with devices.guarded(device, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+        look = {name: part.to(device) if isinstance(part, Tensor) else part for name, part in parts.items()}
+        return _color_map_of(look, blur).apply(picture.to(device))
 
 
 def _color_map_of(parts: Mapping[str, Any], blur: bool) -> ColorMap:
@@ -186,8 +180,8 @@ def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: s
     """A ``Look`` as one operator, as in ``graphs``."""
     look = dict(zip(("table", *look_files.KINDS[kind]), parts, strict=True))
     with context.using(checks_values=False):
-        picture, place = as_picture(image, "image", mask, "mask"), Place(image.device, context.current().backend)
-        return _recolored(picture, look, kind, blur, place)  # type: ignore[no-any-return]
+        picture = as_picture(image, "image", mask, "mask")
+        return picture.as_given(_recolored(picture, look, blur, image.device))  # type: ignore[no-any-return]
 
 
 _look_operator = register(_apply_look, graphs.like_image)
@@ -222,31 +216,27 @@ def fit_look(
     torch.Size([4, 3, 24, 32])
     """
     config = resolve(config, options)
-    check_is_one_table(config, source_labels is not None or example_labels is not None)
+    core.check_is_one_lut(config, source_labels is not None or example_labels is not None)
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    check_labels_are_paired(source_labels is not None, example_labels is not None)
+    core.check_labels_are_paired(source_labels is not None, example_labels is not None)
     ours, theirs = (
         as_labels(source_labels, "source_labels", pictures),
         as_labels(example_labels, "example_labels", [colors]),
     )
 
-    place = Place(choose_device(device, source, backend=backend), backend, search, progress)
+    place = choose_device(device, source, backend=backend)
     # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
     home = choose_device(device, source, torch.device("cpu"))
     needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
-    pixels = sum(picture.pixels[:, 0].numel() for picture in pictures)
-    match = place.match_for(config)
-    with place.computing(needs_grad, limits.LOOK_BYTES_PER_PIXEL * pixels):
-        (prepared,) = prepare(match, colors.to(place.device), theirs)
-        frames = [picture.select(images).to(place.device) for picture in pictures if (images := picture.selected())]
-        if not frames or match.steps == 0 or config.strength == 0:
-            return Look(luts.identity(LUT_SIZE, prepared.palettes.float()).clone(), blur=blur).to(home)
-        if ours is not None:
-            ours = list(itertools.compress(ours, (each.size for picture in pictures for each in picture.selections)))
-        color_map = match.fit(frames, prepared, Strengths.of(config.strength, 1).on(place.device), ours)
-        parts = _parts_of(color_map, color.working_dtype(frames[0].pixels))
+    needed = limits.LOOK_BYTES_PER_PIXEL * sum(picture.pixels[:, 0].numel() for picture in pictures)
+    with context.using(backend=backend, search=search, progress=progress), devices.guarded(place, needs_grad, needed):
+        match = core.match_for(config, place)
+        (prepared,) = core.prepare(match, [colors], place, theirs)
+        parts = _parts_of(
+            core.fit(match, pictures, prepared, config.strength, ours), color.working_dtype(pictures[0].pixels)
+        )
         if needs_grad and not parts["table"].requires_grad:
             note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
         return Look(**parts, blur=blur).to(home)

@@ -33,9 +33,10 @@ class Choice(NamedTuple):
 
 
 def choose_device(
-    device: devices.Device, image: object = None, home: torch.device | None = None, backend: str = "auto"
+    device: devices.Device, image: object = None, home: torch.device | None = None, backend: str | None = None
 ) -> torch.device:
     """``device`` if given; else where the tensor ``image`` lies; else ``home``; else the fastest device."""
+    backend = backend or context.current().backend
     if device is not None:
         return devices.checked(device)
     image = image[0] if isinstance(image, Sequence) and len(image) else image
@@ -54,8 +55,9 @@ def choose_device(
     return gpu
 
 
-def check(backend: str, search: str, device: torch.device, runs_em: bool = False) -> None:
-    """Refuse at once what cannot run on ``device``."""
+def check(device: torch.device, runs_em: bool = False) -> None:
+    """Refuse at once a backend or a search that cannot run on ``device``."""
+    backend, search = context.current().backend, context.current().search
     check_choice("backend", backend, BACKENDS)
     check_choice("search", search, SEARCHES)
     if search == "faiss" and runs_em:
@@ -117,7 +119,8 @@ def _try_fused(name: str, device: torch.device, runs_em: bool) -> Choice:
         if name == "numba":
             return Choice(name, "it is the fused backend for the CPU")
         kernels.check_machine(device)
-        error = trial.error_of(kernels, device, runs_em)
+        with devices.guarded(device, False, 0), context.using(backend="torch"):
+            error = trial.error_of(kernels, device, runs_em)
     except torch.OutOfMemoryError:
         raise  # This says nothing about the backend, so it must not be remembered.
     except Exception as failure:

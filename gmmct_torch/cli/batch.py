@@ -107,13 +107,15 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     from .. import backends
     from ..look import Look
     from ..modules import ColorTransfer
+    from ..runtime import context
 
     name, backend = flags["device"], flags["backend"]
     own_gpu = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count() if torch.cuda.is_available() else -1
     with torch.cuda.device(-1 if backend == "numba" or name == "cpu" else own_gpu):  # -1 selects none.
         device = backends.choose_device(name, backend=backend)
     # If they cannot run, say so once and not for every file.
-    backends.check(backend, flags["search"], device, runs_em=example is not None and config.match != "grade")
+    with context.using(backend=backend, search=flags["search"]):
+        backends.check(device, runs_em=example is not None and config.match != "grade")
     if example is None:
         assert look is not None
         loaded = Look.load(look).to(device)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..config import Config
-from ..runtime import limits
+from ..runtime import context, limits
 from .messages import say_notes
 
 if TYPE_CHECKING:
@@ -56,10 +56,10 @@ def host_bytes_per_pixel(config: Config | None, device: Any, backend: str) -> in
     """What a transfer with ``config``, or else a look, needs of the host's memory."""
     if config is None or device.type != "cpu":
         return limits.LOOK_BYTES_PER_PIXEL
-    from ..method.recoloring import Place
+    from ..method import core
 
-    place = Place(device, backend)
-    return place.bytes_needed(place.match_for(config), 1)
+    with context.using(backend=backend):
+        return core.bytes_needed(core.match_for(config, device), device, 1)
 
 
 def identity(path: Path) -> object:

@@ -8,6 +8,7 @@ Each part may be missing. A steep LUT may instead go through the guided filter, 
 picture at hand. The exact loop has no function of color at all, and gives each pixel its own move.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -52,6 +53,18 @@ class ColorMap:
     """It serves in place of ``lut``."""
     moves: Tensor | None = None
     """``(B, 3, H, W)`` in scaled Lab. They serve in place of all else."""
+
+    @staticmethod
+    def joined(maps: Sequence["ColorMap"]) -> "ColorMap":
+        """One batch from several of a LUT, a guided one, or both."""
+        lut, guided = [each.lut for each in maps if each.lut is not None], [each.guided for each in maps if each.guided]
+        whole = ColorMap(chunks.join(lut) if lut else None)
+        if not guided:
+            return whole
+        steep, last_maps, sides, contrasts = zip(*guided, strict=True)
+        return replace(
+            whole, guided=Guided(chunks.join(steep), chunks.join(last_maps), sides[0], chunks.join(contrasts))
+        )
 
     def by_color_alone(self) -> "ColorMap":
         """Without what looks at a pixel's surroundings, and so could flicker in a clip."""

@@ -39,9 +39,9 @@ class EMMatch(Match):
     def start_on_pixels(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
         """``start``, with ``exact=True``."""
 
-    @abstractmethod
     def fit_each(self, source: Picture, examples: Examples, strengths: Tensor | None) -> ColorMap:
         """What ``fit`` gives for each image by itself, as far as applying it needs."""
+        return self.fit([source], examples, strengths)
 
     @abstractmethod
     def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -14,6 +14,18 @@ from ..pictures.picture import Picture
 from .color_map import ColorMap
 from .correspondence import Correspondence
 from .examples import Examples
+
+
+class Step(NamedTuple):
+    pixels: Tensor
+    """As the source's pixels are."""
+    nll: Tensor | None
+    """The negative log-likelihood of each image, if steps were asked for."""
+
+
+def stops(steps: int, every: int | None) -> list[int]:
+    """The steps that are shown: every ``every``-th, and the last."""
+    return [*range(every, steps, every), steps] if every else [steps]
 
 
 class Run(Protocol):

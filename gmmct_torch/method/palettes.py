@@ -9,7 +9,7 @@ from ..ops import color
 from ..ops.constants import LEAST_SAMPLES, SAMPLES_PER_COLOR
 from ..ops.sampling import sample_colors
 from ..pictures.picture import Picture
-from ..runtime import chunks
+from ..runtime import chunks, devices
 
 
 def most_samples(size: int) -> int:
@@ -18,7 +18,9 @@ def most_samples(size: int) -> int:
 
 def palette_samples(example: Picture, config: Config) -> Iterator[tuple[Picture, Tensor]]:
     """Runs of the example's images, each with the Lab colors ``(B, N, 3)`` to cut a palette from."""
-    size, counts = config.palette_size, [selection.size for selection in example.selections]
+    size, counts = config.palette_size, [example.pixels[0, 0].numel()] * len(example)
+    if devices.may_wait_for(example.pixels):
+        counts = [max(1, selection.size) for selection in example.selections]
     if size is not None:
         counts = [min(count, most_samples(size)) for count in counts]
     elif max(counts) > MOST_PALETTE_COLORS:

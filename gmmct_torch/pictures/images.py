@@ -58,6 +58,12 @@ def as_pictures(images: Any, name: str, masks: Any = None, mask_name: str | None
     return [as_picture(image, name, mask, mask_name) for image, mask in zip(several, masks, strict=True)]
 
 
+def as_given(images: Any, pictures: Sequence[Picture], pixels: Sequence[Tensor]) -> Any:
+    """The reverse of ``as_pictures``, with new ``pixels`` for each of the ``pictures`` that it made of ``images``."""
+    results = list(map(Picture.as_given, pictures, pixels))
+    return results if is_list(images) else results[0]
+
+
 def is_list(images: object) -> bool:
     return isinstance(images, Sequence) and not isinstance(images, (str, bytes))
 

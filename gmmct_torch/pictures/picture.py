@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..ops import color
+from ..ops.sampling import sample_pixels
 from ..ops.windows import margins
-from ..runtime import tracing
+from ..runtime import devices, tracing
 
 _LEAST_MASS = 1e-6
 """A selected pixel counts at least this much, so that its logarithm and its products stay in range."""
@@ -75,14 +76,25 @@ class Picture:
 
     def select(self, images: list[int] | slice) -> "Picture":
         """Some of the images, in their order."""
-        selections = self.selections[images] if isinstance(images, slice) else [self.selections[i] for i in images]
-        if len(selections) == len(self):
+        places = range(len(self))[images] if isinstance(images, slice) else images
+        if len(places) == len(self):
             return self
-        if isinstance(images, list) and len(images) == 1:
-            images = slice(images[0], images[0] + 1)  # a view, where a list would upload its index and copy
-        part = self.map(lambda tensor: color.rearrange(lambda values: values[images], tensor))
-        vars(part)["selections"] = selections  # This fills the cache, and spares a read of the device.
+        index = devices.as_index(places, self.pixels.device)
+        part = self.map(lambda tensor: color.rearrange(lambda values: values[index], tensor))
+        if "selections" in vars(self):  # This fills the cache, and spares a read of the device.
+            vars(part)["selections"] = [self.selections[place] for place in places]
         return part
+
+    def samples(self, count: int, frames: int = 1) -> Tensor:
+        """``(clips, count, 3)`` in the pixels' dtype: an even sample, by mass, of each clip of so many ``frames``."""
+        mass = self.mass()
+        if frames == 1 or (mass is None and count % frames == 0):
+            return sample_pixels(self.pixels, mass, count // frames).reshape(-1, count, 3)
+
+        def tall(images: Tensor) -> Tensor:
+            return images.unflatten(0, (-1, frames)).transpose(1, 2).flatten(2, 3)
+
+        return sample_pixels(color.rearrange(tall, self.pixels), None if mass is None else tall(mass), count)
 
     def copies(self, masks: Tensor) -> "Picture":
         """This one image as a batch, with each copy's mask narrowed by one of ``masks`` ``(B, 1, H, W)``."""
@@ -126,13 +138,6 @@ class Picture:
         if blend.requires_grad:  # What is learned must be able to leave zero.
             kept = kept.detach() + (result - result.detach())
         return color.where(blend > 0, result, kept)
-
-    def replace_images(self, images: list[int], pixels: Tensor) -> Tensor:
-        """These pixels, with new ones for ``images``."""
-        if len(images) == len(self):
-            return pixels
-        index = torch.tensor(images, device=pixels.device)
-        return color.rearrange(lambda old, new: old.index_copy(0, index, new), self.untouched, pixels)
 
     def as_given(self, pixels: Tensor) -> Any:
         """New RGB ``pixels``, with this alpha, as the caller's kind of image."""

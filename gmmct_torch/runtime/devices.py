@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import torch
@@ -55,6 +55,23 @@ def may_check(values: Tensor) -> bool:
 def is_free_to_read(values: Tensor) -> bool:
     """Whether a look costs no wait, and so may save work even where nothing is checked."""
     return values.is_cpu and not tracing.is_active()
+
+
+def may_wait_for(values: Tensor) -> bool:
+    """Whether ``values`` may be read in order to save work."""
+    return values.is_cpu or context.current().may_wait
+
+
+def upload(values: Tensor, device: torch.device) -> Tensor:
+    """A few ``values`` from the host."""
+    return values.to(device)
+
+
+def as_index(places: Sequence[int], device: torch.device) -> slice | Tensor:
+    """A slice where that serves, since it copies nothing."""
+    if list(places) == list(range(places[0], places[0] + len(places))):
+        return slice(places[0], places[0] + len(places))
+    return upload(torch.tensor(places, device="cpu"), device)
 
 
 def as_default(device: torch.device) -> contextlib.AbstractContextManager[object]:

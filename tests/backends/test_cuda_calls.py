@@ -48,5 +48,5 @@ def test_gradients_need_nothing_that_deterministic_cuda_refuses(match, source, e
 
 
 def test_doubles_are_left_behind_where_a_device_has_none(monkeypatch, example):
-    monkeypatch.setattr("gmmct_torch.runtime.full_precision._holds_doubles", lambda move, like: False)
+    monkeypatch.setattr("gmmct_torch.runtime.buffers._holds_doubles", lambda move, like: False)
     assert {each.dtype for each in gmmct.ColorTransfer(example).to("meta").buffers()} == {torch.float32}

@@ -11,9 +11,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.method.recoloring import Place
 from gmmct_torch.ops import neighbors
-from gmmct_torch.pictures.picture import Picture
 
 pytestmark = pytest.mark.gpu
 each_backend = pytest.mark.parametrize("backend", ["torch", "triton"])
@@ -74,15 +72,11 @@ def test_faiss_gpu_is_used_and_exact():
 
 @each_backend
 def test_the_loop_never_waits_for_the_host(backend, pair):
-    place = Place(pair[0].device, backend)
-    match = place.match_for(gmmct.Config())
-    with place.computing(needs_grad=False):
-        recoloring = match.start(Picture(pair[0][None]), match.prepare(Picture(pair[1][None])), None)
-    recoloring.step()
+    steps = gmmct.transfer_steps(pair[0][None], pair[1], backend=backend)
+    next(steps)
     torch.cuda.set_sync_debug_mode("error")
     try:
-        recoloring.step()
-        nll = recoloring.nll()
+        nll = next(steps).nll
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert nll.isfinite().all()

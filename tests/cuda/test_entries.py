@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 import gmmct_torch as gmmct
 from benchmarks.pairs import blocks
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.draw import Draw
 
 pytestmark = pytest.mark.gpu
 each_backend = pytest.mark.parametrize("backend", ["torch", "triton"], ids=["on_torch", "on_triton"])
@@ -179,7 +180,7 @@ def test_augmentation_and_its_gradient_on_triton(match, source, example):
 def test_the_operators_of_a_graph_on_triton(match, source, example):
     options = short(match) | ({"scene": "different"} if match == "grade" else {})
     layer, batch = gmmct.ColorTransfer(example, **options).cuda(), tensor(source)[None].cuda()
-    result = layer._run_operator(batch, None, None, None, None, 1.0, None, None)
+    result = layer.recolor_in_graph(batch, None, Draw())
     assert result.is_cuda and delta_e(result, layer(batch)).mean() < 0.01
 
 

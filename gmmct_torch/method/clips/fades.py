@@ -71,6 +71,12 @@ def share_lit(frame: Picture, original: Picture | None = None) -> float:
     return own if own == 1 or original is None or brightest <= _LEAST_LEVEL else max(own, share_lit(original))
 
 
+def some_frames(clips: Picture, frames: int) -> Picture:
+    """Of each of a batch's clips of so many ``frames``, those that its LUT is fitted on."""
+    chosen = spread(frames, MOST_SAMPLES)
+    return clips.select([first + frame for first in range(0, len(clips), frames) for frame in chosen])
+
+
 def spread(count: int, most: int) -> list[int]:
     """At most ``most`` of ``count`` places, evenly from the first to the last."""
     taken = min(count, most)

@@ -8,13 +8,12 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color
-from ...ops.constants import THUMBNAIL_SIDE
 from ...ops.palette import reduce_colors
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from .. import em
-from ..color_map import ColorMap, Guided
+from ..color_map import ColorMap
 from ..em_match import EMMatch, EMRun
 from ..examples import Examples
 from ..match import Match, Run
@@ -63,17 +62,19 @@ class Distribution(EMMatch):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        return Transported(Thumbnails(frames, 1), examples, self.config, self.schedule).color_map(strengths, True)
+        if len(frames) > 1:
+            return Transported(Thumbnails(frames, 1), examples, self.config, self.schedule).color_map(strengths, True)
+        return self._fit_clips(frames[0], examples, strengths, with_lut=True)
 
     def fit_each(self, source: Picture, examples: Examples, strengths: Tensor | None) -> ColorMap:
-        guided = [
-            Transported(small, examples.select(run), self.config, self.schedule, self._stretch(run))
-            .color_map(None if strengths is None else strengths[run], False)
-            .guided
-            for run, small in self._thumbnails(source, examples)
-        ]
-        lut, last_map, contrast = (chunks.join([each[place] for each in guided]) for place in (0, 1, 3))
-        return ColorMap(guided=Guided(lut, last_map, THUMBNAIL_SIDE, contrast))
+        return self._fit_clips(source, examples, strengths, with_lut=False)
+
+    def _fit_clips(self, source: Picture, examples: Examples, strengths: Tensor | None, with_lut: bool) -> ColorMap:
+        parts = []
+        for run, small in self._thumbnails(source, examples):
+            fitted = Transported(small, examples.select(run), self.config, self.schedule, self._stretch(run))
+            parts.append(fitted.color_map(None if strengths is None else strengths[run], with_lut))
+        return ColorMap.joined(parts)
 
     def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
         runs = self._thumbnails(source, examples)
@@ -85,11 +86,12 @@ class Distribution(EMMatch):
 
     def _thumbnails(self, source: Picture, examples: Examples) -> Iterator[tuple[slice, Thumbnails]]:
         """Runs of images that can be fitted at once."""
-        at_once = chunks.images_at_once(source.pixels.device)
+        at_once, frames = chunks.images_at_once(source.pixels.device), len(source) // len(examples)
         if not may_count_nodes(source.pixels):
             at_once = min(at_once, _MOST_WITH_ALL_NODES)
         for run in chunks.slices(len(examples), at_once):
-            yield run, Thumbnails([source.select(run)], purest=self.schedule.is_for_regions)
+            clips = source.select(slice(run.start * frames, run.stop * frames))
+            yield run, Thumbnails([clips], run.stop - run.start, purest=self.schedule.is_for_regions)
 
     def for_regions(self, stretch: Tensor | None = None) -> Match:
         return replace(self, schedule=REGION, stretch=stretch)

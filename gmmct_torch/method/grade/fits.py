@@ -23,7 +23,7 @@ class Statistics:
     """What a table is fitted to where no scene is shared."""
 
     samples: Tensor
-    """``(N, 3)``: RGB colors of the source."""
+    """``(B, N, 3)``: RGB colors of the source."""
     example: Examples
     dtype: torch.dtype
     """The precision that the table will be applied in."""
@@ -79,7 +79,7 @@ def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
     if pairs := [given for given in evidence if isinstance(given, Pairs)]:
         return PairsFit(Pairs.stack(pairs))
     statistics = [given for given in evidence if isinstance(given, Statistics)]
-    cells = cells_of(torch.stack([given.samples for given in statistics]))
+    cells = cells_of(torch.cat([given.samples for given in statistics]))
     palettes = torch.cat([given.example.palettes for given in statistics]).to(cells.dtype)
     # They are longer if another match prepared them.
     return TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)

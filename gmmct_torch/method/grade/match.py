@@ -11,7 +11,7 @@ from ...ops import color
 from ...ops.constants import LUT_SIZE
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import limits
+from ...runtime import chunks, limits
 from ...runtime.notes import counted, note
 from .. import regions
 from ..clips import fades
@@ -99,11 +99,25 @@ class Grade(Match):
     def fit(
         self,
         frames: Sequence[Picture],
-        example: Examples,
+        examples: Examples,
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
+        each = len(frames[0]) // len(examples)
+        if len(frames) == 1 and labels is None and self.config.scene == "different" and not self.config.semantic:
+            samples = color.to_unit(
+                frames[0].samples(each * constants.CELL_SAMPLES, each), color.precise_dtype(frames[0].pixels.device)
+            )
+            return ColorMap(
+                self._fitted(Statistics(samples, examples, color.working_dtype(frames[0].pixels)))
+            ).weakened(strengths)
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
+        runs = chunks.slices(len(images), len(images) // len(examples))
+        fitted = [self._fit_one(images[run], examples.one(row), labels) for row, run in enumerate(runs)]
+        return ColorMap(chunks.join(fitted)).weakened(strengths)
+
+    def _fit_one(self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None) -> Tensor:
+        """One LUT for all ``images``, by the surest way that the host finds."""
         searched = images[:: -(-len(images) // _MOST_FRAMES)]
         count = constants.PAIRS if len(searched) == 1 else constants.PAIRS // 2
         # A look will be applied to the whole frame, and not only inside the mask that it is fitted in.
@@ -121,9 +135,9 @@ class Grade(Match):
         elif (by_regions := self._by_regions(images, example, labels)) is not None:
             fitted = by_regions
         else:
-            samples = torch.cat([samples_of(image)[0] for image in images])
-            fitted = self._fitted(Statistics(samples, example, color.working_dtype(frames[0].pixels)))
-        return ColorMap(fitted).weakened(strengths)
+            samples = torch.cat([samples_of(image) for image in images], 1)
+            fitted = self._fitted(Statistics(samples, example, color.working_dtype(images[0].pixels)))
+        return fitted
 
     def _fitted(self, evidence: Pairs | Statistics) -> Tensor:
         fits = Fits([evidence])

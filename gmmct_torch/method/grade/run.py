@@ -43,9 +43,9 @@ class GradeRun:
                 if counterpart.pairs is not None:
                     evidence.append(counterpart.pairs)
                 elif counterpart.is_whole or region_samples is None:
-                    evidence.append(Statistics(whole_samples()[image], counterpart.example, dtype))
+                    evidence.append(Statistics(whole_samples()[image : image + 1], counterpart.example, dtype))
                 else:
-                    evidence.append(Statistics(region_samples[region], counterpart.example, dtype))
+                    evidence.append(Statistics(region_samples[region : region + 1], counterpart.example, dtype))
         self._fits = Fits(evidence)
         self._is_plain = len(self._spans) == len(parts) and not self._grids
 

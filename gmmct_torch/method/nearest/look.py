@@ -16,14 +16,13 @@ from ...backends import operators
 from ...config import Config
 from ...ops import color, luts
 from ...ops.constants import LUT_SIZE
-from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
 from ...runtime import chunks
 from ...runtime.resident import resident
 from .. import em
 from .example_gradient import with_gradient
 
-_SAMPLES, QUICK_SAMPLES = 1 << 16, 1 << 12
+_SAMPLES, _QUICK_SAMPLES = 1 << 16, 1 << 12
 """About two for each node; or a few for each node that a photograph touches."""
 
 _EMPTY_NODE_MASS = 0.001
@@ -39,20 +38,24 @@ _TOUCHED_SAMPLES, _QUICK_SPACING = 0.1, 8
 """With ``exact=False`` a node runs if it carries more than the first, or lies on a grid of the second's spacing."""
 
 
-def sample_frames(frames: Sequence[Picture], config: Config) -> tuple[Tensor, float]:
-    """RGB colors ``(1, N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
-    images = [batch.select([index]) for batch in frames for index in range(len(batch))]
-    masses = [image.mass() for image in images]
-    sizes = [
-        image.selections[0].size if mass is None else float(mass.detach().sum())
-        for image, mass in zip(images, masses, strict=True)
+def sample_frames(frames: Sequence[Picture], maps: int, config: Config) -> tuple[Tensor, float]:
+    """RGB colors ``(maps, N, 3)`` from all frames, each by its mass, and how many pixels they stand for."""
+    wanted, each = _SAMPLES if config.exact else _QUICK_SAMPLES, len(frames[0]) // maps
+    counts = [float(picture.pixels[0, 0].numel()) for picture in frames]
+    sizes = list(counts)
+    if maps == each == 1 and (config.exact or len(frames) > 1):  # the single images of a look
+        for place, picture in enumerate(frames):
+            if (mass := picture.mass()) is not None:
+                sizes[place] = float(mass.detach().sum())
+                counts[place] = picture.selections[0].size if config.exact else counts[place]
+    parts = [
+        picture.samples(each * min(int(count), max(1, round(wanted * size / (each * sum(sizes))))), each)
+        for picture, count, size in zip(frames, counts, sizes, strict=True)
     ]
-    parts = []
-    for image, mass, size in zip(images, masses, sizes, strict=True):
-        fair_share = max(1, round((_SAMPLES if config.exact else QUICK_SAMPLES) * size / sum(sizes)))
-        most = image.selections[0].size if config.exact else image.pixels[0, 0].numel()
-        parts.append(sample_colors(image.pixels, mass, min(most, fair_share)))
-    return torch.cat(parts, 1).to(color.working_dtype(frames[0].pixels)), sum(sizes)
+    if len(parts) == 1 and not config.exact:
+        return parts[0].detach(), sizes[0]
+    dtype = color.working_dtype(frames[0].pixels)
+    return torch.cat([color.to_unit(part, dtype) for part in parts], 1), each * sum(sizes)
 
 
 def fit_luts(samples: Tensor, pixels: float, palettes: Tensor, strengths: Tensor | None, config: Config) -> Tensor:

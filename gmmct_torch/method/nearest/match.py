@@ -7,7 +7,6 @@ from torch import Tensor
 from ...backends import operators
 from ...ops import color
 from ...ops.blur import equivalent_blur
-from ...ops.sampling import sample_pixels
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
@@ -44,17 +43,13 @@ class Nearest(EMMatch):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        samples, pixels = look.sample_frames(frames, self.config)
+        samples, pixels = look.sample_frames(frames, len(examples), self.config)
         palettes = self.palettes(examples, Picture(samples.mT[:, :, None]))
         lut = look.fit_luts(samples, pixels, palettes, strengths, self.config)
         return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
 
-    def fit_each(self, source: Picture, examples: Examples, strengths: Tensor | None) -> ColorMap:
-        fitted = look.fit_luts(*_samples_of(source), self.palettes(examples, source), strengths, self.config)
-        return ColorMap(fitted, blur=equivalent_blur(self.config, fitted.device))
-
     def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
-        return look.weighed_nodes(*_samples_of(source), self.config)[:2]
+        return look.weighed_nodes(*look.sample_frames([source], len(source), self.config), self.config)[:2]
 
     def palettes(self, examples: Examples, source: Picture) -> Tensor:
         """Each example's palette, with the rare colors that suit its image of ``source``."""
@@ -64,8 +59,3 @@ class Nearest(EMMatch):
             return common
         runs = chunks.slices(len(common), chunks.images_at_once(common.device))
         return chunks.join([rare_colors.admit(common[run], rare[run], source.select(run)) for run in runs])
-
-
-def _samples_of(source: Picture) -> tuple[Tensor, float]:
-    pixels = source.pixels[0, 0].numel()
-    return sample_pixels(source.pixels.detach(), source.mass(), min(pixels, look.QUICK_SAMPLES)), pixels

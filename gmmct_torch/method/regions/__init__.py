@@ -1,5 +1,7 @@
 """Region to region. Regions come from label maps (``pairing``, ``painted``), from a model (``semantic``), or both."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import torch
 
@@ -21,15 +23,22 @@ _LEAST_WEIGHT = 0.02
 """Less becomes nothing, so that a region ends somewhere, and its transfer never sees what is foreign to it."""
 
 
-def prepare(match: Match, whole: Examples, image: Picture, labels: Labels | None) -> Examples:
-    """``whole``, which was prepared from the example ``image``, with what its sources of regions keep."""
-    if labels is not None:
-        whole = with_regions(match, whole, image, labels)
-    if match.config.semantic:
-        from . import semantic
+def prepare(
+    match: Match, wholes: Iterable[Examples], pictures: Picture, labels: Iterator[Labels] | None
+) -> Iterator[Examples]:
+    """``wholes``, which were prepared from ``pictures``, with what their sources of regions keep."""
+    if labels is None and not match.config.semantic:
+        yield from wholes
+        return
+    for index, whole in enumerate(stack.one(row) for stack in wholes for row in range(len(stack))):
+        whole = Examples(whole.palettes, whole.kept)
+        if labels is not None:
+            whole = with_regions(match, whole, pictures.select([index]), next(labels))
+        if match.config.semantic:
+            from . import semantic
 
-        whole = semantic.with_features(whole, image)
-    return whole
+            whole = semantic.with_features(whole, pictures.select([index]))
+        yield whole
 
 
 def find(match: Match, image: Picture, example: Examples, labels: LabelPlan | None) -> Correspondence:

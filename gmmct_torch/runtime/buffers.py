@@ -13,16 +13,16 @@ from . import context, tracing
 class FullPrecisionModule(nn.Module):
     """Its buffers follow ``.to(device)`` but not ``.half()``, and take the size of a state that is loaded."""
 
-    _has_run_on: torch.device | None = None
+    _checked_on: torch.device | None = None
 
     @contextlib.contextmanager
-    def _checking_values(self, device: torch.device) -> Iterator[None]:
-        """On a GPU only the first call checks its values, since each check would make the host wait."""
-        is_warm = device.type != "cpu" and self._has_run_on == device
-        with context.using(checks_values=False) if is_warm else contextlib.nullcontext():
+    def calling(self, device: torch.device, checks_once: bool = False, **settings: Any) -> Iterator[None]:
+        """The context of a call. On a GPU only the first one checks its values, since that makes the host wait."""
+        is_checked = self._checked_on != device or (device.type == "cpu" and not checks_once)
+        with context.using(checks_values=is_checked and context.current().checks_values, **settings):
             yield
-        if not tracing.is_active():
-            self._has_run_on = device
+        if is_checked and not tracing.is_active():
+            self._checked_on = device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FullPrecisionModule":  # type: ignore[override]
         before = dict(self.named_buffers(recurse=False))
