@@ -2,14 +2,17 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 
 from gmmct_torch import Config, reference
-from gmmct_torch.backends import operators
-from gmmct_torch.method.em import EM
+from gmmct_torch.backends import mixture, operators
+from gmmct_torch.backends.mixture import start
+from gmmct_torch.method import em
 from gmmct_torch.method.nearest.match import Nearest
 from gmmct_torch.pictures.picture import Picture
 from gmmct_torch.reference import colors as reference_colors
@@ -47,7 +50,8 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
         palettes = stage(
             "palette", lambda: match.palettes(next(match.prepare(Picture(example[None]))), Picture(source))
         )
-        em = stage("search", lambda: EM(lab, None, palettes, config))
-        stage("loop", lambda: [em.step() for _ in range(config.iterations)])  # type: ignore[func-returns-value]
-        stage("to RGB", lambda: operators.to_rgb(lab + em.displacement(), source))
+        with mock.patch.object(mixture, "start", lambda problem: stage("search", partial(start, problem))):
+            moves, _ = stage("loop", lambda: next(em.iterate(lab, None, palettes, config, None)))
+        seconds["loop"] = seconds.pop("loop") - seconds["search"]
+        stage("to RGB", lambda: operators.to_rgb(lab + moves, source))
     return seconds

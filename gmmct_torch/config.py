@@ -21,10 +21,12 @@ else:
 
 
 @dataclass(frozen=True)
-class MatchOptions:
-    """How a match reads the options. The match itself is ``method/<name>/match.py``."""
+class MatchEntry:
+    """Where a match lives, and how it reads the options."""
 
-    ignores: tuple[str, ...]
+    home: str
+    """Its class, as ``module:name``. It is imported on first use, since the options are read without torch."""
+    ignores: tuple[str, ...] = ()
     """Options that it has no use for, and refuses."""
     neighbors: int = 16
     smooths_fully: bool = False
@@ -34,9 +36,9 @@ class MatchOptions:
 _EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size", "exact")
 _GRADE_OPTIONS = ("scene", "local")
 MATCHES = {
-    "nearest": MatchOptions(_GRADE_OPTIONS),
-    "distribution": MatchOptions(_GRADE_OPTIONS, neighbors=4, smooths_fully=True),
-    "grade": MatchOptions(_EM_OPTIONS),
+    "nearest": MatchEntry("gmmct_torch.method.nearest.match:Nearest", _GRADE_OPTIONS),
+    "distribution": MatchEntry("gmmct_torch.method.distribution.match:Distribution", _GRADE_OPTIONS, 4, True),
+    "grade": MatchEntry("gmmct_torch.method.grade.match:Grade", _EM_OPTIONS),
 }
 SCENES = ("auto", "same", "different")
 BACKENDS = ("auto", "torch", "triton", "numba")

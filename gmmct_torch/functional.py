@@ -23,9 +23,9 @@ from .backends.registry import Result, register
 from .config import Config, check_integer
 from .method import core
 from .method.draw import Draw, checked_strength
+from .method.em import most_samples
 from .method.examples import Examples
 from .method.nearest import rare_colors
-from .method.palettes import most_samples
 from .ops import color, luts
 from .ops.sampling import sample_colors
 from .pictures.images import as_picture

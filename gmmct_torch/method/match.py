@@ -1,16 +1,23 @@
-"""What a match must provide. ``config.MATCHES`` lists them, and each lives in the folder of its name."""
+"""What a match must provide: one way to pair the source's colors with the example's.
 
-import importlib
+It needs ``prepare`` and ``fit``. Batches, masks, clips, regions, layers and looks then come from outside. A match
+whose pictures on the way are worth showing also has a ``recolor`` of its own.
+"""
+
+import functools
+import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..config import Config
+from ..config import MATCHES, Config
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
+from ..runtime import limits
+from ..runtime.notes import counted
 from .color_map import ColorMap
 from .correspondence import Correspondence
 from .examples import Examples
@@ -23,26 +30,9 @@ class Step(NamedTuple):
     """The negative log-likelihood of each image, if steps were asked for."""
 
 
-def stops(steps: int, every: int | None) -> list[int]:
-    """The steps that are shown: every ``every``-th, and the last."""
-    return [*range(every, steps, every), steps] if every else [steps]
-
-
-class Run(Protocol):
-    """The transfer of one batch, under way."""
-
-    def step(self) -> None: ...
-
-    def pixels(self, is_last: bool) -> Tensor:
-        """The present picture, as the source's pixels are. The last one may free the run's memory first."""
-
-    def nll(self) -> Tensor:
-        """The negative log-likelihood of each image."""
-
-
 @dataclass(frozen=True)
 class Match(ABC):
-    """One way to pair the source's colors with the example's. Every image that it gets has a selected pixel."""
+    """In its methods, ``strengths`` is ``(B,)``, or ``None`` if all are 1. ``every`` is as in ``stops``."""
 
     config: Config
 
@@ -52,35 +42,12 @@ class Match(ABC):
     """Whether it finds neighbors, and moves colors toward them."""
 
     @property
-    @abstractmethod
     def steps(self) -> int:
-        """How many steps a run takes."""
+        return 1
 
     @abstractmethod
-    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
-        """About what a run needs at its peak."""
-
-    @abstractmethod
-    def prepare(self, example: Picture) -> Iterable[Examples]:
+    def prepare(self, pictures: Picture) -> Iterable[Examples]:
         """All images in their order, in as many stacks as their shapes need."""
-
-    @abstractmethod
-    def start(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
-        """Begin with one example for each image, and ``strengths`` ``(B,)`` unless all are 1."""
-
-    @abstractmethod
-    def start_regions(
-        self,
-        source: Picture,
-        examples: Examples,
-        find_regions: Callable[[int], Correspondence],
-        strengths: Tensor | None,
-        only_last: bool,
-    ) -> Run:
-        """``start``, region to region. ``find_regions`` gives those of one image, which may take a while.
-
-        If ``only_last`` picture is wanted, a region may run to its end before the next one takes memory.
-        """
 
     @abstractmethod
     def fit(
@@ -90,12 +57,58 @@ class Match(ABC):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        """A map with a LUT for each of ``examples``, which as many images of ``frames`` share."""
+        """A map with a LUT for each of ``examples``.
+
+        ``frames`` is one picture with as many images in a row for each example, or for a single example any number of
+        pictures. Only a grade gets ``labels``, one for each image.
+        """
+
+    def recolor(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
+    ) -> Iterator[Step]:
+        """The pictures at the ``stops``, with one example for each image."""
+        pixels = self.fit([source], examples, strengths).apply(source)
+        yield Step(pixels, None if every is None else examples.palettes.new_zeros(len(source)))
+
+    def recolor_regions(
+        self,
+        source: Picture,
+        examples: Examples,
+        find_regions: Callable[[int], Correspondence],
+        strengths: Tensor | None,
+        every: int | None,
+    ) -> Iterator[Step]:
+        """``recolor``, region to region. ``find_regions`` gives those of one image, which may take a while."""
+        from .regions.blending import recolor_each_region
+
+        return recolor_each_region(self, source, list(map(find_regions, range(len(source)))), strengths, every)
 
     def for_regions(self, stretch: Tensor | None = None) -> "Match":
-        """The match that prepares and runs single regions. ``stretch`` is that of their whole pictures."""
+        """The match that prepares and recolors single regions. ``stretch`` is that of their whole pictures."""
         return self
+
+    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
+        """About what ``recolor`` needs at its peak."""
+        return pixels * limits.LOOK_BYTES_PER_PIXEL
 
 
 def match_named(name: str) -> type[Match]:
-    return getattr(importlib.import_module(f"{__package__}.{name}.match"), name.title())  # type: ignore[no-any-return]
+    return _imported(MATCHES[name].home)
+
+
+@functools.cache
+def _imported(home: str) -> type[Match]:
+    return pkgutil.resolve_name(home)  # type: ignore[no-any-return]
+
+
+def stops(steps: int, every: int | None) -> list[int]:
+    """The steps that are shown: every ``every``-th and the last, or with ``None`` only the last."""
+    return [*range(every, steps, every), steps] if every else [steps]
+
+
+def stepping(step: Callable[[], object], steps: int, every: int | None) -> Iterator[int]:
+    """Call ``step`` so many times, and pause at the ``stops``."""
+    for number in counted(range(1, steps + 1)):
+        step()
+        if number == steps or (every and number % every == 0):
+            yield number

@@ -26,11 +26,6 @@ def images_at_once(device: torch.device) -> int:
     return 4 if device.type == "cpu" else 64
 
 
-def grades_at_once(device: torch.device) -> int:
-    """The same for the fit of a grade, whose tensors are smaller still."""
-    return 16 if device.type == "cpu" else 1024
-
-
 def maps_at_once(device: torch.device) -> int:
     """How many images are fitted and recolored together. A fit takes some megabytes, however small its image is."""
     return 32 if device.type == "cpu" else 256

@@ -16,7 +16,7 @@ from helpers import BACKENDS, ROOT, TRITON_DEVICE, assert_agree, needs_triton, o
 import gmmct_torch as gmmct
 from gmmct_torch import backends, reference
 from gmmct_torch.backends.mixture import PlainMixture
-from gmmct_torch.method.em import EM
+from gmmct_torch.method import em
 from gmmct_torch.ops import neighbors
 from gmmct_torch.ops.neighbors import faiss_search
 
@@ -47,11 +47,10 @@ def test_the_interpreter_serves_too():
 @pytest.mark.parametrize("has_mask", [False, True])
 def test_the_torch_loop_never_reads_from_the_device(has_mask):
     colors, palette = torch.empty(2, 3, 31, 17, device="meta"), torch.empty(64, 3, device="meta")
-    em = EM(colors, colors[:, :1] if has_mask else None, palette.expand(2, -1, -1), gmmct.Config())
-    em.step()
-    em.step()
-    assert (em.displacement().device.type, em.displacement().shape) == ("meta", colors.shape)
-    assert (em.nll().device.type, em.nll().shape) == ("meta", (2,))
+    steps = em.iterate(colors, colors[:, :1] if has_mask else None, palette.expand(2, -1, -1), gmmct.Config(), 2)
+    displacement, nll = next(steps)
+    assert (displacement.device.type, displacement.shape) == ("meta", colors.shape)
+    assert (nll.device.type, nll.shape) == ("meta", (2,))
 
 
 @pytest.mark.parametrize("match", ["nearest", "distribution"])

@@ -81,10 +81,9 @@ class PairedFrames:
 
         (prepared,) = self._match.prepare(example)
         (scene,) = self._match.shared_scenes(image, prepared)
-        run = self._match.run_with(image, [scene], lambda _: Correspondence.of_wholes(prepared), None)
-        for _ in range(self._match.steps):
-            run.step()
-        (color_map,) = run.color_maps()
+        ((color_map, _),) = next(
+            self._match.fit_each(image, [scene], lambda _: Correspondence.of_wholes(prepared), None)
+        )
         if scene is None:
             self._kept = None
             return self._eased(color_map, ours, theirs), False

@@ -14,10 +14,8 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap
-from ..em_match import EMMatch, EMRun
 from ..examples import Examples
-from ..match import Match, Run
-from ..palettes import palette_samples
+from ..match import Match, stops
 from ..thumbnails import Thumbnails
 from . import transport
 from .bumps import may_count_nodes
@@ -30,7 +28,7 @@ _MOST_WITH_ALL_NODES = 8
 
 
 @dataclass(frozen=True)
-class Distribution(EMMatch):
+class Distribution(em.EMMatch):
     """It keeps of an example the ``"cells"`` ``(M, 3)``: its colors, cut as a source's are."""
 
     schedule: Schedule = WHOLE
@@ -38,22 +36,30 @@ class Distribution(EMMatch):
 
     keeps = ("cells",)
 
-    def prepare(self, example: Picture) -> Iterator[Examples]:
+    def prepare(self, pictures: Picture) -> Iterator[Examples]:
         size, cut = self.config.palette_size, operators.median_cut
-        for part, samples in palette_samples(example, self.config):
+        for part, samples in em.palette_samples(pictures, self.config):
             palettes = samples if size is None else reduce_colors(samples, size, cut)
             has_cells = size is None or size >= TRANSPORT_CELLS
             yield Examples(palettes, {"cells": Cells(Thumbnails([part]), cut).lab} if has_cells else {})
 
-    def start_on_pixels(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
+    def move_pixels(
+        self, source: Picture, examples: Examples, every: int | None
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        transported, difference = self._transported(source, examples)
+        shifts = em.iterate(transported, source.mass(), examples.palettes, self.config, every)
+        for iteration, (shift, nll) in zip(stops(self.steps, every), shifts, strict=False):
+            way = (transported - operators.to_lab(source.pixels)).mul_(em.share_covered(self.config, iteration))
+            yield way.add_(transport.limit_shift(shift, difference)), nll
+
+    def _transported(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
+        """The picture in Lab that the EM starts from, and the ``difference`` of ``transport.Fit``."""
         dtype, colors, differences = color.working_dtype(source.pixels), [], []
         for run, small in self._thumbnails(source, examples):
             fit = transport.fit_luts(small, examples.select(run), self.schedule, self._stretch(run))
             colors.append(operators.to_lab(small.recolor(source.pixels[run], fit.tables, fit.last_map, dtype)))
             differences.append(fit.difference)
-        transported = chunks.join(colors)
-        del colors  # before the EM takes its memory
-        return _Run(self, source, transported, examples.palettes, strengths, torch.cat(differences))
+        return chunks.join(colors), torch.cat(differences)
 
     def fit(
         self,
@@ -98,23 +104,3 @@ class Distribution(EMMatch):
 
     def _stretch(self, images: slice) -> Tensor | None:
         return None if self.stretch is None else self.stretch[images]
-
-
-class _Run(EMRun):
-    """The EM from the ``transported`` Lab picture. ``difference`` is that of ``transport.Fit``."""
-
-    def __init__(
-        self,
-        match: Match,
-        source: Picture,
-        transported: Tensor,
-        palettes: Tensor,
-        strengths: Tensor | None,
-        difference: Tensor,
-    ) -> None:
-        super().__init__(match, source, transported, palettes, strengths)
-        self._transported, self._difference = transported, difference
-
-    def _moves(self, displacement: Tensor, iteration: int) -> Tensor:
-        lab, share = operators.to_lab(self._source.pixels), em.share_covered(self._match.config, iteration)
-        return (self._transported - lab).mul_(share).add_(transport.limit_shift(displacement, self._difference))

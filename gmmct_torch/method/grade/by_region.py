@@ -12,10 +12,12 @@ from torch.nn import functional
 from ...backends import operators
 from ...ops import fields
 from ...ops.contrast import stretch_of_pixels
+from ...ops.luts import identity
 from ...pictures.picture import Picture
 from ..color_map import ColorMap
 from ..correspondence import Correspondence
-from . import guards
+from ..regions.grid import grid_of
+from . import constants, guards
 
 _CELLS = 160
 """Along the longer side. A cell's window then reaches past the mixed pixels of an edge to the pure ones beside it."""
@@ -25,15 +27,17 @@ _MIXED = 0.1
 """A pixel whose color lies so far between its opposite neighbors' counts half."""
 
 
-def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: Tensor | None) -> ColorMap:
-    """``grid`` is one image, and ``tables`` has one for each of its ``regions``.
+def blend_luts(image: Picture, regions: Correspondence, tables: Tensor) -> ColorMap:
+    """``tables`` has one for each of the ``regions`` of one ``image``.
 
-    The picture goes through the table ``base`` first, if there is one, and the field makes up the difference.
+    The picture goes through a base LUT first, if there is one, and the field makes up the difference.
     """
+    if regions.weights is None:
+        return ColorMap(tables)
+    grid, base = grid_of(image), _base_lut(regions, tables)
     rgb = grid.pixels
     graded = operators.apply_lut(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
     before = rgb if base is None else ColorMap(base).recolor(Picture(rgb))
-    assert regions.weights is not None
     after = (graded * regions.weights[:, None]).sum(0, keepdim=True)
     if regions.is_guessed:
         mass = (torch.ones_like(rgb[0, 0]) if grid.mask is None else grid.mask.to(rgb.dtype)).flatten()
@@ -46,6 +50,19 @@ def blend_tables(grid: Picture, regions: Correspondence, tables: Tensor, base: T
     cells = fields.grid_shape(rgb.shape, _CELLS)
     contrast = _CONTRAST / stretch_of_pixels(rgb, grid.mask).to(rgb.dtype)
     return ColorMap(base, fields.Regression(rgb, counts, cells, contrast).fit(after - before))
+
+
+def _base_lut(regions: Correspondence, tables: Tensor) -> Tensor | None:
+    """The LUT of the whole pictures where a region takes it, so that this region gets it to the last pixel.
+
+    Else the source's faint detail passes as it is, which must not leave color in a black-and-white result.
+    """
+    if regions.counterparts[-1].is_whole:
+        return tables[-1:]
+    chroma = torch.cat([part.example.palettes[0] for part in regions.counterparts]).detach()[:, 1:].abs().amax()
+    if chroma > constants.GRAY_CHROMA:
+        return None
+    return identity(2, tables).mean(3, keepdim=True).expand(1, -1, -1, -1, 3)
 
 
 def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:

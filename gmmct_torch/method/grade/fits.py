@@ -1,18 +1,26 @@
-"""The fits of many tables, run as few batches as their kinds allow."""
+"""Fit the LUTs of a grade, round by round, in as few batches as their kinds allow.
 
-from collections.abc import Sequence
+A LUT is fitted to the ``Pairs`` of a shared scene where there are any, and else to ``Statistics``.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...backends import operators
+from ...ops import color
+from ...ops.constants import LUT_SIZE
 from ...ops.palette import reduce_colors
-from ...ops.sampling import sample_colors
 from ...pictures.picture import Picture
 from ...runtime import chunks
-from ..correspondence import Pairs
+from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
+from ..match import stepping
+from ..regions.grid import grid_of
 from . import constants
 from .pairs_fit import PairsFit
 from .transport_fit import TransportFit
@@ -20,17 +28,28 @@ from .transport_fit import TransportFit
 
 @dataclass(frozen=True)
 class Statistics:
-    """What a table is fitted to where no scene is shared."""
+    """What LUTs are fitted to where no scene is shared."""
 
     samples: Tensor
     """``(B, N, 3)``: RGB colors of the source."""
-    example: Examples
+    examples: Examples
     dtype: torch.dtype
-    """The precision that the table will be applied in."""
+    """The precision that the LUTs will be applied in."""
+
+    @classmethod
+    def of(cls, source: Picture, examples: Examples) -> "Statistics":
+        """Each example has as many images of ``source``."""
+        return cls(samples_of(source, len(source) // len(examples)), examples, color.working_dtype(source.pixels))
 
 
-def samples_of(picture: Picture) -> Tensor:
-    return sample_colors(picture.pixels, picture.mass(), constants.CELL_SAMPLES)
+class Fitted(NamedTuple):
+    luts: Tensor
+    nll: Tensor | None
+
+
+def samples_of(picture: Picture, frames: int = 1) -> Tensor:
+    samples = picture.samples(frames * constants.CELL_SAMPLES, frames)
+    return color.to_unit(samples, color.precise_dtype(samples.device))
 
 
 def cells_of(samples: Tensor) -> Tensor:
@@ -38,48 +57,47 @@ def cells_of(samples: Tensor) -> Tensor:
     return reduce_colors(operators.rows_to_lab(samples), constants.CELLS, operators.median_cut)
 
 
-class Fits:
-    """One table for each of ``evidence``."""
-
-    def __init__(self, evidence: Sequence[Pairs | Statistics]) -> None:
-        kinds = list(map(_kind_of, evidence))
-        order = sorted(range(len(evidence)), key=kinds.__getitem__)
-        self._places = None if order == sorted(order) else sorted(range(len(order)), key=order.__getitem__)
-        runs = chunks.runs([kinds[index] for index in order], _at_once(evidence))
-        self._batches = [_start([evidence[index] for index in order[run]]) for run in runs]
-
-    def step(self) -> None:
-        for batch in self._batches:
-            batch.step()
-
-    def tables(self, size: int) -> Tensor:
-        return self._in_order([batch.table(size) for batch in self._batches])
-
-    def nll(self) -> Tensor:
-        return self._in_order([batch.nll() for batch in self._batches])
-
-    def _in_order(self, results: Sequence[Tensor]) -> Tensor:
-        joined = chunks.join(results)
-        return joined if self._places is None else joined[self._places]
+def evidence_for(image: Picture, regions: Correspondence) -> list[Pairs | Statistics]:
+    """One for each region of one ``image``."""
+    whole, dtype = functools.cache(lambda: samples_of(image)), color.working_dtype(image.pixels)
+    by_region = None
+    if regions.weights is not None:
+        by_region = samples_of(grid_of(image).copies(regions.weights[:, None] ** constants.REGION_PURITY))
+    return [
+        part.pairs
+        or Statistics(whole() if part.is_whole or by_region is None else by_region[place, None], part.example, dtype)
+        for place, part in enumerate(regions.counterparts)
+    ]
 
 
-def _at_once(evidence: Sequence[Pairs | Statistics]) -> int:
-    devices = [(given.source if isinstance(given, Pairs) else given.samples).device for given in evidence[:1]]
-    return chunks.grades_at_once(devices[0]) if devices else 1
+def fit_luts(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterator[Fitted]:
+    """The LUTs at each stop. If there are several pieces of ``evidence``, each is for one LUT."""
+    kinds = list(map(_kind_of, evidence))
+    order = sorted(range(len(evidence)), key=kinds.__getitem__)
+    places = slice(None) if order == sorted(order) else sorted(range(len(order)), key=order.__getitem__)
+    device = (evidence[0].source if isinstance(evidence[0], Pairs) else evidence[0].samples).device
+    runs = chunks.runs([kinds[index] for index in order], chunks.maps_at_once(device))
+    for batches in zip(*(_rounds([evidence[index] for index in order[run]], every) for run in runs), strict=True):
+        luts, nlls = zip(*batches, strict=True)
+        yield Fitted(chunks.join(luts)[places], None if every is None else chunks.join(nlls)[places])
 
 
 def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
     """Evidence that agrees in this can be stacked."""
     if isinstance(evidence, Pairs):
         return "pairs", evidence.source.shape[1]
-    return "statistics", evidence.example.palettes.shape[1]
+    return "statistics", evidence.examples.palettes.shape[1]
 
 
-def _start(evidence: Sequence[Pairs | Statistics]) -> PairsFit | TransportFit:
+def _rounds(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterator[Fitted]:
+    fit: PairsFit | TransportFit
     if pairs := [given for given in evidence if isinstance(given, Pairs)]:
-        return PairsFit(Pairs.stack(pairs))
-    statistics = [given for given in evidence if isinstance(given, Statistics)]
-    cells = cells_of(torch.cat([given.samples for given in statistics]))
-    palettes = torch.cat([given.example.palettes for given in statistics]).to(cells.dtype)
-    # They are longer if another match prepared them.
-    return TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)
+        fit = PairsFit(Pairs.stack(pairs))
+    else:
+        statistics = [given for given in evidence if isinstance(given, Statistics)]
+        cells = cells_of(chunks.join([given.samples for given in statistics]))
+        # The palettes are longer, or less precise, if another match has stored them.
+        palettes = chunks.join([given.examples.palettes for given in statistics]).to(cells.dtype)
+        fit = TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)
+    for _ in stepping(fit.step, constants.ROUNDS, every):
+        yield Fitted(fit.table(LUT_SIZE), None if every is None else fit.nll())

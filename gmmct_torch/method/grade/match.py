@@ -1,5 +1,11 @@
-"""Find what corresponds to what, fit a table to each region of each image, and apply them."""
+"""``match="grade"``: the EM with its centers riding on one smooth LUT, as in coherent point drift.
 
+Each round gives some hundred source colors their targets (the E-step), and fits the LUT to them (the M-step, in
+``gaussian_process``). The targets come from optimal transport (``transport_fit``), or from the very same points if the
+example shows the same scene (``pairs_fit``). This module finds out which, and what corresponds to what.
+"""
+
+import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,22 +14,22 @@ import torch
 from torch import Tensor
 
 from ...ops import color
-from ...ops.constants import LUT_SIZE
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import chunks, limits
-from ...runtime.notes import counted, note
+from ...runtime import chunks
+from ...runtime.notes import note
 from .. import regions
 from ..clips import fades
 from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
-from ..match import Match
+from ..match import Match, Step, stops
+from ..regions.grid import grid_of
 from . import constants
-from .fits import Fits, Statistics, cells_of, samples_of
-from .local_fit import LocalFit
-from .one_lut import fit_one_lut
-from .run import GradeRun
+from .by_region import blend_luts
+from .fits import Statistics, cells_of, evidence_for, fit_luts, samples_of
+from .local_fit import fit_locally
+from .one_lut import Proposals, fit_one_lut
 from .views import SharedScene, View, views_of
 
 _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
@@ -44,57 +50,77 @@ class Grade(Match):
     """The scene is looked for in the whole pictures, so a region needs no view."""
 
     keeps = ("view",)
-    steps = constants.ROUNDS
+
+    @property
+    def steps(self) -> int:
+        return constants.ROUNDS
 
     def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
-        return pixels * (
-            _BYTES_WITH_GRADIENTS if with_gradients and backend == "torch" else limits.LOOK_BYTES_PER_PIXEL
-        )
+        if with_gradients and backend == "torch":
+            return pixels * _BYTES_WITH_GRADIENTS
+        return super().bytes_needed(pixels, backend)
 
     def for_regions(self, stretch: Tensor | None = None) -> Match:
         return replace(self, is_region=True)
 
-    def prepare(self, example: Picture) -> list[Examples]:
+    def prepare(self, pictures: Picture) -> list[Examples]:
         has_view = not self.is_region and self.config.scene != "different"
-        return [Examples(cells_of(samples_of(example)), {"view": views_of(example)} if has_view else {})]
+        return [Examples(cells_of(samples_of(pictures)), {"view": views_of(pictures)} if has_view else {})]
 
-    def start(self, source: Picture, examples: Examples, strengths: Tensor | None) -> GradeRun:
-        scenes = self.shared_scenes(source, examples)
-        return self.run_with(source, scenes, lambda image: Correspondence.of_wholes(examples.one(image)), strengths)
+    def recolor(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
+    ) -> Iterator[Step]:
+        if self._seeks_a_scene(examples):
+            yield from self.recolor_regions(
+                source, examples, lambda image: Correspondence.of_wholes(examples.one(image)), strengths, every
+            )
+            return
+        self.announce(is_shared=False)
+        for luts, nll in fit_luts([Statistics.of(source, examples)], every):
+            yield Step(ColorMap(luts).apply(source, strengths), nll)
 
-    def start_regions(
+    def recolor_regions(
         self,
         source: Picture,
         examples: Examples,
         find_regions: Callable[[int], Correspondence],
         strengths: Tensor | None,
-        only_last: bool = True,
-    ) -> GradeRun:
-        scenes = (
-            list(self.shared_scenes(source, examples)) if self.config.local else self.shared_scenes(source, examples)
-        )
-        if self.config.local and any(scenes) and examples.regions:
+        every: int | None,
+    ) -> Iterator[Step]:
+        scenes: Iterable[SharedScene | None] = self.shared_scenes(source, examples)
+        if self.config.local and any(scenes := list(scenes)) and examples.regions:
             note("local=True found a shared scene and puts it right place by place, so the labels are not used")
-        return self.run_with(source, scenes, find_regions, strengths)
+        for fitted in self.fit_each(source, scenes, find_regions, every):
+            results = [
+                color_map.apply(source.select([image]), None if strengths is None else strengths[image, None])
+                for image, (color_map, _) in enumerate(fitted)
+            ]
+            nll = None if every is None else torch.stack([own.sum() for _, own in fitted])  # type: ignore[union-attr]
+            yield Step(color.rearrange(lambda *images: chunks.join(images), *results), nll)
 
-    def run_with(
+    def fit_each(
         self,
         source: Picture,
         scenes: Iterable[SharedScene | None],
         find_regions: Callable[[int], Correspondence],
-        strengths: Tensor | None,
-    ) -> GradeRun:
-        """``start_regions``, with each image's shared scene looked for already."""
-        parts: list[Correspondence | LocalFit] = []
+        every: int | None,
+    ) -> Iterator[list[tuple[ColorMap, Tensor | None]]]:
+        """At each stop, a map and the nll for each image: place by place, or from a LUT for each of its regions."""
+        local, found = {}, {}
         for image, scene in enumerate(scenes):
             self.announce(is_shared=scene is not None)
-            if scene is None:
-                parts.append(find_regions(image))
-            elif self.config.local:
-                parts.append(LocalFit(scene))
+            if scene is not None and self.config.local:
+                local[image] = fit_locally(scene, every)
             else:
-                parts.append(_with_pairs(find_regions(image), scene))
-        return GradeRun(source, parts, strengths)
+                found[image] = find_regions(image) if scene is None else _with_pairs(find_regions(image), scene)
+
+        images = {image: source.select([image]) for image in found}
+        by_region = _fit_regions(list(zip(images.values(), found.values(), strict=True)), every)
+        for _ in stops(self.steps, every):
+            fitted = {image: next(steps) for image, steps in local.items()}
+            for image, (luts, nll) in zip(found, next(by_region) if found else (), strict=True):
+                fitted[image] = blend_luts(images[image], found[image], luts), nll
+            yield [fitted[image] for image in range(len(source))]
 
     def fit(
         self,
@@ -103,14 +129,9 @@ class Grade(Match):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        each = len(frames[0]) // len(examples)
-        if len(frames) == 1 and labels is None and self.config.scene == "different" and not self.config.semantic:
-            samples = color.to_unit(
-                frames[0].samples(each * constants.CELL_SAMPLES, each), color.precise_dtype(frames[0].pixels.device)
-            )
-            return ColorMap(
-                self._fitted(Statistics(samples, examples, color.working_dtype(frames[0].pixels)))
-            ).weakened(strengths)
+        if len(frames) == 1 and labels is None and not (self._seeks_a_scene(examples) or self.config.semantic):
+            self.announce(is_shared=False)
+            return ColorMap(next(fit_luts([Statistics.of(frames[0], examples)], None)).luts).weakened(strengths)
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
         runs = chunks.slices(len(images), len(images) // len(examples))
         fitted = [self._fit_one(images[run], examples.one(row), labels) for row, run in enumerate(runs)]
@@ -131,19 +152,11 @@ class Grade(Match):
         if pairs:  # Point by point is surer than any regions.
             if labels is not None:
                 note("the look is fitted point by point to a shared scene, so the labels are not used")
-            fitted = self._fitted(Pairs.pool(pairs))
-        elif (by_regions := self._by_regions(images, example, labels)) is not None:
-            fitted = by_regions
-        else:
-            samples = torch.cat([samples_of(image) for image in images], 1)
-            fitted = self._fitted(Statistics(samples, example, color.working_dtype(images[0].pixels)))
-        return fitted
-
-    def _fitted(self, evidence: Pairs | Statistics) -> Tensor:
-        fits = Fits([evidence])
-        for _ in counted(range(1, self.steps + 1)):
-            fits.step()
-        return fits.tables(LUT_SIZE)
+            return next(fit_luts([Pairs.pool(pairs)], None)).luts
+        if (by_regions := self._by_regions(images, example, labels)) is not None:
+            return by_regions
+        samples = torch.cat([samples_of(image) for image in images], 1)
+        return next(fit_luts([Statistics(samples, example, color.working_dtype(images[0].pixels))], None)).luts
 
     def _by_regions(
         self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
@@ -157,15 +170,18 @@ class Grade(Match):
             found.append((images[place], regions.find(self, images[place], example, plan or None)))
         if all(part.weights is None and part.counterparts[0].is_whole for _, part in found):
             return None
-        runs = [GradeRun(image, [part], None) for image, part in found]
-        for _ in counted(range(1, self.steps + 1)):
-            for run in runs:
-                run.step()
-        return fit_one_lut([run.wishes() for run in runs], example.palettes[0])
+        proposals = [
+            Proposals.of(grid_of(image), part.weights, luts)
+            for (image, part), (luts, _) in zip(found, next(_fit_regions(found, None)), strict=True)
+        ]
+        return fit_one_lut(proposals, example.palettes[0])
+
+    def _seeks_a_scene(self, examples: Examples) -> bool:
+        return self.config.scene != "different" and "view" in examples.kept
 
     def shared_scenes(self, source: Picture, examples: Examples) -> Iterator[SharedScene | None]:
         """For each image, how it lies in its example, if the example shows the same scene."""
-        if self.config.scene == "different" or "view" not in examples.kept:
+        if not self._seeks_a_scene(examples):
             yield from [None] * len(source)
             return
         for image, ours in enumerate(View.of(source)):
@@ -200,3 +216,13 @@ def _with_pairs(regions: Correspondence, scene: SharedScene) -> Correspondence:
             pairs = None if part is None else part.pairs(constants.PAIRS)
         counterparts.append(replace(counterpart, pairs=pairs))
     return replace(regions, counterparts=counterparts, is_guessed=False)
+
+
+def _fit_regions(
+    found: Sequence[tuple[Picture, Correspondence]], every: int | None
+) -> Iterator[list[tuple[Tensor, Tensor | None]]]:
+    """At each stop, the LUTs and the nll of each image's regions. All are fitted together."""
+    evidence = [evidence_for(image, parts) for image, parts in found]
+    counts = list(map(len, evidence))
+    for luts, nll in fit_luts(list(itertools.chain.from_iterable(evidence)), every):
+        yield list(zip(luts.split(counts), [None] * len(counts) if nll is None else nll.split(counts), strict=True))

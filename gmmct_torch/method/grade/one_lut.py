@@ -35,7 +35,7 @@ _FREE_LIGHTNESS, _LEAST_SLOPE = 0.65, 0.6
 They may ask a dark bed to pass a bright wall, and all of that would flatten the shading in between."""
 
 
-class Wishes(NamedTuple):
+class Proposals(NamedTuple):
     """What the regions of one image ask of a sample of its colors."""
 
     rgb: Tensor  # (N, 3)
@@ -43,7 +43,7 @@ class Wishes(NamedTuple):
     luts: Tensor  # (regions, size, size, size, 3)
 
     @classmethod
-    def of(cls, grid: Picture, weights: Tensor | None, fitted: Tensor) -> "Wishes":
+    def of(cls, grid: Picture, weights: Tensor | None, fitted: Tensor) -> "Proposals":
         """``weights`` ``(regions, h, w)`` lie over the one image ``grid``, or there is one region."""
         planes = torch.ones_like(grid.pixels[0, :1]) if weights is None else weights
         chosen = sample_indices(planes[0].numel(), grid.mass(), constants.CELL_SAMPLES, planes.device)
@@ -52,7 +52,7 @@ class Wishes(NamedTuple):
         return cls(rgb, shares.T, fitted)
 
 
-def fit_one_lut(images: Sequence[Wishes], palette_of_example: Tensor) -> Tensor:
+def fit_one_lut(images: Sequence[Proposals], palette_of_example: Tensor) -> Tensor:
     """``(1, N, N, N, 3)``."""
     rgb = torch.cat([image.rgb for image in images])[None]
     order = palette.cell_order(operators.rows_to_lab(rgb), constants.CELLS, operators.median_cut)

@@ -10,31 +10,32 @@ from ...ops.blur import equivalent_blur
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
+from .. import em
 from ..color_map import ColorMap
-from ..em_match import EMMatch, EMRun
 from ..examples import Examples
-from ..match import Run
-from ..palettes import palette_samples
 from . import look, rare_colors
 
 
-class Nearest(EMMatch):
+class Nearest(em.EMMatch):
     """It keeps of an example the ``"rare"`` colors ``(R, 3)`` that the palette misses."""
 
     keeps = ("rare",)
 
-    def prepare(self, example: Picture) -> Iterator[Examples]:
+    def prepare(self, pictures: Picture) -> Iterator[Examples]:
         size = self.config.palette_size
-        for part, samples in palette_samples(example, self.config):
+        for part, samples in em.palette_samples(pictures, self.config):
             is_cut = size is not None and samples.shape[1] > size
             common = rare_colors.common_colors(samples, size or 0, operators.median_cut) if is_cut else samples
             if not self.config.exact:  # A LUT's nodes lie too far apart to keep a rare color.
-                yield Examples(common.to(color.working_dtype(example.pixels)))
+                yield Examples(common.to(color.working_dtype(pictures.pixels)))
             else:
                 yield Examples(common, {"rare": rare_colors.rare_colors(part, common)} if is_cut else {})
 
-    def start_on_pixels(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Run:
-        return EMRun(self, source, operators.to_lab(source.pixels), self.palettes(examples, source), strengths)
+    def move_pixels(
+        self, source: Picture, examples: Examples, every: int | None
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        palettes = self.palettes(examples, source)
+        return em.iterate(operators.to_lab(source.pixels), source.mass(), palettes, self.config, every)
 
     def fit(
         self,
