@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import paper
-from ..ops import color, guided_filter, luts, outlines, palette, shadows, sinkhorn
-from ..ops import matern as matern_kernel
+from ..ops import color, guided_filter, luts, outlines, palette, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
 from ..runtime import chunks, context
@@ -144,14 +143,9 @@ def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | Non
     return sinkhorn.moves(colors, targets, epsilon, rho)
 
 
-@operator(lambda colors, centers, *_: Result((*colors.shape[:2], centers.shape[1]), colors.dtype))
-def matern(colors: Tensor, centers: Tensor, variances: list[float], lengths: list[float]) -> Tensor:
-    return matern_kernel.between_colors(colors, centers, list(zip(variances, lengths, strict=True)))
-
-
 @operator(_like)
 def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
-    return shadows.spare_shadows(targets, source, weight)
+    return sinkhorn.spare_shadows(targets, source, weight)
 
 
 @operator(_like)

@@ -26,7 +26,6 @@ _SCHEMA_TYPES: dict[Any, str] = {
     Tensor: "Tensor",
     Tensor | None: "Tensor?",
     list[Tensor]: "Tensor[]",
-    list[float]: "float[]",
     int: "SymInt",
     int | None: "SymInt?",
     float: "float",

@@ -1,4 +1,4 @@
-"""Small copies of a batch, on which the guided filter is fitted. Each shows the box around its selected pixels."""
+"""Small copies of pictures, on which the guided filter is fitted and regions are weighed."""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +15,9 @@ from ..ops.sampling import sample_indices
 from ..ops.thumbnails import shrink, thumbnail_size
 from ..pictures.picture import Picture
 from ..runtime import chunks
+
+GRID_SIDE = 256
+"""The grid of regions has about this many pixels squared. A field carries its weights on to the full size."""
 
 _PURITY = 4
 """A region's weights are raised to this power for the filter, so that mixed pixels at its border hardly count."""
@@ -109,3 +112,12 @@ class Thumbnails:
             longest = max(plane.shape[2] for plane in planes)
             planes = [torch.cat([functional.pad(plane, (0, longest - plane.shape[2])) for plane in planes])]
         return planes[0].unflatten(0, (-1, self._frames)).transpose(1, 2).flatten(2).mT
+
+
+def grid_of(image: Picture, side: int = GRID_SIDE) -> Picture:
+    """The small copy on which regions are weighed: in floats, with the mass as its mask.
+
+    Unselected squares are black, so that they influence nothing.
+    """
+    rgb, mass = shrink(image.pixels, image.mass(), side)
+    return Picture(rgb if mass is None else rgb * (mass > 0), mask=mass)

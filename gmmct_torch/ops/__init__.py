@@ -1,1 +1,1 @@
-"""Plain, differentiable torch: color, palettes, neighbors, tables and filters."""
+"""Plain, differentiable torch: color, palettes, neighbors, LUTs and filters."""

@@ -1,7 +1,7 @@
 """Pixel values: integer and float encodings, and sRGB to scaled Lab and back.
 
 Pictures go through kornia. It uploads its constants at every call, which makes a GPU wait. The few colors of a
-palette or a table are converted dozens of times in one fit, so they go through the twins ``rows_to_lab`` and
+palette or a LUT are converted dozens of times in one fit, so they go through the twins ``rows_to_lab`` and
 ``rows_to_rgb``, whose constants stay on the device.
 """
 

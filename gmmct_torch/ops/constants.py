@@ -27,7 +27,7 @@ MASS_LEVELS = 255.382
 """Sampling counts soft masks in integers, which sum to the same on every device. The odd fraction keeps
 masses such as 1/2 and 1/6 clear of where rounding turns."""
 
-# Tables
+# LUTs
 LUT_SIZE = 33
 """Nodes a side, as is usual for ``.cube`` files."""
 HUES, HUE_STEPS = 16, 3
@@ -44,7 +44,7 @@ THUMBNAIL_AVERAGING = 3.6
 THUMBNAIL_TAPS = 4
 """The most pixels along each side of that middle that are read."""
 EDGE_CONTRAST = 0.24
-"""The deviation in RGB above which a window counts as an edge and follows the table."""
+"""The deviation in RGB above which a window counts as an edge and follows the LUT."""
 FAINT_SPAN, USUAL_SPAN = 0.3, 0.5
 """Between these spans of its widest RGB channel, a picture turns from faint to ordinary. Photographs span 0.6 to 1,
 and one that is four times too dark 0.25."""

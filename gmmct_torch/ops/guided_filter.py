@@ -2,8 +2,8 @@
 
 This is the guided filter (He, Sun and Tang) with the source as its guide. In each small window the
 change is replaced by an affine function of the source's color. In a flat or finely textured window
-the slope shrinks to zero, so the source's detail passes at its own contrast, and a steep table cannot
-turn noise or 8-bit steps into blotches and bands. Across an edge the slope follows the table, which
+the slope shrinks to zero, so the source's detail passes at its own contrast, and a steep LUT cannot
+turn noise or 8-bit steps into blotches and bands. Across an edge the slope follows the LUT, which
 keeps halos away. The functions are fitted on a thumbnail, so a photograph gets the same look at any size.
 """
 
@@ -29,14 +29,14 @@ class GuidedFilter:
         self.rgb, self.contrast = rgb, contrast
         self._selected = None if weights is None else weights.to(rgb.dtype)
 
-    def fit(self, table: Tensor, last_map: Tensor) -> Tensor:
-        """The change that each ``table`` makes, as ``(B, 12, h, w)``: RGB per unit of R, of G and of B, then at black.
+    def fit(self, lut: Tensor, last_map: Tensor) -> Tensor:
+        """The change that each ``lut`` makes, as ``(B, 12, h, w)``: RGB per unit of R, of G and of B, then at black.
 
         ``last_map`` ``(B, 7, 3)`` is a last affine map: each change is multiplied by its first three rows,
         and the other four are added to the coefficients.
         """
         last_map = last_map.to(self.rgb)[..., None, None]
-        change = mix(luts.look_up(table, self.rgb) - self.rgb, last_map[:, :3])
+        change = mix(luts.look_up(lut, self.rgb) - self.rgb, last_map[:, :3])
         return torch.addcmul(last_map[:, 3:], self._summed(change), self._solver[1][:, None]).flatten(1, 2)
 
     def _summed(self, values: Tensor) -> Tensor:

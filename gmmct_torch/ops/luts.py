@@ -14,11 +14,11 @@ from .constants import LUT_SIZE
 from .sampling import take
 
 _DAMPING = 0.5
-"""In samples. A node that fewer colors reach keeps mostly what the coarser table gave it."""
+"""In samples. A node that fewer colors reach keeps mostly what the coarser LUT gave it."""
 
 
 def identity(size: int, like: Tensor) -> Tensor:
-    """The table that holds each node's own RGB color. It is shared, so it must not be written to."""
+    """The LUT that holds each node's own RGB color. It is shared, so it must not be written to."""
     return _identity(like.dtype, like.device, size)
 
 
@@ -52,26 +52,26 @@ def of_images(luts: Tensor, images: slice) -> Tensor:
     return luts if images == slice(None) or len(luts) == 1 else luts[images]
 
 
-def look_up(tables: Tensor, rgb: Tensor) -> Tensor:
-    """Interpolate ``tables``, one for all or one each, trilinearly at the float pixels ``(B, 3, H, W)``."""
-    tables = tables.to(rgb.dtype).expand(rgb.shape[0], -1, -1, -1, -1)
-    needs_grad = torch.is_grad_enabled() and (tables.requires_grad or rgb.requires_grad)
+def look_up(luts: Tensor, rgb: Tensor) -> Tensor:
+    """Interpolate ``luts``, one for all or one each, trilinearly at the float pixels ``(B, 3, H, W)``."""
+    luts = luts.to(rgb.dtype).expand(rgb.shape[0], -1, -1, -1, -1)
+    needs_grad = torch.is_grad_enabled() and (luts.requires_grad or rgb.requires_grad)
     if needs_grad or tracing.is_active() or rgb.device.type == "mps":
         # In 3D, grid_sample has no deterministic backward pass on CUDA, and MPS and most ONNX runtimes lack it.
-        corner, fractions = locate(rgb.flatten(2).mT, tables.shape[1])
-        nodes = tables.flatten(1, 3)
+        corner, fractions = locate(rgb.flatten(2).mT, luts.shape[1])
+        nodes = luts.flatten(1, 3)
         mixed = sum(
-            take(nodes, index) * share[..., None] for index, share in _corners(corner, fractions, tables.shape[1])
+            take(nodes, index) * share[..., None] for index, share in _corners(corner, fractions, luts.shape[1])
         )
         return mixed.mT.reshape(rgb.shape)  # type: ignore[union-attr]
     places = (2 * rgb - 1).permute(0, 2, 3, 1)[:, None]
-    volumes = tables.permute(0, 4, 1, 2, 3)
+    volumes = luts.permute(0, 4, 1, 2, 3)
     return functional.grid_sample(volumes, places, padding_mode="border", align_corners=True)[:, :, 0]
 
 
-def look_up_rows(tables: Tensor, rgb: Tensor) -> Tensor:
+def look_up_rows(luts: Tensor, rgb: Tensor) -> Tensor:
     """``look_up`` for colors ``(B, N, 3)``."""
-    return look_up(tables, rgb.mT[:, :, None])[:, :, 0].mT
+    return look_up(luts, rgb.mT[:, :, None])[:, :, 0].mT
 
 
 def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
@@ -106,26 +106,26 @@ def _corners(corner: Tensor, fractions: Tensor, size: int) -> list[tuple[Tensor,
     return found
 
 
-def soften(table: Tensor) -> Tensor:
+def soften(lut: Tensor) -> Tensor:
     """Average each node with its neighbors, by weights 1, 2, 1 along each axis."""
-    size = table.shape[-2]
+    size = lut.shape[-2]
     for dim in (-4, -3, -2):
-        padded = torch.cat([table.narrow(dim, 0, 1), table, table.narrow(dim, size - 1, 1)], dim)
-        table = (padded.narrow(dim, 0, size) + padded.narrow(dim, 2, size)).add_(table, alpha=2)
-    return table / 4**3
+        padded = torch.cat([lut.narrow(dim, 0, 1), lut, lut.narrow(dim, size - 1, 1)], dim)
+        lut = (padded.narrow(dim, 0, size) + padded.narrow(dim, 2, size)).add_(lut, alpha=2)
+    return lut / 4**3
 
 
-def enlarge(table: Tensor, size: int) -> Tensor:
-    """A table, or a batch of them, interpolated to ``size`` nodes a side."""
-    nodes = table.shape[-2]
+def enlarge(lut: Tensor, size: int) -> Tensor:
+    """A LUT, or a batch of them, interpolated to ``size`` nodes a side."""
+    nodes = lut.shape[-2]
     if nodes == size:
-        return table
+        return lut
     # Products with a small matrix, since ``interpolate`` has no deterministic backward pass on CUDA.
-    dtype = color.convolution_dtype(table)
-    stretch, stretch_colors = (_stretching(dtype, table.device, nodes, size, channels) for channels in (1, 3))
-    values = (table.to(dtype).reshape(-1, 3 * nodes) @ stretch_colors.T).view(-1, nodes, 3 * size)  # along red
+    dtype = color.convolution_dtype(lut)
+    stretch, stretch_colors = (_stretching(dtype, lut.device, nodes, size, channels) for channels in (1, 3))
+    values = (lut.to(dtype).reshape(-1, 3 * nodes) @ stretch_colors.T).view(-1, nodes, 3 * size)  # along red
     values = (stretch @ values).view(-1, nodes, 3 * size * size)  # along green
-    return (stretch @ values).view(*table.shape[:-4], size, size, size, 3).to(table.dtype)  # along blue
+    return (stretch @ values).view(*lut.shape[:-4], size, size, size, 3).to(lut.dtype)  # along blue
 
 
 @resident
@@ -139,23 +139,23 @@ def regress(rgb: Tensor, values: Tensor, sizes: Sequence[int]) -> Tensor:
     """Smooth LUTs that come near ``values`` at the colors ``rgb``, both ``(B, N, 3)``.
 
     Each of the growing ``sizes`` adds local means of what is left, so far from any of the colors the
-    table follows the coarse trend. It takes thousands of colors as they are, where the Gaussian process of a
+    LUT follows the coarse trend. It takes thousands of colors as they are, where the Gaussian process of a
     grade takes some hundred and weighs how sure each is.
     """
-    table = values.new_zeros(len(values), 2, 2, 2, 3)
+    lut = values.new_zeros(len(values), 2, 2, 2, 3)
     for size in sizes:
-        left = values - look_up_rows(table, rgb)
+        left = values - look_up_rows(lut, rgb)
         sums = splat(rgb, functional.pad(left, (0, 1), value=1), size)
         sums = sums + soften(sums)
-        table = enlarge(table, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)
-    return table.contiguous()
+        lut = enlarge(lut, size) + sums[..., :3] / (sums[..., 3:] + _DAMPING)
+    return lut.contiguous()
 
 
-def weaken(tables: Tensor, strengths: Tensor | None) -> Tensor:
-    """``tables`` ``(B, N, N, N, 3)`` that go only ``strengths`` ``(B,)`` of their way, measured in Lab."""
+def weaken(luts: Tensor, strengths: Tensor | None) -> Tensor:
+    """``luts`` ``(B, N, N, N, 3)`` that go only ``strengths`` ``(B,)`` of their way, measured in Lab."""
     if strengths is None:
-        return tables
-    shares = strengths.to(tables.dtype).view(-1, 1, 1, 1, 1)
-    before = color.rows_to_lab(identity(tables.shape[1], tables))
-    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(tables.clamp(0, 1)), shares))
-    return weaker if shares.requires_grad else torch.where(shares < 1, weaker, tables)
+        return luts
+    shares = strengths.to(luts.dtype).view(-1, 1, 1, 1, 1)
+    before = color.rows_to_lab(identity(luts.shape[1], luts))
+    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(luts.clamp(0, 1)), shares))
+    return weaker if shares.requires_grad else torch.where(shares < 1, weaker, luts)

@@ -2,14 +2,19 @@
 
 The plan ``P = diag(rows) K diag(columns)``, with ``K = exp(-distance ** 2 / epsilon)``, is scaled in turn until each
 color sends its mass and each target receives its own (Cuturi, "Sinkhorn distances").
+
+Two guards go with it: ``difference_of`` tells whether there is anything to transport, and ``spare_shadows`` keeps a
+transport from crushing a dark channel.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..runtime.resident import resident
+from . import color, constants
 from .constants import SINKHORN_ITERATIONS, SINKHORN_OVERSHOOT, SINKHORN_PLAIN_ITERATIONS
-from .products import multiplier
 
 LEAST_EXPONENT = {torch.float64: -150, torch.float32: -25}
 """It keeps every sum, and its inverse, finite."""
@@ -35,7 +40,6 @@ def _barycenters(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | 
     peaks = exponents.amax(1, keepdim=True)
     kernel = (exponents - peaks).clamp_(min=floor).exp_()
     peaks = peaks.clamp(min=floor)
-    to_rows, to_columns = multiplier(kernel.mT), multiplier(kernel)
     # A power below 1 meets the targets' masses only in part (Chizat, Peyré, Schmitzer and Vialard).
     power = 1 if rho is None else 1 / (1 + epsilon / rho)
     wanted = (colors.shape[1] / targets.shape[1]) ** power * ((1 - power) * peaks).exp()
@@ -43,10 +47,61 @@ def _barycenters(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | 
     rows, columns = torch.ones_like(colors[:, None, :, 0]), peaks.exp()
     for iteration in range(iterations):
         step = 1 if iteration < SINKHORN_PLAIN_ITERATIONS else SINKHORN_OVERSHOOT
-        rows = rows * (rows * to_rows(columns)) ** -step
-        arriving = to_columns(rows)
+        rows = rows * (rows * (columns @ kernel.mT)) ** -step
+        arriving = rows @ kernel
         if rho is not None or colors.shape != targets.shape:
             arriving = arriving**power / wanted
         columns = columns * (columns * arriving) ** -step
-    sums = to_rows(columns * functional.pad(targets, (0, 1), value=1).mT)
+    sums = (columns * functional.pad(targets, (0, 1), value=1).mT) @ kernel.mT
     return (sums[:, :3] / sums[:, 3:]).mT
+
+
+def difference_of(colors: Tensor, targets: Tensor) -> Tensor:
+    """Whether two sets of Lab colors differ by more than two samples of one picture do, from 0 to 1.
+
+    Rare colors share their cells, which are cut a little differently each time. A transport would chase
+    that noise, and move a picture that already has the example's colors.
+    """
+
+    def quantiles(lab: Tensor) -> Tensor:
+        along_axes = (_axes(lab.dtype, lab.device) @ color.unscaled(lab).mT).sort(2).values
+        if lab.shape[1] == constants.QUANTILES:
+            return along_axes
+        return along_axes[..., _ranks(torch.int64, lab.device, lab.shape[1])]
+
+    # Along one axis, a distance in three dimensions shows about half of its length.
+    distance = (quantiles(colors) - quantiles(targets)).abs().mean((1, 2), keepdim=True) * 2
+    return ((distance - constants.SAME_COLORS) / (constants.OTHER_COLORS - constants.SAME_COLORS)).clamp(0, 1)
+
+
+@resident
+def _axes() -> np.ndarray:
+    """``(9, 3)``: L, a and b, and the diagonals between each two of them."""
+    plain = np.eye(3)
+    turned = np.roll(plain, 1, 1)
+    return np.concatenate([plain, (plain + turned) / 2**0.5, (plain - turned) / 2**0.5])
+
+
+@resident
+def _ranks(count: int) -> np.ndarray:
+    return np.arange(constants.QUANTILES) * count // constants.QUANTILES
+
+
+def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
+    """RGB colors near the Lab ``targets`` whose channels stay in proportion to the ``source``'s.
+
+    A channel that falls from 20 to 0 hardly changes a color, but its detail is gone. A few Gauss-Newton
+    steps minimize ``Delta E ** 2 + weight * sum((c - s) ** 2 / (c ** 2 + s ** 2 + knee))``.
+    """
+    step, knee = constants.SHADOW_PROBE, constants.SHADOW_KNEE
+    eye = torch.eye(3, dtype=targets.dtype, device=targets.device)
+    probes, wanted = torch.cat([torch.zeros_like(eye[:1]), step * eye]), color.unscaled(targets)[:, :, None]
+    rgb = color.rows_to_rgb(targets)
+    for _ in range(constants.SHADOW_STEPS):
+        here, probed = color.unscaled(color.rows_to_lab(rgb[:, :, None] + probes)).split([1, 3], 2)
+        slopes = (probed - here) / step
+        hold = weight * (source * (rgb + source) + knee) / (rgb.square() + source.square() + knee).square()
+        descent = (slopes * (wanted - here)).sum(3) + hold * (source - rgb)
+        curvature = slopes @ slopes.mT + torch.diag_embed(hold + constants.SHADOW_DAMPING)
+        rgb = (rgb + torch.linalg.solve_ex(curvature, descent[..., None])[0][..., 0]).clamp(0, 1)
+    return rgb

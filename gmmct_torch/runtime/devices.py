@@ -90,3 +90,11 @@ def outside_compilation(function: Callable[Arguments, Result]) -> Callable[Argum
         return function(*args, **kwargs)
 
     return call
+
+
+def keep_opencv_out_of_forked_pool() -> None:
+    """A forked DataLoader worker has its parent's pool, but not its threads, and would wait for them forever."""
+    if torch.utils.data.get_worker_info() is not None:
+        import cv2
+
+        cv2.setNumThreads(0)

@@ -26,7 +26,15 @@ from gmmct_torch.ops.neighbors import faiss_search
 def test_kernels_compile_for_other_gpus(capability):
     """The machine of ``ptx`` runs those for sm_89."""
     found = json.loads(python(ROOT / "tests/backends/compile_kernels.py", capability).stdout)
-    assert {name for name, _ in found} >= {"prepare", "move", "search", "solve", "transport", "finish", "backward"}
+    assert {name for name, _ in found} >= {
+        "prepare",
+        "move",
+        "search_kernel",
+        "solve",
+        "transport_kernel",
+        "finish",
+        "backward",
+    }
     for name, kernel in found:
         assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0), name
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
@@ -80,7 +88,7 @@ def break_import(monkeypatch):
 
 
 def break_compiler(monkeypatch):
-    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.em_kernels.move", None)
+    monkeypatch.setattr("gmmct_torch.backends.triton_cuda.mixture.move", None)
 
 
 def break_results(monkeypatch):

@@ -69,12 +69,6 @@ def test_transport_whose_scalings_outgrow_float32(backend, rho):
     torch.testing.assert_close(*both(backend, "transport", colors, targets, 60.0, rho), atol=1e-2, rtol=0)
 
 
-def test_matern(backend):
-    colors, centers = torch.rand(2, 37, 3, dtype=torch.float64), torch.rand(2, 50, 3, dtype=torch.float64)
-    results = both(backend, "matern", colors, centers, [4.0, 0.05], [0.6, 0.2])
-    torch.testing.assert_close(*results, atol=1e-12, rtol=0)
-
-
 def test_spare_shadows(backend):
     lab = cells(["astronaut", "rocket"], 100)
     arguments = lab * 0.6 + 9 * torch.randn_like(lab), color.rows_to_rgb(lab), torch.rand(2, 1, 1).double() * 40

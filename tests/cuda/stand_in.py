@@ -297,7 +297,7 @@ def _leave_valid_results(name, arguments):
         arguments["keys"].copy_(arguments["order"])
     elif name == "begin":
         arguments["state"].zero_()
-    elif name == "search":
+    elif name == "search_kernel":
         arguments["positions"].zero_()
     elif "out" in arguments:
         arguments["out"].copy_(torch.rand(arguments["out"].shape))

@@ -53,7 +53,7 @@ def test_masks_keep_the_reads_few(options):
 def test_a_table_is_one_kernel(source, example):
     look = gmmct.fit_look(source, example, match="grade", device="cpu").cuda()
     pixels = torch.from_numpy(source).permute(2, 0, 1).cuda()
-    assert dict(count(lambda: look(pixels)).launches) == {"triton apply_lut": 1}
+    assert dict(count(lambda: look(pixels)).launches) == {"triton apply_lut_kernel": 1}
 
 
 def test_following_uploads_a_frame_once(source):

@@ -96,20 +96,25 @@ def test_a_grade_has_little_float64(source, example):
 @pytest.mark.parametrize(
     ("kernel", "pattern", "replacement", "fault"),
     [
-        ("transport", r"bar\.sync\s+0;", "", "race"),
-        ("to_lab", r"@%p\d+ st\.global", "st.global", "out of bounds"),
+        ("transport_kernel", r"bar\.sync\s+0;", "", "race"),
+        ("to_lab_kernel", r"@%p\d+ st\.global", "st.global", "out of bounds"),
         ("begin", r"@%p\d+ st\.global\.b64[^;]*;", "", "unwritten read"),
         ("move", r"atom\.global\S* %rd\d+,", "st.global.b64", "race"),
-        ("to_lab", r"(ld\.global\.b32 \{ %r\d+ \}, \[ %rd\d+ \+) 0", r"\1 2", "misaligned"),
-        ("to_lab", r"mov\.u32\s+%r\d+, %tid\.x;", "", "undefined use"),
-        ("transport", r"bar\.sync\s+0;", r"mov.u32 %who, %tid.x; setp.lt.u32 %few, %who, 32; @%few \g<0>", "divergent"),
+        ("to_lab_kernel", r"(ld\.global\.b32 \{ %r\d+ \}, \[ %rd\d+ \+) 0", r"\1 2", "misaligned"),
+        ("to_lab_kernel", r"mov\.u32\s+%r\d+, %tid\.x;", "", "undefined use"),
+        (
+            "transport_kernel",
+            r"bar\.sync\s+0;",
+            r"mov.u32 %who, %tid.x; setp.lt.u32 %few, %who, 32; @%few \g<0>",
+            "divergent",
+        ),
     ],
 )
 def test_a_planted_fault_is_found(kernel, pattern, replacement, fault, kernels, problem):
     given = problem()
     jobs = {
-        "transport": lambda: kernels.transport(given.palette[:1, :9], given.palette[:1, :7], 60.0, None),
-        "to_lab": lambda: kernels.to_lab(torch.rand(1, 3, 5, 7)),
+        "transport_kernel": lambda: kernels.transport(given.palette[:1, :9], given.palette[:1, :7], 60.0, None),
+        "to_lab_kernel": lambda: kernels.to_lab(torch.rand(1, 3, 5, 7)),
     }
     job = jobs.get(kernel, lambda: solved(kernels.Mixture, given, iterations=4))
     with driver.strictly():
@@ -120,6 +125,6 @@ def test_a_planted_fault_is_found(kernel, pattern, replacement, fault, kernels, 
 
 def test_a_planted_error_in_the_arithmetic_shows_in_the_result(kernels):
     pixels = torch.rand(1, 3, 5, 7)
-    with driver.editing("to_lab", r"0f43FA0000", "0f43F00000"):  # 500 becomes 480
+    with driver.editing("to_lab_kernel", r"0f43FA0000", "0f43F00000"):  # 500 becomes 480
         assert not np.allclose(kernels.to_lab(pixels), color.to_lab(pixels), atol=0.1)
     assert np.allclose(kernels.to_lab(pixels), color.to_lab(pixels), atol=1e-2)

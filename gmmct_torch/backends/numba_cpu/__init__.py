@@ -5,7 +5,6 @@ from .field import apply_field
 from .fitting import hold_colors, spare_shadows
 from .lut import apply_lut
 from .lut_backward import apply_lut_backward
-from .matern import matern
 from .median_cut import median_cut
 from .mixture import Mixture
 from .nodes import count_at_nodes, lut_of_moves, move_colors
@@ -19,7 +18,6 @@ __all__ = [
     "count_at_nodes",
     "hold_colors",
     "lut_of_moves",
-    "matern",
     "median_cut",
     "move_colors",
     "spare_shadows",

@@ -35,9 +35,9 @@ def _affine_channel(cells: Floats, cell: int, channel: int, fraction: Vector, rg
 
 @kernel
 def _apply_field(
-    index: int, top: int, bottom: int, pixels: Strided, fields: Floats, tables: Floats, out: Strided
+    index: int, top: int, bottom: int, pixels: Strided, fields: Floats, luts: Floats, out: Strided
 ) -> None:
-    """``fields`` is ``(B, h + 2, w + 2, 12)``, with the border repeated. ``tables`` are ``changes_of``, or empty."""
+    """``fields`` is ``(B, h + 2, w + 2, 12)``, with the border repeated. ``luts`` are ``changes_of``, or empty."""
     coefficients = fields[index]
     places = np.empty((4, pixels.width + LANES), np.float32)
     change = np.empty(4 * pixels.width + LANES, np.float32)
@@ -63,8 +63,8 @@ def _apply_field(
                     _affine_channel(cells, cell, 2, along, rgb),
                 )
                 store_color(result, x, plane, changed)
-        if len(tables):
-            look_up(row, pixels.width, tables[index % len(tables)], places, change, 0)
+        if len(luts):
+            look_up(row, pixels.width, luts[index % len(luts)], places, change, 0)
             for x in range(pixels.width):
                 for channel in range(3):
                     result[channel, x] += at(change, 4 * x + channel)

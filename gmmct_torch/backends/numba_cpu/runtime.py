@@ -8,8 +8,9 @@ Python threads run them.
 import functools
 import logging
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numba
@@ -18,8 +19,6 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-
-from ...runtime.interrupts import off_the_main_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -145,3 +144,22 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for helper in helpers:
         helper.result()
     return results
+
+
+def off_the_main_thread(function: Callable[[], Result]) -> Result:
+    """Call ``function`` where no signal is handled. Ctrl-C ends the wait, and leaves it to finish alone.
+
+    A ``KeyboardInterrupt`` inside LLVM's callbacks is swallowed, and can leave the compiler's lock held.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return function()
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="gmmct-compiler").start()
+    return outcome.result()

@@ -1,9 +1,12 @@
 """The fused CUDA backend: kernels for ``operators``, and the EM's ``Mixture``."""
 
-from .fitting import median_cut, rows_to_lab, rows_to_rgb, spare_shadows, transport
+from .fitting import median_cut, rows_to_lab, rows_to_rgb, spare_shadows
 from .launch import check_machine
+from .lut import apply_lut, apply_lut_backward
 from .mixture import Mixture, move_colors
-from .pixels import apply_field, apply_lut, apply_lut_backward, count_at_nodes, lut_of_moves, to_lab, to_rgb
+from .nodes import count_at_nodes, lut_of_moves
+from .pixels import apply_field, to_lab, to_rgb
+from .sinkhorn import transport
 
 __all__ = [
     "Mixture",

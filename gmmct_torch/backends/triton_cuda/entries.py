@@ -18,6 +18,8 @@ import triton.language as tl
 from ...ops import constants
 
 LANES = tl.constexpr(32)
+COPIES = tl.constexpr(16)
+"""Of the sums; ``mixture`` says why."""
 FRACTION_BITS = tl.constexpr(32)
 NO_PEAK = tl.constexpr(-(2**31) + 1)
 NEVER = tl.constexpr(-2e9)
@@ -189,3 +191,11 @@ def store_gaussians(state: tl.tensor, position: tl.tensor, gaussians: tl.tuple) 
     for channel in tl.static_range(3):
         tl.store(state + (4 * position + channel), gaussians[0][channel], mask=position >= 0)
     tl.store(state + (4 * position + 3), gaussians[1], mask=position >= 0)
+
+
+@triton.jit
+def block_of(groups: tl.tensor, GROUPS: tl.constexpr) -> tl.tuple:
+    """This program's image, its first group there, and its copy of the sums."""
+    blocks = tl.cdiv(groups, GROUPS).to(tl.int32)
+    block = tl.program_id(0) % blocks
+    return (tl.program_id(0) // blocks).to(tl.int64), block.to(tl.int64) * GROUPS, block % COPIES

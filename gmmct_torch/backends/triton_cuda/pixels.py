@@ -1,107 +1,228 @@
-"""The launches of ``pixel_kernels``, ``blur_kernels`` and ``node_kernels``."""
+"""The kernels of ``to_lab``, ``to_rgb``, ``apply_field`` and an unblurred ``apply_lut``: a thread for each pixel.
+
+Images are ``(B, 3, H, W)`` of any dtype and strides, and ``white`` is the value of their white. Every offset is 64-bit.
+"""
 
 from typing import Any
 
 import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
-from ...ops import luts
 from ...ops.color import WHITE
-from ...ops.constants import LUT_SIZE
 from ...runtime.chunks import layout_of
-from . import blur_kernels, node_kernels, pixel_kernels
+from .color import clip, lab_of, rgb_of
 from .launch import for_each
 
-_GRADIENT_BITS = 30
-"""A LUT's gradient is summed with so many bits below the largest given one, which leaves room for all pixels."""
+SIZES = ["pixels", "height", "width"]
+
+
+@triton.jit
+def place_of(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
+    """The image, row and column of this program's pixels, and which of them exist."""
+    pixel = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    line = pixel // width
+    image = line // height
+    return image, line - image * height, pixel - line * width, pixel < pixels
+
+
+@triton.jit
+def offset_of(at: tl.tuple, strides: tl.tuple) -> tl.tensor:
+    return at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
+
+
+@triton.jit
+def read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -> tl.tuple:
+    offset = offset_of(at, strides)
+    return (
+        tl.load(image + offset, mask=at[3], other=0).to(tl.float32) / white,
+        tl.load(image + (offset + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
+        tl.load(image + (offset + strides[1] + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
+    )
+
+
+@triton.jit
+def write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> None:
+    offset = offset_of(at, strides)
+    for channel in tl.static_range(3):
+        value = clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
+        tl.store(image + offset, value.to(image.dtype.element_ty), mask=at[3])
+        offset += strides[1]
+
+
+@triton.jit(do_not_specialize=SIZES)
+def to_lab_kernel(
+    source: tl.tensor,
+    strides: tl.tuple,
+    white: tl.float32,
+    out: tl.tensor,
+    out_strides: tl.tuple,
+    out_white: tl.float32,
+    pixels: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    at = place_of(pixels, height, width, BLOCK)
+    red, green, blue = read(source, strides, white, at)
+    lab = lab_of(red, green, blue)
+    offset = offset_of(at, out_strides)
+    for channel in tl.static_range(3):
+        tl.store(out + offset, lab[channel], mask=at[3])
+        offset += out_strides[1]
+
+
+@triton.jit(do_not_specialize=SIZES)
+def to_rgb_kernel(
+    source: tl.tensor,
+    strides: tl.tuple,
+    white: tl.float32,
+    out: tl.tensor,
+    out_strides: tl.tuple,
+    out_white: tl.float32,
+    pixels: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    at = place_of(pixels, height, width, BLOCK)
+    lightness, a, b = read(source, strides, white, at)
+    write(out, out_strides, out_white, at, rgb_of(lightness, a, b))
+
+
+@triton.jit
+def locate(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
+    """The nodes below and above a place on an axis, and how far past the lower it lies."""
+    place = clip(place, (nodes - 1).to(tl.float32))
+    below = place.to(tl.int64)
+    return below, tl.minimum(below + 1, nodes - 1), place - below.to(tl.float32)
+
+
+@triton.jit
+def between(values: tl.tensor, row: tl.tensor, axis: tl.tuple, step: tl.constexpr) -> tl.tensor:
+    below = tl.load(values + (row + step * axis[0]))
+    return below + (tl.load(values + (row + step * axis[1])) - below) * axis[2]
+
+
+@triton.jit
+def _looked_up(luts: tl.tensor, first: tl.tensor, size: tl.tensor, axes: tl.tuple) -> tl.tensor:
+    """One channel, which begins at ``first``."""
+    red, green, blue = axes
+    total = tl.full(first.shape, 0.0, tl.float32)
+    for b in tl.static_range(2):
+        for g in tl.static_range(2):
+            share = (blue[2] if b else 1 - blue[2]) * (green[2] if g else 1 - green[2])
+            total += share * between(luts, first + 3 * size * (green[g] + size * blue[b]), red, 3)
+    return total
+
+
+@triton.jit
+def through_lut(luts: tl.tensor, size: tl.tensor, between_luts: tl.tensor, at: tl.tuple, rgb: tl.tuple) -> tl.tuple:
+    last = (size - 1).to(tl.float32)
+    axes = locate(rgb[0] * last, size), locate(rgb[1] * last, size), locate(rgb[2] * last, size)
+    first = tl.where(at[3], at[0], 0) * between_luts
+    red, green = _looked_up(luts, first, size, axes), _looked_up(luts, first + 1, size, axes)
+    return red, green, _looked_up(luts, first + 2, size, axes)
+
+
+@triton.jit(do_not_specialize=[*SIZES, "size", "between_luts"])
+def apply_lut_kernel(
+    source: tl.tensor,
+    strides: tl.tuple,
+    white: tl.float32,
+    out: tl.tensor,
+    out_strides: tl.tuple,
+    out_white: tl.float32,
+    pixels: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    luts: tl.tensor,
+    size: tl.int64,
+    between_luts: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    at = place_of(pixels, height, width, BLOCK)
+    rgb = read(source, strides, white, at)
+    write(out, out_strides, out_white, at, through_lut(luts, size, between_luts, at, rgb))
+
+
+@triton.jit
+def _change(coefficients: tl.tensor, lines: tl.tuple, across: tl.tuple, rgb: tl.tuple, C: tl.constexpr) -> tl.tensor:
+    value = tl.full(rgb[C].shape, 0.0, tl.float32)
+    for term in tl.static_range(4):
+        above = between(coefficients, lines[0] + (3 * term + C), across, 12)
+        local = above + (between(coefficients, lines[1] + (3 * term + C), across, 12) - above) * lines[2]
+        value += local * rgb[term % 3] if term < 3 else local
+    return value
+
+
+@triton.jit(do_not_specialize=[*SIZES, "rows", "columns", "size", "between_luts"])
+def apply_field_kernel(
+    source: tl.tensor,
+    strides: tl.tuple,
+    white: tl.float32,
+    out: tl.tensor,
+    out_strides: tl.tuple,
+    out_white: tl.float32,
+    pixels: tl.int64,
+    height: tl.int64,
+    width: tl.int64,
+    coefficients: tl.tensor,
+    rows: tl.int64,
+    columns: tl.int64,
+    luts: tl.tensor,
+    size: tl.int64,
+    between_luts: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``coefficients`` is ``(B, rows, columns, 12)``. ``luts`` may be ``None``."""
+    at = place_of(pixels, height, width, BLOCK)
+    rgb = read(source, strides, white, at)
+    down = locate(((2 * at[1] + 1) * rows - height).to(tl.float32) / (2 * height).to(tl.float32), rows)
+    across = locate(((2 * at[2] + 1) * columns - width).to(tl.float32) / (2 * width).to(tl.float32), columns)
+    top = tl.where(at[3], at[0], 0) * rows
+    lines = 12 * columns * (top + down[0]), 12 * columns * (top + down[1]), down[2]
+    graded = rgb if luts is None else through_lut(luts, size, between_luts, at, rgb)
+    red = graded[0] + _change(coefficients, lines, across, rgb, 0)
+    green = graded[1] + _change(coefficients, lines, across, rgb, 1)
+    blue = graded[2] + _change(coefficients, lines, across, rgb, 2)
+    write(out, out_strides, out_white, at, (red, green, blue))
 
 
 def to_lab(pixels: Tensor) -> Tensor:
-    return _map_pixels(pixel_kernels.to_lab, pixels, pixels.new_empty(pixels.shape, dtype=torch.float32))
+    return map_pixels(to_lab_kernel, pixels, pixels.new_empty(pixels.shape, dtype=torch.float32))
 
 
 def to_rgb(lab: Tensor, like: Tensor) -> Tensor:
-    return _map_pixels(pixel_kernels.to_rgb, lab, _blank_like(like, like.dtype))
-
-
-def apply_lut(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
-    out = _blank_like(pixels, pixels.dtype)
-    if blur is None or len(blur) == 2:
-        return _map_pixels(pixel_kernels.apply_lut, pixels, out, *_with_layout(lut))
-    return _map_pixels(blur_kernels.finish, pixels, out, *_changes(pixels, lut, blur, selected))
-
-
-def apply_lut_backward(
-    grad: Tensor, wanted: list[bool], pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None
-) -> list[Tensor] | None:
-    if any(wanted[2:]) or pixels.dtype == torch.float64:
-        return None
-    if blur is None or len(blur) == 2:
-        blur, selected = lut.new_ones(2, dtype=torch.float32), None
-    own, across, *taps = _changes(pixels, lut, blur, selected)
-    count, passed = own[0].numel(), own.new_empty(6, *own.shape[1:])
-    _map_pixels(blur_kernels.unclipped, pixels, grad, own, across, *taps, passed)
-    for_each(blur_kernels.blur_rows, 3 * count, passed[3:], across, taps[0], 3 * count, pixels.shape[3], taps[1], True)
-
-    of_pixels, of_nodes, unit = own.new_empty(pixels.shape), None, None
-    if wanted[1]:
-        of_nodes = lut.new_zeros(lut.shape, dtype=torch.int64)
-        unit = (grad.abs().amax().float() * 2.0**-_GRADIENT_BITS).clamp(min=torch.finfo(torch.float32).tiny)
-    arrays = *_with_layout(lut), _floats(selected), passed, across, *taps, of_pixels, of_nodes, unit
-    for_each(blur_kernels.backward, count, *_image(pixels), count, *pixels.shape[2:], *arrays)
-    found = [of_pixels] if wanted[0] else []
-    return found if of_nodes is None or unit is None else [*found, of_nodes * unit]
+    return map_pixels(to_rgb_kernel, lab, blank_like(like, like.dtype))
 
 
 def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor | None) -> Tensor:
-    cells, out = field.permute(0, 2, 3, 1).float().contiguous(), _blank_like(pixels, dtype)
-    return _map_pixels(pixel_kernels.apply_field, pixels, out, cells, *cells.shape[1:3], *_with_layout(lut))
+    cells, out = field.permute(0, 2, 3, 1).float().contiguous(), blank_like(pixels, dtype)
+    return map_pixels(apply_field_kernel, pixels, out, cells, *cells.shape[1:3], *with_layout(lut))
 
 
-def count_at_nodes(rgb: Tensor) -> Tensor:
-    counts, total = rgb.new_zeros(len(rgb), LUT_SIZE**3, dtype=torch.int64), rgb[..., 0].numel()
-    for_each(node_kernels.count_at_nodes, total, *_image(rgb), counts, total, rgb.shape[1])
-    return counts * node_kernels.COUNT_UNIT.value
-
-
-def lut_of_moves(moves: Tensor, trust: Tensor, strengths: Tensor, spacing: int) -> Tensor:
-    out, lab = moves.new_empty(moves.shape, dtype=torch.float32), luts.lab_of_nodes(torch.float32, moves.device)
-    arrays = _floats(moves), _floats(trust), strengths.contiguous(), lab, out
-    for_each(node_kernels.lut_of_moves, trust.numel(), *arrays, trust.numel(), spacing)
-    return out
-
-
-def _changes(pixels: Tensor, lut: Tensor, blur: Tensor, selected: Tensor | None) -> tuple[Any, ...]:
-    """The planes of the LUT's change, the same blurred along their rows, the blur, and its number of taps."""
-    batch, _, height, width = pixels.shape
-    own, across = (pixels.new_empty(4, batch, height, width, dtype=torch.float32) for _ in range(2))
-    count, taps = batch * height * width, blur.float().contiguous()
-    sizes = count, height, width
-    for_each(blur_kernels.changes, count, *_image(pixels), *sizes, *_with_layout(lut), _floats(selected), own)
-    for_each(blur_kernels.blur_rows, 4 * count, own, across, taps, 4 * count, width, len(taps) - 1, False)
-    return own, across, taps, len(taps) - 1
-
-
-def _floats(values: Tensor | None) -> Tensor | None:
+def floats(values: Tensor | None) -> Tensor | None:
     return None if values is None else values.float().contiguous()
 
 
-def _blank_like(pixels: Tensor, dtype: torch.dtype) -> Tensor:
+def blank_like(pixels: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.empty_like(pixels, dtype=dtype, memory_format=layout_of(pixels))
 
 
-def _with_layout(lut: Tensor | None) -> tuple[Tensor | None, int, int]:
+def with_layout(lut: Tensor | None) -> tuple[Tensor | None, int, int]:
     """The LUTs, their size, and how far apart those of two images lie."""
     if lut is None:
         return None, 0, 0
-    return _floats(lut), lut.shape[1], lut[0].numel() if len(lut) > 1 else 0
+    return floats(lut), lut.shape[1], lut[0].numel() if len(lut) > 1 else 0
 
 
-def _image(pixels: Tensor) -> tuple[Tensor, tuple[int, ...], float]:
+def as_arguments(pixels: Tensor) -> tuple[Tensor, tuple[int, ...], float]:
     return pixels, pixels.stride(), float(WHITE.get(pixels.dtype, 1))
 
 
-def _map_pixels(kernel: Any, source: Tensor, other: Tensor, *args: object) -> Tensor:
+def map_pixels(kernel: Any, source: Tensor, other: Tensor, *args: object) -> Tensor:
     count = source[:, 0].numel()
-    for_each(kernel, count, *_image(source), *_image(other), count, *source.shape[2:], *args)
+    for_each(kernel, count, *as_arguments(source), *as_arguments(other), count, *source.shape[2:], *args)
     return other

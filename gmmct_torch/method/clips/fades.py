@@ -1,6 +1,6 @@
-"""Which frames of a clip a table is fitted on, and what becomes of its black frames.
+"""Which frames of a clip a LUT is fitted on, and what becomes of its black frames.
 
-A frame in a fade is a darker or paler copy of the picture. A table that was fitted on it would undo the fade, and
+A frame in a fade is a darker or paler copy of the picture. A LUT that was fitted on it would undo the fade, and
 blow out every frame after it. So such frames are recognized by their contrast, and left out of every fit.
 """
 

@@ -36,7 +36,7 @@ _STEEP = 0.03
 _RIDGES = (*[1e-4] * 3, 1e-9, *[1e-5] * 9)
 """They hold back the terms of ``_terms`` along colors that a frame hardly has, where a touch-up would be a guess."""
 _EASE, _CUT = 0.2, 8.0
-"""Where no scene is shared, the table goes this share of the way to each frame's own, unless the frames' mean colors
+"""Where no scene is shared, the LUT goes this share of the way to each frame's own, unless the frames' mean colors
 jump by this much in scaled Lab, as at a cut."""
 
 
@@ -66,7 +66,7 @@ class PairedFrames:
     def __init__(self, match: Grade) -> None:
         self._match = match
         self._kept: _Kept | None = None
-        self._by_statistics: tuple[Tensor, Tensor] | None = None  # the last table, and the frames' mean colors
+        self._by_statistics: tuple[Tensor, Tensor] | None = None  # the last LUT, and the frames' mean colors
 
     def map_for(self, image: Picture, example: Picture) -> tuple[ColorMap, bool]:
         """The grade of the next frame, and whether the ``example`` was found to show the same scene."""
@@ -108,12 +108,12 @@ class PairedFrames:
 
     def _eased(self, color_map: ColorMap, ours: Tensor, theirs: Tensor) -> ColorMap:
         assert color_map.lut is not None
-        table = color_map.lut
+        lut = color_map.lut
         means = operators.rows_to_lab(torch.cat([view[:, :3].mean((2, 3)) for view in (ours, theirs)]))
         if self._by_statistics is not None and (means - self._by_statistics[1]).norm(dim=1).amax() < _CUT:
-            table = self._by_statistics[0].lerp(table, _EASE)
-        self._by_statistics = table, means
-        return ColorMap(table)
+            lut = self._by_statistics[0].lerp(lut, _EASE)
+        self._by_statistics = lut, means
+        return ColorMap(lut)
 
 
 def _terms(rgb: Tensor) -> Tensor:
@@ -144,13 +144,13 @@ def _ridge() -> np.ndarray:
 
 
 def _followed_by(color_map: ColorMap, touch_up: Tensor) -> ColorMap:
-    """A field is affine, and small beside the table, so it takes the touch-up's slopes alone."""
+    """A field is affine, and small beside the LUT, so it takes the touch-up's slopes alone."""
     assert color_map.lut is not None
-    table = color_map.lut + _terms(color_map.lut) @ touch_up.to(color_map.lut)
+    lut = color_map.lut + _terms(color_map.lut) @ touch_up.to(color_map.lut)
     if color_map.field is None:
-        return ColorMap(table)
+        return ColorMap(lut)
     coefficients = color_map.field.unflatten(1, (4, 3)).movedim(2, -1).to(touch_up)
-    return ColorMap(table, (coefficients + coefficients @ touch_up[:3]).movedim(-1, 2).flatten(1, 2))
+    return ColorMap(lut, (coefficients + coefficients @ touch_up[:3]).movedim(-1, 2).flatten(1, 2))
 
 
 def _places_of(scene: SharedScene) -> Tensor:

@@ -1,4 +1,4 @@
-"""Spread the cells' moves over a color table, by a smooth bump around each cell."""
+"""Spread the cells' moves over a LUT, by a smooth bump around each cell."""
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ def used_nodes(thumbnails: Thumbnails) -> Tensor:
 
 
 class Bumps:
-    """The bumps at the nodes ``(B, U)`` of each table. ``widening`` is added to their squared widths."""
+    """The bumps at the nodes ``(B, U)`` of each LUT. ``widening`` is added to their squared widths."""
 
     def __init__(self, cells: Cells, widening: Tensor, nodes: Tensor, like: Tensor) -> None:
         self._centers, self._widths = cells.lab, _widths(cells) + widening
@@ -37,16 +37,16 @@ class Bumps:
         self._places = nodes[..., None].expand(-1, -1, 3)
         self._weights = self._weights_at(self._identity.flatten(0, 2)[nodes])
 
-    def table(self, moves: Tensor, whole: bool = False) -> Tensor:
-        """The tables that make the RGB ``moves``. Unless ``whole``, only the given nodes are filled in."""
+    def lut(self, moves: Tensor, whole: bool = False) -> Tensor:
+        """The LUTs that make the RGB ``moves``. Unless ``whole``, only the given nodes are filled in."""
         change = self._identity.new_zeros(len(moves), *self._identity.shape)
         if whole:  # Away from the source's colors the change is smooth, and a coarser grid serves.
             coarse = luts.identity(LUT_SIZE // 2 + 1, change)
             far = _spread(moves, self._weights_at(coarse.view(1, -1, 3).expand(len(moves), -1, -1)))
             change = luts.enlarge(far.unflatten(1, coarse.shape[:3]).to(change.dtype), LUT_SIZE)
         change = change.flatten(1, 3).scatter(1, self._places, _spread(moves, self._weights).to(change.dtype))
-        table = change.unflatten(1, self._identity.shape[:3]).add_(self._identity)
-        return table.clamp(-constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN)
+        lut = change.unflatten(1, self._identity.shape[:3]).add_(self._identity)
+        return lut.clamp(-constants.TABLE_MARGIN, 1 + constants.TABLE_MARGIN)
 
     def _weights_at(self, rgb: Tensor) -> Tensor:
         """Each cell's weight at each color: ``width ** -1.5 * (1 + distance ** 2 / (3 width)) ** -4``.

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 TABLE_MARGIN = 0.2
-"""How far beyond [0, 1] a table may reach, so that black and white are reached after smoothing."""
+"""How far beyond [0, 1] a LUT may reach, so that black and white are reached after smoothing."""
 TRANSPORT_CELLS = 256
-"""The transport's time grows with their square, and a smooth table cannot use more."""
+"""The transport's time grows with their square, and a smooth LUT cannot use more."""
 OVERRELAXATION = 1.6
 """The bumps and the filter pass on only part of a correction, so each round asks for this much more."""
 LEAST_BANDWIDTH = 2.0
@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     epsilons: tuple[float, ...]
     """Sinkhorn's epsilon in each round."""
     bandwidth_per_distance: float
-    """The bumps widen by this share of the way that the colors go, which bounds the table's slope."""
+    """The bumps widen by this share of the way that the colors go, which bounds the LUT's slope."""
     shadow_weight: float
     """For each unit of the mean squared Delta E that the colors go."""
     least_shadow_weight: float = 0.0

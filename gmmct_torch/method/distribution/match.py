@@ -1,4 +1,8 @@
-"""The transport, and the EM from where it leaves the colors."""
+"""``match="distribution"``: optimal transport onto the example's colors, and the EM from where it leaves them.
+
+With ``S`` the source and ``T`` the transported picture, iteration ``i`` shows ``S + (1 - (1 - alpha)^i) (T - S)`` plus
+the EM's own shift. So the pictures lead from the source to the result at the pace of Eq. 9.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +25,7 @@ from . import transport
 from .bumps import may_count_nodes
 from .cells import Cells
 from .constants import REGION, TRANSPORT_CELLS, WHOLE, Schedule
-from .look import Transported
+from .on_colors import Transported
 
 _MOST_WITH_ALL_NODES = 8
 """Where the nodes in use cannot be counted, each image's bumps take 74 MB."""
@@ -57,7 +61,7 @@ class Distribution(em.EMMatch):
         dtype, colors, differences = color.working_dtype(source.pixels), [], []
         for run, small in self._thumbnails(source, examples):
             fit = transport.fit_luts(small, examples.select(run), self.schedule, self._stretch(run))
-            colors.append(operators.to_lab(small.recolor(source.pixels[run], fit.tables, fit.last_map, dtype)))
+            colors.append(operators.to_lab(small.recolor(source.pixels[run], fit.luts, fit.last_map, dtype)))
             differences.append(fit.difference)
         return chunks.join(colors), torch.cat(differences)
 

@@ -1,8 +1,8 @@
-"""A smooth color table that carries the source's distribution onto the example's.
+"""A smooth LUT that carries the source's distribution onto the example's.
 
-Each round applies the table to the thumbnails through the guided filter, sees where the cells
-have landed, transports them from there to the example, and adds the difference to the table. So the
-table is fitted to the picture that comes out after smoothing.
+Each round applies the LUT to the thumbnails through the guided filter, sees where the cells
+have landed, transports them from there to the example, and adds the difference to the LUT. So the
+LUT is fitted to the picture that comes out after smoothing.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ...backends import operators
 from ...ops import color, luts, palette
 from ...ops.constants import EDGE_CONTRAST, LUT_SIZE
 from ...ops.contrast import stretch_of
-from ...ops.difference import difference_of
+from ...ops.sinkhorn import difference_of
 from ..examples import Examples
 from ..thumbnails import Thumbnails
 from . import constants
@@ -25,7 +25,7 @@ from .cells import Cells
 
 @dataclass(frozen=True)
 class Fit:
-    tables: Tensor  # (B, N, N, N, 3)
+    luts: Tensor  # (B, N, N, N, 3)
     last_map: Tensor  # (B, 7, 3), for ``GuidedFilter.fit``
     difference: Tensor  # (B, 1, 1): 0 for pictures with the same colors, 1 for all that clearly differ
     contrast: Tensor  # (B,), of the filter
@@ -55,7 +55,7 @@ def fit_luts(
     first_epsilon, *later_epsilons = schedule.epsilons
     way, difference = operators.transport(cells.lab, targets, first_epsilon, None), difference_of(cells.lab, targets)
     travel = color.unscaled(way).square().sum(2, keepdim=True).mean(1, keepdim=True)
-    widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the table's slope.
+    widening = schedule.bandwidth_per_distance**2 * travel  # This bounds the LUT's slope.
     bumps, last_map = Bumps(cells, widening, nodes, thumbnails.rgb), _flatten_like(targets, difference)
 
     stretch = stretch_of(cells.rgb) if stretch is None else stretch
@@ -68,11 +68,11 @@ def fit_luts(
     shadow_weight = schedule.shadow_weight * travel + schedule.least_shadow_weight
     moves = operators.spare_shadows(cells.lab + way, cells.rgb, shadow_weight) - cells.rgb
     for epsilon in later_epsilons:
-        landed = cells.means(thumbnails.filtered(bumps.table(moves) - around, last_map))
+        landed = cells.means(thumbnails.filtered(bumps.lut(moves) - around, last_map))
         lab = operators.rows_to_lab(landed)
         goal = operators.spare_shadows(lab + operators.transport(lab, targets, epsilon, None), cells.rgb, shadow_weight)
         moves = moves + constants.OVERRELAXATION * (goal - landed)
-    return Fit(bumps.table(difference * moves, whole) - around, last_map, difference, EDGE_CONTRAST / stretch)
+    return Fit(bumps.lut(difference * moves, whole) - around, last_map, difference, EDGE_CONTRAST / stretch)
 
 
 def _detail_gain(rgb: Tensor, targets: Tensor, stretch: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""``match="grade"``: the EM with its centers riding on one smooth color table."""
+"""``match="grade"``: the EM with its centers riding on one smooth LUT."""

@@ -1,8 +1,8 @@
-"""One field that does what several tables do, each in its soft region.
+"""One field that does what several LUTs do, each in its soft region.
 
-The tables are applied and blended on the source's small grid, and a field is fitted to the change. So the
+The LUTs are applied and blended on the source's small grid, and a field is fitted to the change. So the
 full-size picture takes one pass however many regions there are. A pixel on an edge, which mixes two colors, gets
-the mix of their changes. Sent through either region's table it would come out as neither, and show as a rim.
+the mix of their changes. Sent through either region's LUT it would come out as neither, and show as a rim.
 """
 
 import torch
@@ -16,27 +16,27 @@ from ...ops.luts import identity
 from ...pictures.picture import Picture
 from ..color_map import ColorMap
 from ..correspondence import Correspondence
-from ..regions.grid import grid_of
+from ..thumbnails import grid_of
 from . import constants, guards
 
 _CELLS = 160
 """Along the longer side. A cell's window then reaches past the mixed pixels of an edge to the pure ones beside it."""
 _CONTRAST = 0.02
-"""Detail that is fainter than this in RGB keeps about the source's contrast, so a steep table raises no noise."""
+"""Detail that is fainter than this in RGB keeps about the source's contrast, so a steep LUT raises no noise."""
 _MIXED = 0.1
 """A pixel whose color lies so far between its opposite neighbors' counts half."""
 
 
-def blend_luts(image: Picture, regions: Correspondence, tables: Tensor) -> ColorMap:
-    """``tables`` has one for each of the ``regions`` of one ``image``.
+def blend_luts(image: Picture, regions: Correspondence, luts: Tensor) -> ColorMap:
+    """``luts`` has one for each of the ``regions`` of one ``image``.
 
     The picture goes through a base LUT first, if there is one, and the field makes up the difference.
     """
     if regions.weights is None:
-        return ColorMap(tables)
-    grid, base = grid_of(image), _base_lut(regions, tables)
+        return ColorMap(luts)
+    grid, base = grid_of(image), _base_lut(regions, luts)
     rgb = grid.pixels
-    graded = operators.apply_lut(rgb.expand(len(tables), -1, -1, -1), tables.to(rgb.dtype), None, None)
+    graded = operators.apply_lut(rgb.expand(len(luts), -1, -1, -1), luts.to(rgb.dtype), None, None)
     before = rgb if base is None else ColorMap(base).recolor(Picture(rgb))
     after = (graded * regions.weights[:, None]).sum(0, keepdim=True)
     if regions.is_guessed:
@@ -52,17 +52,17 @@ def blend_luts(image: Picture, regions: Correspondence, tables: Tensor) -> Color
     return ColorMap(base, fields.Regression(rgb, counts, cells, contrast).fit(after - before))
 
 
-def _base_lut(regions: Correspondence, tables: Tensor) -> Tensor | None:
+def _base_lut(regions: Correspondence, luts: Tensor) -> Tensor | None:
     """The LUT of the whole pictures where a region takes it, so that this region gets it to the last pixel.
 
     Else the source's faint detail passes as it is, which must not leave color in a black-and-white result.
     """
     if regions.counterparts[-1].is_whole:
-        return tables[-1:]
+        return luts[-1:]
     chroma = torch.cat([part.example.palettes[0] for part in regions.counterparts]).detach()[:, 1:].abs().amax()
     if chroma > constants.GRAY_CHROMA:
         return None
-    return identity(2, tables).mean(3, keepdim=True).expand(1, -1, -1, -1, 3)
+    return identity(2, luts).mean(3, keepdim=True).expand(1, -1, -1, -1, 3)
 
 
 def contrast_of_counterparts(regions: Correspondence, areas: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Prior(NamedTuple):
-    """How much a table is expected to vary, relative to the mean squared change, in each of its terms."""
+    """How much a LUT is expected to vary, relative to the mean squared change, in each of its terms."""
 
     shift: float
     matrix: float
@@ -15,7 +15,7 @@ class Prior(NamedTuple):
 ROUNDS = 6
 """Three make the fit supple step by step, and three let it settle."""
 ROUND_LUT_SIZE = 17
-"""Within the rounds a table of half the size serves, as the narrowest bump is three of its nodes wide."""
+"""Within the rounds a LUT of half the size serves, as the narrowest bump is three of its nodes wide."""
 REGION_PURITY = 2
 """A region's colors are sampled by its weights to this power, so that a shared border hardly counts."""
 
@@ -35,17 +35,17 @@ OUTLIER_SCALE = 4.0
 SHARED_NOISE = 0.05
 """The share of the pairs' variance that is common to a cell, and does not average out."""
 STIFFNESS = tuple(10.0 ** max(3 - number, 0) for number in range(ROUNDS))
-"""A factor on the noise in each round. A stiff table cannot bend to fit something that only one picture shows."""
+"""A factor on the noise in each round. A stiff LUT cannot bend to fit something that only one picture shows."""
 HELD_OUT_CELLS = 64
 """Few enough that most cells have pairs in both halves of the picture."""
 HELD_OUT_STIFFNESS = (1.0, 1e1, 1e2, 1e3, 1e4, 1e12)
 """The factors that they choose among. The last leaves every color as it is."""
 HELD_OUT_MARGIN = 0.1
-"""The share by which each stiffer table must do better, and by which any table must beat doing nothing."""
+"""The share by which each stiffer LUT must do better, and by which any LUT must beat doing nothing."""
 
 # Different scenes
 CELLS, CELL_SAMPLES = 256, 1 << 13
-"""The transport's time grows with the square of the cells, and a smooth table cannot use more."""
+"""The transport's time grows with the square of the cells, and a smooth LUT cannot use more."""
 DIFFERENT_PRIOR = Prior(1.0, 0.5, ((0.5, 0.5),))
 """Stiffer than for a shared scene, because the targets are guesses."""
 EPSILONS = tuple(max(800.0 / 2**number, 60.0) for number in range(ROUNDS))

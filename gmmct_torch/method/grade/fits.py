@@ -20,7 +20,7 @@ from ...runtime import chunks
 from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
 from ..match import stepping
-from ..regions.grid import grid_of
+from ..thumbnails import grid_of
 from . import constants
 from .pairs_fit import PairsFit
 from .transport_fit import TransportFit
@@ -100,4 +100,4 @@ def _rounds(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterat
         palettes = chunks.join([given.examples.palettes for given in statistics]).to(cells.dtype)
         fit = TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)
     for _ in stepping(fit.step, constants.ROUNDS, every):
-        yield Fitted(fit.table(LUT_SIZE), None if every is None else fit.nll())
+        yield Fitted(fit.lut(LUT_SIZE), None if every is None else fit.nll())

@@ -1,16 +1,18 @@
-"""The M-step: one smooth color table from the moves of a few hundred centers.
+"""The M-step: one smooth LUT from the moves of a few hundred centers.
 
 As in coherent point drift (Myronenko and Song), the change of color is a sum of kernels around the
 centers, which makes it the mean of a Gaussian process. It follows the moves where they are well known,
 and far from every center it fades to a plain trend. Each kernel is a product over the three
-channels, so a whole table takes a few small matrix products.
+channels, so a whole LUT takes a few small matrix products.
 """
+
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...backends import operators
-from ...ops import luts, matern
+from ...ops import luts
 from .constants import Prior
 
 
@@ -41,24 +43,42 @@ class GaussianProcess:
         """By how much the change at the centers falls short of the moves that it was fitted to."""
         return self._noise[..., None] * self._weights
 
-    def table(self, size: int) -> Tensor:
+    def lut(self, size: int) -> Tensor:
         """``(B, size, size, size, 3)``, not clipped."""
         prior, weights, nodes = self._prior, self._weights, luts.identity(size, self._weights)
         matrix = prior.matrix * (self._centers - self._mean).mT @ weights
         trend = (nodes.view(1, -1, 3) - self._mean) @ matrix + prior.shift * weights.sum(1, keepdim=True)
-        table = (nodes.view(1, -1, 3) + trend).view(len(weights), size * size, size * 3)
+        lut = (nodes.view(1, -1, 3) + trend).view(len(weights), size * size, size * 3)
 
         axis = nodes[0, 0, :, :1]
         gaps = (axis - self._centers.mT[:, :, None]).abs()  # (B, channel, node, M)
         for variance, length in prior.bumps:
-            red, green, blue = matern.along_channel(gaps, length).unbind(1)
+            red, green, blue = _matern(gaps, length).unbind(1)
             by_blue_and_green = (blue[:, :, None] * green[:, None]).flatten(1, 2)  # (B, size * size, M)
             by_red = (red.mT[..., None] * weights[:, :, None]).flatten(2)  # (B, M, size * 3)
-            table = torch.baddbmm(table, by_blue_and_green, by_red, alpha=variance)
-        return table.view(-1, size, size, size, 3)
+            lut = torch.baddbmm(lut, by_blue_and_green, by_red, alpha=variance)
+        return lut.view(-1, size, size, size, 3)
 
     def _kernel_at(self, colors: Tensor) -> Tensor:
         """``(B, N, M)``."""
-        variances, lengths = zip(*self._prior.bumps, strict=True)
-        bumps = operators.matern(colors, self._centers, list(variances), list(lengths)).add_(self._prior.shift)
+        bumps = _matern_between(colors, self._centers, self._prior.bumps).add_(self._prior.shift)
         return bumps.baddbmm_(colors - self._mean, (self._centers - self._mean).mT, alpha=self._prior.matrix)
+
+
+def _matern(gaps: Tensor, length: float) -> Tensor:
+    """Matérn's kernel of order 3/2 along one channel. Up close, its sums are cubic splines."""
+    scaled = gaps * -(math.sqrt(3) / length)
+    return (1 - scaled) * scaled.exp()
+
+
+def _matern_between(colors: Tensor, centers: Tensor, bumps: Sequence[tuple[float, float]]) -> Tensor:
+    """``(B, N, M)``: the sum of ``bumps`` between ``colors`` ``(B, N, 3)`` and ``centers`` ``(B, M, 3)``."""
+    gaps = (colors.mT.contiguous()[..., None] - centers.mT.contiguous()[:, :, None]).abs()
+    distance, terms = gaps.sum(1), []
+    for variance, length in bumps:
+        rate = math.sqrt(3) / length
+        bump = variance * (distance * -rate).exp()  # the three channels' exponentials, taken as one
+        for gap in gaps.unbind(1):
+            bump = torch.addcmul(bump, bump, gap, value=rate)
+        terms.append(bump)
+    return sum(terms[1:], terms[0])

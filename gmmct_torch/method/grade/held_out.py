@@ -1,7 +1,7 @@
-"""How supple a table may be, if it is to be used in places where no pair lies.
+"""How supple a LUT may be, if it is to be used in places where no pair lies.
 
-A supple table will explain a cast that depends on place, through colors that happen to lie in that place, and is
-then wrong elsewhere. So tables of each stiffness are fitted to one half of the picture and judged on the other:
+A supple LUT will explain a cast that depends on place, through colors that happen to lie in that place, and is
+then wrong elsewhere. So LUTs of each stiffness are fitted to one half of the picture and judged on the other:
 left and right, top and bottom. Only colors that both halves have are judged, and the worst of the four decides.
 """
 

@@ -1,8 +1,8 @@
-"""``local=True``: a table and a field, fitted together to a shared scene.
+"""``local=True``: a LUT and a field, fitted together to a shared scene.
 
-The example is modeled as ``table(color) + field(place, color)``. A supple table would bend to absorb a drift that
+The example is modeled as ``lut(color) + field(place, color)``. A supple LUT would bend to absorb a drift that
 depends on place, and a stiff one would leave a film look to the field, which does it worse. So two fits run side
-by side: the plain grade, and a stiff table that takes turns with a coarse field. The table of whichever explains
+by side: the plain grade, and a stiff LUT that takes turns with a coarse field. The LUT of whichever explains
 the example better is kept, and the field is then fitted to all that it leaves.
 
 A field is built from coarse cells to fine ones. Each level adds only what stands out from the noise, and nothing
@@ -34,17 +34,17 @@ _LEVELS = (*_COARSE_LEVELS, 48, 96)
 _FIELD_ROUNDS = (0, 2)
 """After these rounds the coarse field is fitted anew. More turns change nothing that the last field keeps."""
 _STIFFNESS = (1e9, 1e4, *[1e3] * (constants.ROUNDS - 2))
-"""The field goes first. After it, the table takes up only a trend that holds all over the picture."""
+"""The field goes first. After it, the LUT takes up only a trend that holds all over the picture."""
 _STIFF_CELLS = 64
-"""A stiff table needs no more."""
+"""A stiff LUT needs no more."""
 _PLAIN_MARGIN = 1.1
-"""The plain table is kept unless its error is this many times the other fit's, since a field also fits noise."""
+"""The plain LUT is kept unless its error is this many times the other fit's, since a field also fits noise."""
 _CONTRAST = 0.06
 """Where colors deviate by less than this in RGB, a field has no slope along them, and so does not guess at new ones."""
 _LEAST_WEIGHT = 0.03
 """A cell with less than this share of its pixels paired keeps mostly the coarser field."""
 _NOISE_AFTER_PLAIN, _NOISE_AFTER_STIFF = 1 / 255, 0.25 / 255
-"""A level's change counts half where it is this small. After the plain table, little but noise is left."""
+"""A level's change counts half where it is this small. After the plain LUT, little but noise is left."""
 _MISFIT = 0.04
 """In an area that may be new, a pixel that the model misses by this much in RGB has an eighth of its weight."""
 
@@ -66,7 +66,7 @@ class _LocalFit:
         pairs = scene.pairs(constants.PAIRS)
         self._plain = PairsFit(pairs)
         self._stiff = PairsFit(pairs, _STIFF_CELLS, _STIFFNESS)
-        self._explained: Tensor | None = None  # what the field does to the stiff table's pairs
+        self._explained: Tensor | None = None  # what the field does to the stiff LUT's pairs
 
         alignment, self._view = scene.alignment, scene.source.planes[None, :3]
         coarser_side = max(self._view.shape[2:]) * min(1, alignment.zoom)
@@ -83,15 +83,15 @@ class _LocalFit:
         self._plain.step()
         self._stiff.step(self._explained)
         if self._round in _FIELD_ROUNDS:
-            left = self._left_by(self._stiff.unguarded_table(constants.ROUND_LUT_SIZE))
+            left = self._left_by(self._stiff.unguarded_lut(constants.ROUND_LUT_SIZE))
             weights = self._weights(left - fields.change_by(self._field, self._rgb))
             self._field = self._fit_field(left, weights, _COARSE_LEVELS, _NOISE_AFTER_STIFF)
             self._explained = self._change_of_pairs()
         self._round += 1
 
     def color_map(self) -> ColorMap:
-        plain = self._plain.table(LUT_SIZE)
-        stiff = luts.enlarge(self._stiff.unguarded_table(constants.ROUND_LUT_SIZE), LUT_SIZE)
+        plain = self._plain.lut(LUT_SIZE)
+        stiff = luts.enlarge(self._stiff.unguarded_lut(constants.ROUND_LUT_SIZE), LUT_SIZE)
         left_by_plain, left_by_stiff = self._left_by(plain), self._left_by(stiff)
         missed_by_stiff = left_by_stiff - fields.change_by(self._field, self._rgb)
 
@@ -108,9 +108,9 @@ class _LocalFit:
     def nll(self) -> Tensor:
         return torch.minimum(self._plain.nll(), self._stiff.nll(self._explained))
 
-    def _left_by(self, table: Tensor) -> Tensor:
-        """The change that remains to be made after ``table``, on the small copy."""
-        graded = operators.apply_lut(self._view, table.to(self._view.dtype), None, None)
+    def _left_by(self, lut: Tensor) -> Tensor:
+        """The change that remains to be made after ``lut``, on the small copy."""
+        graded = operators.apply_lut(self._view, lut.to(self._view.dtype), None, None)
         return self._example - fields.pool(graded, (self._rgb.shape[2], self._rgb.shape[3]))
 
     def _weights(self, misses: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class _LocalFit:
         return trend + field
 
     def _change_of_pairs(self) -> Tensor:
-        """``(1, N, 3)``: what the field adds to the colors of the stiff table's pairs."""
+        """``(1, N, 3)``: what the field adds to the colors of the stiff LUT's pairs."""
         (places,), rgb = self._stiff.pairs.places, self._stiff.pairs.source
         rows, columns = self._field.shape[2:]
         coefficients = sample(self._field[0], torch.stack([places[:, 0] * columns, places[:, 1] * rows], 1) - 0.5)

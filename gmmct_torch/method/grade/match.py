@@ -24,7 +24,7 @@ from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
 from ..match import Match, Step, stops
-from ..regions.grid import grid_of
+from ..thumbnails import grid_of
 from . import constants
 from .by_region import blend_luts
 from .fits import Statistics, cells_of, evidence_for, fit_luts, samples_of

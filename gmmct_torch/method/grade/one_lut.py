@@ -87,7 +87,7 @@ def _guarded(process: GaussianProcess, centers: Tensor, ends: Tensor, example: T
     """The LUT, under the two rules of a grade between different scenes."""
     nodes = luts.identity(constants.ROUND_LUT_SIZE, centers)
     before, cells = operators.rows_to_lab(nodes).view(1, -1, 3), operators.rows_to_lab(centers)
-    rgb = process.table(len(nodes)).clamp(0, 1).flatten(1, 3)
+    rgb = process.lut(len(nodes)).clamp(0, 1).flatten(1, 3)
     curved = guards.tone_curve(before[..., 0], cells[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
     lightness = curved.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
     outline = guards.known_hues(before[..., 1:], cells[..., 1:], example[None, :, 1:])

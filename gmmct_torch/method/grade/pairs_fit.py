@@ -16,7 +16,7 @@ from .held_out import choose_stiffness
 
 
 class PairsFit:
-    """Fits a table to each image's ``pairs``. Their errors follow Student's t, so outliers lose weight."""
+    """Fits a LUT to each image's ``pairs``. Their errors follow Student's t, so outliers lose weight."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class PairsFit:
         self._change = squared_change[:, None] + constants.LEAST_ERROR**2
 
     def step(self, explained: Tensor | None = None) -> None:
-        """One round. ``explained`` is the part of each pair's change that something else than the table makes."""
+        """One round. ``explained`` is the part of each pair's change that something else than the LUT makes."""
         errors = self._errors(explained)
         weights, scale = _outlier_weights(errors)
         by_cell = weights.unflatten(1, (self._cells, -1))
@@ -50,22 +50,22 @@ class PairsFit:
         self._process.expect_noise(stiffness * noise * (1 / totals + constants.SHARED_NOISE))
         self._process.fit(self._moves + left)
 
-        # Measured against the table itself, a wide cell's bend does not bias its center.
+        # Measured against the LUT itself, a wide cell's bend does not bias its center.
         colors = torch.cat([self._centers, self.pairs.source], 1)
-        moved = luts.look_up_rows(self._process.table(constants.ROUND_LUT_SIZE), colors)
+        moved = luts.look_up_rows(self._process.lut(constants.ROUND_LUT_SIZE), colors)
         self._moves, self._moved = moved[:, : self._cells] - self._centers, moved[:, self._cells :]
 
-    def table(self, size: int) -> Tensor:
+    def lut(self, size: int) -> Tensor:
         """It may reach beyond [0, 1], so that a color between two nodes can still become white or black."""
         ours, theirs = ((rgb.amax(2) - rgb.amin(2)).amax(1) for rgb in (self.pairs.source, self.pairs.example))
         # Where a source in color became black and white, so does every color that the pairs lack.
         turned_gray = (theirs < constants.LEAST_ERROR) & (ours > constants.OUTLIER_SCALE * constants.LEAST_ERROR)
-        table = self._process.table(size)
-        return torch.where(turned_gray.view(-1, 1, 1, 1, 1), table.mean(4, keepdim=True), table)
+        lut = self._process.lut(size)
+        return torch.where(turned_gray.view(-1, 1, 1, 1, 1), lut.mean(4, keepdim=True), lut)
 
-    def unguarded_table(self, size: int) -> Tensor:
-        """``table``, but a color that the pairs lack keeps its chroma in any case."""
-        return self._process.table(size)
+    def unguarded_lut(self, size: int) -> Tensor:
+        """``lut``, but a color that the pairs lack keeps its chroma in any case."""
+        return self._process.lut(size)
 
     def nll(self, explained: Tensor | None = None) -> Tensor:
         """Under Student's t in three dimensions with one degree of freedom, whose density is the weight."""

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, luts
-from ...ops.difference import difference_of
+from ...ops.sinkhorn import difference_of
 from . import constants, guards
 from .gaussian_process import GaussianProcess
 
 
 class TransportFit:
-    """Fits tables that carry the Lab ``cells`` ``(B, N, 3)`` toward the Lab ``targets`` ``(B, M, 3)``."""
+    """Fits LUTs that carry the Lab ``cells`` ``(B, N, 3)`` toward the Lab ``targets`` ``(B, M, 3)``."""
 
     def __init__(self, cells: Tensor, targets: Tensor, dtype: torch.dtype) -> None:
-        self._dtype = dtype  # of the tables
+        self._dtype = dtype  # of the LUTs
         self._cells, self._targets, self._round = cells, targets, 0
         self._rgb, self._moved = operators.rows_to_rgb(cells), cells
         self._process = GaussianProcess(self._rgb, constants.DIFFERENT_PRIOR)
@@ -42,12 +42,12 @@ class TransportFit:
         self._moved = operators.rows_to_lab((wanted - self._process.misses()).clamp(0, 1))
         self._round += 1
 
-    def table(self, size: int) -> Tensor:
+    def lut(self, size: int) -> Tensor:
         nodes = luts.identity(constants.ROUND_LUT_SIZE, self._rgb)
         before = operators.rows_to_lab(nodes).view(1, -1, 3)
         lightness = guards.tone_curve(before[..., 0], self._cells[..., 0], self._moved[..., 0])
         outline = guards.known_hues(before[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
-        fitted = self._process.table(len(nodes)).clamp(0, 1).flatten(1, 3)
+        fitted = self._process.lut(len(nodes)).clamp(0, 1).flatten(1, 3)
         rgb = operators.hold_colors(*(values.to(self._dtype) for values in (fitted, lightness, *outline)))
         share = difference_of(self._cells, self._targets).to(self._dtype)
         return luts.enlarge(nodes.view(1, -1, 3).to(self._dtype).lerp(rgb, share).unflatten(1, nodes.shape[:3]), size)

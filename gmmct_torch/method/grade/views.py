@@ -67,7 +67,7 @@ class SharedScene:
         return None if alignment is None else cls(source, example, alignment)
 
     def is_partial(self, ignores_source_mask: bool = False) -> bool:
-        """Whether a table from these points will also be used far from all of them."""
+        """Whether a LUT from these points will also be used far from all of them."""
         from .alignment import leaves_gaps
 
         return leaves_gaps(self.source.scene, self.example.scene, self.alignment, ignores_source_mask)
@@ -123,8 +123,8 @@ def _at(planes: Tensor, indices: Tensor) -> Tensor:
 
 
 def _scenes_of(views: Tensor) -> Sequence["HostView"]:
-    from ...runtime.opencv import stay_out_of_forked_pool
+    from ...runtime.devices import keep_opencv_out_of_forked_pool
     from .alignment import HostView
 
-    stay_out_of_forked_pool()
+    keep_opencv_out_of_forked_pool()
     return [HostView(planes) for planes in views.detach().float().contiguous().cpu().numpy()]

@@ -1,4 +1,8 @@
-"""The EM from the source's own colors."""
+"""``match="nearest"``: the method of the paper, whose EM starts from the source's own colors.
+
+The equations are in ``paper.py``. What is added here is the palette that stands for the example: the means of cells of
+equal mass, and the ``rare_colors`` that those miss.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +17,7 @@ from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
-from . import look, rare_colors
+from . import nodes, rare_colors
 
 
 class Nearest(em.EMMatch):
@@ -44,13 +48,13 @@ class Nearest(em.EMMatch):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        samples, pixels = look.sample_frames(frames, len(examples), self.config)
+        samples, pixels = nodes.sample_frames(frames, len(examples), self.config)
         palettes = self.palettes(examples, Picture(samples.mT[:, :, None]))
-        lut = look.fit_luts(samples, pixels, palettes, strengths, self.config)
+        lut = nodes.fit_luts(samples, pixels, palettes, strengths, self.config)
         return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
 
     def colors_of(self, source: Picture, examples: Examples) -> tuple[Tensor, Tensor]:
-        return look.weighed_nodes(*look.sample_frames([source], len(source), self.config), self.config)[:2]
+        return nodes.weighed_nodes(*nodes.sample_frames([source], len(source), self.config), self.config)[:2]
 
     def palettes(self, examples: Examples, source: Picture) -> Tensor:
         """Each example's palette, with the rare colors that suit its image of ``source``."""

@@ -7,11 +7,11 @@ import torch
 
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime.opencv import stay_out_of_forked_pool
+from ...runtime.devices import keep_opencv_out_of_forked_pool
 from ..correspondence import Correspondence, Counterpart
 from ..examples import Examples
 from ..match import Match
-from .grid import grid_of
+from ..thumbnails import grid_of
 from .pairing import LabelPlan, pair_labels, with_regions
 
 __all__ = ["KEEPS", "LabelPlan", "find", "pair_labels", "prepare"]
@@ -45,7 +45,7 @@ def find(match: Match, image: Picture, example: Examples, labels: LabelPlan | No
     """The regions of one source ``image``. The model fills in what the labels leave without a partner."""
     from . import edges, painted  # They import OpenCV and SciPy, which most transfers do without.
 
-    stay_out_of_forked_pool()
+    keep_opencv_out_of_forked_pool()
     counterparts = [Counterpart(example, is_whole=True)] if labels is None else labels.counterparts
     asks_model = match.config.semantic and counterparts[-1].is_whole
     if len(counterparts) == 1 and not asks_model:

@@ -8,7 +8,7 @@ from ...ops import fields
 from ...ops.contrast import stretch_of_pixels
 from ...ops.windows import margins
 from ...pictures.picture import Picture
-from .grid import grid_of
+from ..thumbnails import grid_of
 
 Box = tuple[slice, slice]
 

@@ -50,16 +50,16 @@ def with_usual_contrast(lab: np.ndarray, mass: Tensor | None) -> np.ndarray:
     return lab * np.float32(_USUAL_SPREAD / spread.clip(_USUAL_SPREAD / _MOST_STRETCH, _USUAL_SPREAD))
 
 
-def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = MOST_BOXES) -> np.ndarray:
-    """Weights ``(h, w, regions)`` that sum to 1, from CIELAB ``(h, w, 3)`` and each pixel's ``ballots``.
+def vote(lab: np.ndarray, scores: np.ndarray, reach: float, most_boxes: int = MOST_BOXES) -> np.ndarray:
+    """Weights ``(h, w, regions)`` that sum to 1, from CIELAB ``(h, w, 3)`` and each pixel's ``scores``.
 
-    A pixel's ballots may sum to less than 1, if it is unsure. They carry about ``reach`` pixels.
+    A pixel's scores may sum to less than 1, if it is unsure. They carry about ``reach`` pixels.
     """
-    height, width, regions = ballots.shape
+    height, width, regions = scores.shape
     box_of, box_colors = _boxes(lab, most_boxes)
     rows, columns = (_Cells(side, reach) for side in (height, width))
 
-    # Collect the ballots by place and color, and share them with the places and colors nearby.
+    # Collect the scores by place and color, and share them with the places and colors nearby.
     boxes, cells = len(box_colors), rows.count * columns.count
     first_slot = box_of * cells
     slots = (first_slot + rows.nearest[:, None] * columns.count + columns.nearest).ravel()
@@ -67,13 +67,13 @@ def vote(lab: np.ndarray, ballots: np.ndarray, reach: float, most_boxes: int = M
     alike = (1 + gaps) ** -2
     shared = np.empty((regions, boxes, cells), np.float32)
     for region in range(regions):  # One region's tally stays in the cache.
-        collected = np.bincount(slots, ballots[..., region].ravel(), boxes * cells).astype(np.float32)
+        collected = np.bincount(slots, scores[..., region].ravel(), boxes * cells).astype(np.float32)
         nearby = rows.blur(columns.blur(collected.reshape(boxes, rows.count, columns.count), 2), 1)
         shared[region] = alike @ nearby.reshape(boxes, cells)
     tally = np.ascontiguousarray(shared.reshape(regions, -1).T)
 
     # Each pixel reads its color's tally in the four cells around it.
-    votes = np.zeros_like(ballots)
+    votes = np.zeros_like(scores)
     for row, down in rows.around:
         for column, across in columns.around:
             slots = first_slot + (row[:, None] * columns.count + column)

@@ -35,9 +35,9 @@ def weights_of(
     sureness = np.minimum(depth / np.minimum(deepest, 2 * miss), 1) ** 8
 
     # Paint over a bare tree is not meant for the sky between its branches. Where that sky has left, the vote decides.
-    ballots, say = surfaces.settled(edges.with_usual_contrast(lab, mass), painted, _FIRMNESS)
-    has_left = cv2.dilate(1 - np.take_along_axis(ballots, places[..., None], 2)[..., 0], window)
-    votes = edges.vote(lab, ballots * (say * sureness)[..., None], 2 * miss)
+    scores, say = surfaces.settled(edges.with_usual_contrast(lab, mass), painted, _FIRMNESS)
+    has_left = cv2.dilate(1 - np.take_along_axis(scores, places[..., None], 2)[..., 0], window)
+    votes = edges.vote(lab, scores * (say * sureness)[..., None], 2 * miss)
     is_deep = ((depth / miss - 2).clip(0, 1) * (1 - has_left))[..., None]
     return edges.even_out(lab, votes + is_deep * (painted - votes), _BLEND * side)
 

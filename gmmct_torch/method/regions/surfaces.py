@@ -5,12 +5,12 @@ must go with the sky around the tree. Two things tell so. It is *plain*: it has 
 be reached from the open sky by short hops between like colors, which a branch or a wire does not stop.
 
 So the plain pixels are gathered into nodes by place and color, as in a bilateral grid, and nodes that are near in both
-are linked. The ballots ``b`` then become the ``u`` that minimizes::
+are linked. The scores ``b`` then become the ``u`` that minimizes::
 
     sum_i trust_i |u_i - b_i|^2  +  reach^2 sum_ij link_ij |u_i - u_j|^2
 
 Ballots are trusted where the picture is calm all around, and hardly at all among edges, where they may be meant for
-the thing in front. There the surface takes the ballots of its open part. See Barron and Poole, "The fast bilateral
+the thing in front. There the surface takes the scores of its open part. See Barron and Poole, "The fast bilateral
 solver".
 """
 
@@ -46,8 +46,8 @@ _LEAST_PIXELS = 1.5
 """A node with fewer plain pixels is a chance likeness within a texture."""
 
 
-def settled(lab: np.ndarray, ballots: np.ndarray, firmness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """``ballots`` ``(h, w, regions)`` after each surface has agreed, and how much say each pixel deserves in a vote.
+def settled(lab: np.ndarray, scores: np.ndarray, firmness: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """``scores`` ``(h, w, regions)`` after each surface has agreed, and how much say each pixel deserves in a vote.
 
     Where the picture is wholly calm, a ballot is trusted ``1 + firmness`` times as much.
     """
@@ -59,19 +59,19 @@ def settled(lab: np.ndarray, ballots: np.ndarray, firmness: float = 0.0) -> tupl
     points = np.concatenate([places, lab / _COLOR_BOX], 2).reshape(-1, 5)
     members = _members_of_nodes(points, plain.ravel())
     if members.shape[0] == 0:
-        return ballots, np.ones_like(plain)
+        return scores, np.ones_like(plain)
     sizes = members @ np.ones(len(points), np.float32)
     links = _links_between((members @ points) / sizes[:, None], sizes)
 
     # One more column tells how much of each node's outcome comes from the open. Shadows in foliage get none.
     trust = (is_open + firmness * is_open**4).reshape(-1, 1)
-    trusted = members @ np.concatenate([(trust + _LEAST_TRUST) * ballots.reshape(len(points), -1), trust], 1)
+    trusted = members @ np.concatenate([(trust + _LEAST_TRUST) * scores.reshape(len(points), -1), trust], 1)
     system = sparse.diags(trusted[:, :-1].sum(1) + 1e-9) + (_REACH / _CELL) ** 2 * csgraph.laplacian(links)
     solved = splu(system.tocsc().astype(np.float64), "MMD_AT_PLUS_A", 0).solve(trusted.astype(np.float64)).clip(0, 1)
     openness = solved[:, -1] ** 2
     shares = (members.T @ openness.astype(np.float32)).reshape(plain.shape)
     agreed = members.T @ (solved[:, :-1] * openness[:, None]).astype(np.float32)
-    return (1 - shares[..., None]) * ballots + agreed.reshape(ballots.shape), 1 + _PLAIN_SAY * shares
+    return (1 - shares[..., None]) * scores + agreed.reshape(scores.shape), 1 + _PLAIN_SAY * shares
 
 
 def _plain_and_calm(lab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ _HOPELESS = 0.05
 _NEARLY_ALL = 0.95
 """With this agreement there is nothing left for flow, or for a second look at the tones, to mend."""
 _LEAST_SHARE = 0.015
-"""Of the smaller picture. Fewer paired pixels hold too few colors for a table."""
+"""Of the smaller picture. Fewer paired pixels hold too few colors for a LUT."""
 _SOFTENING = 0.7
 """The blur, in pixels of the coarser picture, that hides a difference in sharpness."""
 _FLOW_GAIN = 0.02

@@ -12,8 +12,8 @@ from ....runtime import context
 from ...correspondence import Counterpart
 from ...examples import Examples
 from ...match import Match
+from ...thumbnails import grid_of
 from .. import edges, surfaces
-from ..grid import grid_of
 from ..pairing import prepare_regions
 from . import matching, model
 
@@ -65,12 +65,10 @@ class _Patches:
         planes[self.is_selected] = values
         return cv2.resize(planes, (shape[1], shape[0])).reshape(shape[0], shape[1], -1)
 
-    def vote(
-        self, ballots: np.ndarray, lab: np.ndarray, reach: float, most_boxes: int = edges.MOST_BOXES
-    ) -> np.ndarray:
+    def vote(self, scores: np.ndarray, lab: np.ndarray, reach: float, most_boxes: int = edges.MOST_BOXES) -> np.ndarray:
         """``edges.vote`` with ``reach`` in patches."""
         pixels_per_patch = np.sqrt(lab[..., 0].size / self.is_selected.size)
-        return edges.vote(lab, ballots, max(1.0, reach * pixels_per_patch), most_boxes)
+        return edges.vote(lab, scores, max(1.0, reach * pixels_per_patch), most_boxes)
 
 
 def with_features(whole: Examples, image: Picture) -> Examples:
@@ -107,9 +105,9 @@ def find(
     by_patch = matching.cluster(our_features, shares @ their_features, chromas)
 
     lab = edges.with_usual_contrast(lab, grid.mask)
-    ballots, say = surfaces.settled(lab, ours.to_pixels(by_patch, lab.shape))
+    scores, say = surfaces.settled(lab, ours.to_pixels(by_patch, lab.shape))
     # Squaring a vote settles the pixels that have a clear majority, before they are smoothed.
-    weights = edges.normalized(ours.vote(ballots * say[..., None], lab, _SOURCE_REACH) ** 2)
+    weights = edges.normalized(ours.vote(scores * say[..., None], lab, _SOURCE_REACH) ** 2)
     weights = _without_outlines(edges.even_out(lab, weights, _BLEND * np.sqrt(lab[..., 0].size)))
     their_weights = _example_weights(theirs, shares.T @ by_patch, their_lab, thumbnail)
     their_weights[their_weights < (_LEAST_WEIGHT_FOR_EM if match.runs_em else _LEAST_EXAMPLE_WEIGHT)] = 0

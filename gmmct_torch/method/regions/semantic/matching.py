@@ -14,7 +14,7 @@ _MASS_POWER = 0.35
 _ITERATIONS = 20
 """With so low a power, each iteration cuts the error to a third."""
 _REGIONS = 12
-"""Each costs a table. More split a plain wall before they find another thing."""
+"""Each costs a LUT. More split a plain wall before they find another thing."""
 _SOFTNESS = 0.19
 """The squared distance from a region's center over which a patch's weight in it falls by a factor of e."""
 _CHROMA_WEIGHT = 0.03

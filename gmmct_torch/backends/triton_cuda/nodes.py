@@ -1,12 +1,15 @@
 """The kernels of ``count_at_nodes`` and ``lut_of_moves``, on LUTs of ``LUT_SIZE`` nodes a side."""
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from ...ops import constants
+from ...ops import constants, luts
 from .color import rgb_of
 from .entries import load_three
-from .pixel_kernels import locate
+from .launch import for_each
+from .pixels import as_arguments, floats, locate
 
 COUNT_UNIT = tl.constexpr(2.0**-24)
 """Counts are added up as integers of this unit, so that they repeat bit for bit."""
@@ -15,7 +18,7 @@ _SIZE = tl.constexpr(constants.LUT_SIZE)
 
 
 @triton.jit(do_not_specialize=["total", "count"])
-def count_at_nodes(
+def count_at_nodes_kernel(
     rgb: tl.tensor,
     strides: tl.tuple,
     white: tl.float32,
@@ -39,7 +42,7 @@ def count_at_nodes(
 
 
 @triton.jit(do_not_specialize=["total", "spacing"])
-def lut_of_moves(
+def lut_of_moves_kernel(
     moves: tl.tensor,
     trust: tl.tensor,
     strengths: tl.tensor,
@@ -86,3 +89,16 @@ def _on_grid(place: tl.tensor, spacing: tl.tensor) -> tl.tuple:
     """The coarse grid's nodes below and above a node's ``place`` on an axis, and how far past the lower it lies."""
     below = tl.minimum(place // spacing * spacing, -spacing + (_SIZE - 1))
     return below, below + spacing, (place - below).to(tl.float32) / spacing.to(tl.float32)
+
+
+def count_at_nodes(rgb: Tensor) -> Tensor:
+    counts, total = rgb.new_zeros(len(rgb), constants.LUT_SIZE**3, dtype=torch.int64), rgb[..., 0].numel()
+    for_each(count_at_nodes_kernel, total, *as_arguments(rgb), counts, total, rgb.shape[1])
+    return counts * COUNT_UNIT.value
+
+
+def lut_of_moves(moves: Tensor, trust: Tensor, strengths: Tensor, spacing: int) -> Tensor:
+    out, lab = moves.new_empty(moves.shape, dtype=torch.float32), luts.lab_of_nodes(torch.float32, moves.device)
+    arrays = floats(moves), floats(trust), strengths.contiguous(), lab, out
+    for_each(lut_of_moves_kernel, trust.numel(), *arrays, trust.numel(), spacing)
+    return out

@@ -6,10 +6,31 @@ which the blur turns into a weight. ``blur`` is as in ``ops.blur``, with ``count
 A LUT's gradient is added up as integers, so that it repeats bit for bit.
 """
 
+from typing import Any
+
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from .pixel_kernels import SIZES, locate, place_of, read, through_lut, write
+from .launch import for_each
+from .pixels import (
+    SIZES,
+    apply_lut_kernel,
+    as_arguments,
+    blank_like,
+    floats,
+    locate,
+    map_pixels,
+    place_of,
+    read,
+    through_lut,
+    with_layout,
+    write,
+)
+
+_GRADIENT_BITS = 30
+"""A LUT's gradient is summed with so many bits below the largest given one, which leaves room for all pixels."""
 
 _ROUNDING = tl.constexpr(1e-6)
 """A result that is black or white but for rounding has not been clipped."""
@@ -20,7 +41,7 @@ def _pixel(BLOCK: tl.constexpr) -> tl.tensor:
     return tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
 
 
-@triton.jit(do_not_specialize=[*SIZES, "size", "between_tables"])
+@triton.jit(do_not_specialize=[*SIZES, "size", "between_luts"])
 def changes(
     source: tl.tensor,
     strides: tl.tuple,
@@ -28,16 +49,16 @@ def changes(
     pixels: tl.int64,
     height: tl.int64,
     width: tl.int64,
-    tables: tl.tensor,
+    luts: tl.tensor,
     size: tl.int64,
-    between_tables: tl.int64,
+    between_luts: tl.int64,
     selected: tl.tensor,
     out: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     at, pixel = place_of(pixels, height, width, BLOCK), _pixel(BLOCK)
     rgb = read(source, strides, white, at)
-    graded = through_lut(tables, size, between_tables, at, rgb)
+    graded = through_lut(luts, size, between_luts, at, rgb)
     weight = 1.0 if selected is None else tl.load(selected + pixel, mask=at[3], other=0.0)
     for channel in tl.static_range(3):
         tl.store(out + (channel * pixels + pixel), weight * (graded[channel] - rgb[channel]), mask=at[3])
@@ -159,7 +180,7 @@ def unclipped(
         tl.store(out + ((3 + channel) * pixels + pixel), share * passed, mask=at[3])
 
 
-@triton.jit(do_not_specialize=[*SIZES, "size", "between_tables", "count"])
+@triton.jit(do_not_specialize=[*SIZES, "size", "between_luts", "count"])
 def backward(
     source: tl.tensor,
     strides: tl.tuple,
@@ -167,9 +188,9 @@ def backward(
     pixels: tl.int64,
     height: tl.int64,
     width: tl.int64,
-    tables: tl.tensor,
+    luts: tl.tensor,
     size: tl.int64,
-    between_tables: tl.int64,
+    between_luts: tl.int64,
     selected: tl.tensor,
     passed: tl.tensor,
     across: tl.tensor,
@@ -184,7 +205,7 @@ def backward(
     at, pixel = place_of(pixels, height, width, BLOCK), _pixel(BLOCK)
     rgb, last = read(source, strides, white, at), (size - 1).to(tl.float32)
     red, green, blue = _cell(rgb[0] * last, size), _cell(rgb[1] * last, size), _cell(rgb[2] * last, size)
-    first = tl.where(at[3], at[0], 0) * between_tables + 3 * (red[0] + size * (green[0] + size * blue[0]))
+    first = tl.where(at[3], at[0], 0) * between_luts + 3 * (red[0] + size * (green[0] + size * blue[0]))
     weight = 1.0 if selected is None else tl.load(selected + pixel, mask=at[3], other=0.0)
 
     zero = tl.full((BLOCK,), 0.0, tl.float32)
@@ -198,7 +219,7 @@ def backward(
         for corner in tl.static_range(8):
             r, g, b = _side(red[1], corner % 2), _side(green[1], corner // 2 % 2), _side(blue[1], corner // 4)
             node = first + 3 * (corner % 2 + size * (corner // 2 % 2 + size * (corner // 4))) + channel
-            pushed = of_change * tl.load(tables + node)
+            pushed = of_change * tl.load(luts + node)
             by_red += pushed * r[1] * g[0] * b[0]
             by_green += pushed * r[0] * g[1] * b[0]
             by_blue += pushed * r[0] * g[0] * b[1]
@@ -223,3 +244,43 @@ def _cell(place: tl.tensor, nodes: tl.tensor) -> tl.tuple:
 def _side(fraction: tl.tensor, IS_UPPER: tl.constexpr) -> tl.tuple:
     """The weight of a cell's lower or upper node along an axis, and its slope."""
     return (fraction, 1.0) if IS_UPPER else (1 - fraction, -1.0)
+
+
+def apply_lut(pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None) -> Tensor:
+    out = blank_like(pixels, pixels.dtype)
+    if blur is None or len(blur) == 2:
+        return map_pixels(apply_lut_kernel, pixels, out, *with_layout(lut))
+    return map_pixels(finish, pixels, out, *_changes(pixels, lut, blur, selected))
+
+
+def apply_lut_backward(
+    grad: Tensor, wanted: list[bool], pixels: Tensor, lut: Tensor, blur: Tensor | None, selected: Tensor | None
+) -> list[Tensor] | None:
+    if any(wanted[2:]) or pixels.dtype == torch.float64:
+        return None
+    if blur is None or len(blur) == 2:
+        blur, selected = lut.new_ones(2, dtype=torch.float32), None
+    own, across, *taps = _changes(pixels, lut, blur, selected)
+    count, passed = own[0].numel(), own.new_empty(6, *own.shape[1:])
+    map_pixels(unclipped, pixels, grad, own, across, *taps, passed)
+    for_each(blur_rows, 3 * count, passed[3:], across, taps[0], 3 * count, pixels.shape[3], taps[1], True)
+
+    of_pixels, of_nodes, unit = own.new_empty(pixels.shape), None, None
+    if wanted[1]:
+        of_nodes = lut.new_zeros(lut.shape, dtype=torch.int64)
+        unit = (grad.abs().amax().float() * 2.0**-_GRADIENT_BITS).clamp(min=torch.finfo(torch.float32).tiny)
+    arrays = *with_layout(lut), floats(selected), passed, across, *taps, of_pixels, of_nodes, unit
+    for_each(backward, count, *as_arguments(pixels), count, *pixels.shape[2:], *arrays)
+    found = [of_pixels] if wanted[0] else []
+    return found if of_nodes is None or unit is None else [*found, of_nodes * unit]
+
+
+def _changes(pixels: Tensor, lut: Tensor, blur: Tensor, selected: Tensor | None) -> tuple[Any, ...]:
+    """The planes of the LUT's change, the same blurred along their rows, the blur, and its number of taps."""
+    batch, _, height, width = pixels.shape
+    own, across = (pixels.new_empty(4, batch, height, width, dtype=torch.float32) for _ in range(2))
+    count, taps = batch * height * width, blur.float().contiguous()
+    sizes = count, height, width
+    for_each(changes, count, *as_arguments(pixels), *sizes, *with_layout(lut), floats(selected), own)
+    for_each(blur_rows, 4 * count, own, across, taps, 4 * count, width, len(taps) - 1, False)
+    return own, across, taps, len(taps) - 1

@@ -36,7 +36,7 @@ class Transported:
         self._fit = transport.fit_luts(thumbnails, examples, schedule, stretch, whole=True)
         chosen = thumbnails.sample(_SAMPLES if config.exact else _QUICK_SAMPLES)
         self._source = take(thumbnails.rgb, chosen)
-        self._moved = take(thumbnails.filtered(self._fit.tables, self._fit.last_map), chosen)
+        self._moved = take(thumbnails.filtered(self._fit.luts, self._fit.last_map), chosen)
 
     def colors(self) -> tuple[Tensor, Tensor]:
         """What the EM starts from, in Lab, and its mass."""
@@ -53,7 +53,7 @@ class Transported:
         result, share = operators.rows_to_rgb(before + strengths * way), strengths * covered
 
         missing = (result - source.lerp(self._moved, share)) / share.clamp(min=_LEAST_SHARE)
-        aimed = fit.tables + luts.regress(source, missing, (17, LUT_SIZE))
+        aimed = fit.luts + luts.regress(source, missing, (17, LUT_SIZE))
         guided = Guided(aimed, (share * fit.last_map).to(aimed.dtype), THUMBNAIL_SIDE, fit.contrast)
         if not with_lut:
             return ColorMap(guided=guided)

@@ -15,9 +15,14 @@ import math
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ...ops import constants, sinkhorn
-from .fit_kernels import load_floats
+from .fitting import load_floats
+from .launch import launch, tile
+
+_CELLS = 256
+"""A transport has at most so many colors on a side, as a rule. One compiled size then serves all."""
 
 POINT = tl.constexpr(5)
 
@@ -72,7 +77,7 @@ def _over_points(
 
 
 @triton.jit(do_not_specialize=["count", "target_count"])
-def transport(
+def transport_kernel(
     colors: tl.tensor,
     targets: tl.tensor,
     rho: tl.tensor,
@@ -123,3 +128,13 @@ def transport(
     means = _over_points(theirs, width, x, a, sharpness, _FLOOR, STRIDE)[2]
     for channel in tl.static_range(3):
         tl.store(out + (3 * (program * count + place) + channel), means[channel], mask=place < count)
+
+
+def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None) -> Tensor:
+    (batch, count, _), target_count = colors.shape, targets.shape[1]
+    size = triton.next_power_of_2(max(count, target_count, _CELLS))
+    scratch = colors.new_empty(batch, 2, 2, size, POINT.value, dtype=torch.float32)
+    ends = colors.new_empty(batch, 2, count, 3)
+    arrays = colors.contiguous(), targets.contiguous(), None if rho is None else rho.contiguous(), scratch, ends
+    launch(transport_kernel, 2 * batch, *arrays, count, target_count, epsilon, size, tile(size, 1, size), warps=8)
+    return ends[:, 0] - ends[:, 1]
