@@ -142,8 +142,8 @@ def _transfer(
         return next(core.recolor([source], [Examples(lab)], draw, config, sources.device)).pixels[0]
 
 
-_palette_operator = register(_palette, _palette_result)
-_transfer_operator = register(_transfer, graphs.like_image)
+_palette_operator = register(_palette, _palette_result, is_whole_call=True)
+_transfer_operator = register(_transfer, graphs.like_image, is_whole_call=True)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:

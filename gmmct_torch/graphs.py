@@ -101,4 +101,4 @@ def recolor(
         return picture.as_given(pixels)  # type: ignore[no-any-return]
 
 
-_recolor_operator = register(recolor, like_image)
+_recolor_operator = register(recolor, like_image, is_whole_call=True)

@@ -184,7 +184,7 @@ def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: s
         return picture.as_given(_recolored(picture, look, blur, image.device))  # type: ignore[no-any-return]
 
 
-_look_operator = register(_apply_look, graphs.like_image)
+_look_operator = register(_apply_look, graphs.like_image, is_whole_call=True)
 
 
 @devices.outside_compilation

@@ -8,9 +8,8 @@ A kernel returns ``None`` for arguments that it leaves to the function.
 """
 
 import functools
-import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 
 import torch
 from torch import Tensor
@@ -73,12 +72,16 @@ def operator(
 
 
 def register(
-    plain: Callable[..., Tensor], shape_rule: Callable[..., Result], runs_em: bool = False
+    plain: Callable[..., Tensor], shape_rule: Callable[..., Result], runs_em: bool = False, is_whole_call: bool = False
 ) -> Callable[..., Tensor]:
-    """The operator itself. Its first argument is a tensor on the device of the result."""
+    """The operator itself. Its first argument is a tensor on the device of the result.
+
+    The backward pass of a whole call would have to fit again. So where ``torch.compile`` wants its gradient, it
+    runs as ``gmmct::<name>_recorded``, which leaves what autograd has recorded with a second result, the *ticket*.
+    """
     name = plain.__name__.lstrip("_")
     arguments = ", ".join(
-        f"{_SCHEMA_TYPES[each.annotation]} {each.name}" for each in inspect.signature(plain).parameters.values()
+        f"{_SCHEMA_TYPES[kind]} {each}" for each, kind in get_type_hints(plain).items() if each != "return"
     )
 
     def forward(*given: Any) -> Tensor:
@@ -94,59 +97,93 @@ def register(
         shape, dtype, layout = shape_rule(*given[:-1])
         return torch.empty(shape, dtype=dtype, device=given[0].device, memory_format=layout)
 
-    def backward(grad: Tensor, wanted: list[bool], *given: Any) -> list[Tensor]:
+    def record(wanted: list[bool], *given: Any) -> tuple[Tensor, Tensor]:
+        *args, backend = given
+        recording = _record(plain, args, wanted, backend)
+        _, dtype, layout = shape_rule(*args)
+        ticket = args[0].new_zeros(1)
+        ticket.untyped_storage().recording = recording  # It then lives just as long as the compiled graph needs it.
+        return recording.result.detach().to(dtype, copy=True, memory_format=layout), ticket
+
+    def fake_record(wanted: list[bool], *given: Any) -> tuple[Tensor, Tensor]:
+        return fake_forward(*given), given[0].new_empty(1)
+
+    def backward(grad: Tensor, ticket: Tensor | None, wanted: list[bool], *given: Any) -> list[Tensor]:
         """The gradients of those of the tensors among the arguments that are ``wanted``."""
         *args, backend = given
         kernel = kernel_for(f"{name}_backward", backend, args[0])
-        found = None if kernel is None else kernel(grad, wanted, *args)
-        if found is None:
-            with (
-                context.using(backend=backend),
-                torch.inference_mode(False),
-            ):  # This lets autograd back into an operator.
-                leaves = iter([tensor.detach().requires_grad_(wants) for tensor, wants in _paired(args, wanted)])
-                found = _differentiate(plain, _with_tensors(args, leaves), wanted, grad, create_graph=False)
+        if kernel is None or (found := kernel(grad, wanted, *args)) is None:
+            recording = None if ticket is None else vars(ticket.untyped_storage()).pop("recording", None)
+            with torch.inference_mode(False):
+                found = _gradients(recording or _record(plain, args, wanted, backend), grad, create_graph=False)
         return [each.to(like.dtype).contiguous() for each, like in zip(found, _chosen(args, wanted), strict=True)]
 
-    def fake_backward(grad: Tensor, wanted: list[bool], *given: Any) -> list[Tensor]:
+    def fake_backward(grad: Tensor, ticket: Tensor | None, wanted: list[bool], *given: Any) -> list[Tensor]:
         return [tensor.new_empty(tensor.shape) for tensor in _chosen(given, wanted)]
 
-    def keep(ctx: Any, inputs: Sequence[Any], output: Tensor) -> None:
-        ctx.wanted = [tensor.requires_grad for tensor in _tensors_in(inputs)]
-        ctx.args = _with_tensors(inputs, iter([_PLACE] * len(ctx.wanted)))
-        ctx.save_for_backward(*_tensors_in(inputs))
+    def keep(ctx: Any, inputs: Sequence[Any], output: Tensor | tuple[Tensor, Tensor]) -> None:
+        ticket, args = (None, inputs) if isinstance(output, Tensor) else (output[1], inputs[1:])
+        ctx.wanted = [tensor.requires_grad for tensor in _tensors_in(args)]
+        ctx.args = _with_tensors(args, iter([_PLACE] * len(ctx.wanted)))
+        ctx.save_for_backward(ticket, *_tensors_in(args))
 
-    def differentiate(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
-        args = _with_tensors(ctx.args, iter(ctx.saved_tensors))
+    def differentiate(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Any, ...]:
+        ticket, *tensors = ctx.saved_tensors
+        args = _with_tensors(ctx.args, iter(tensors))
         if torch.is_grad_enabled():  # A second derivative is asked for, which only plain torch has.
             with context.using(backend="torch"):
-                aliases = _with_tensors(args[:-1], (tensor.view_as(tensor) for tensor in _tensors_in(args)))
-                found = iter(_differentiate(plain, aliases, ctx.wanted, grad, create_graph=True))
+                aliases = _with_tensors(args[:-1], (tensor.view_as(tensor) for tensor in tensors))
+                found = iter(_gradients(_Recording(plain(*aliases), _chosen(aliases, ctx.wanted)), grad, True))
         else:
-            found = iter(getattr(torch.ops.gmmct, f"{name}_backward")(grad, ctx.wanted, *args))
+            found = iter(getattr(torch.ops.gmmct, f"{name}_backward")(grad, ticket, ctx.wanted, *args))
         grads = _with_tensors(args, (next(found) if wants else None for wants in ctx.wanted))
-        return tuple(each if _holds_tensors(arg) else None for each, arg in zip(grads, args, strict=True))
+        of_args = [each if _holds_tensors(arg) else None for each, arg in zip(grads, args, strict=True)]
+        return tuple(of_args) if ticket is None else (None, *of_args)
 
-    _define(f"{name}({arguments}, str backend) -> Tensor", forward, fake_forward)
+    arguments += ", str backend"
+    registered = _define(f"{name}({arguments}) -> Tensor", forward, fake_forward)
     _define(
-        f"{name}_backward(Tensor grad, bool[] wanted, {arguments}, str backend) -> Tensor[]", backward, fake_backward
+        f"{name}_backward(Tensor grad, Tensor? ticket, bool[] wanted, {arguments}) -> Tensor[]", backward, fake_backward
     )
     torch.library.register_autograd(f"gmmct::{name}", differentiate, setup_context=keep, lib=_library)
-    return getattr(torch.ops.gmmct, name).default  # type: ignore[no-any-return]
+    if not is_whole_call:
+        return registered
+
+    recorded = _define(f"{name}_recorded(bool[] wanted, {arguments}) -> (Tensor, Tensor)", record, fake_record)
+    torch.library.register_autograd(f"gmmct::{name}_recorded", differentiate, setup_context=keep, lib=_library)
+
+    def call(*args: Any) -> Tensor:
+        wanted = [tensor.requires_grad for tensor in _tensors_in(args)]
+        if torch.compiler.is_dynamo_compiling() and torch.is_grad_enabled() and any(wanted):
+            return recorded(wanted, *args)[0]
+        return registered(*args)
+
+    return call
 
 
-def _define(schema: str, implementation: Callable[..., Any], fake: Callable[..., Any]) -> None:
+def _define(schema: str, implementation: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
     name = _library.define(schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.needs_fixed_stride_order))
     _library.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"gmmct::{name}", fake, lib=_library)
+    return getattr(torch.ops.gmmct, name).default  # type: ignore[no-any-return]
 
 
-def _differentiate(
-    plain: Callable[..., Tensor], args: Sequence[Any], wanted: Sequence[bool], grad: Tensor, create_graph: bool
-) -> Sequence[Tensor]:
-    inputs = _chosen(args, wanted)
-    with torch.enable_grad():
-        result = plain(*args)
+class _Recording(NamedTuple):
+    result: Tensor
+    inputs: list[Tensor]
+
+
+def _record(plain: Callable[..., Tensor], args: Sequence[Any], wanted: Sequence[bool], backend: str) -> _Recording:
+    # Leaving inference mode lets autograd back into an operator.
+    with context.using(backend=backend), torch.inference_mode(False), torch.enable_grad():
+        leaves = _with_tensors(
+            args, iter([tensor.detach().requires_grad_(wants) for tensor, wants in _paired(args, wanted)])
+        )
+        return _Recording(plain(*leaves), _chosen(leaves, wanted))
+
+
+def _gradients(recording: _Recording, grad: Tensor, create_graph: bool) -> Sequence[Tensor]:
+    result, inputs = recording
     if not result.requires_grad:
         return list(map(torch.zeros_like, inputs))
     found = torch.autograd.grad(result, inputs, grad, create_graph=create_graph, materialize_grads=True)

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 import gmmct_torch as gmmct
 from gmmct_torch import functional
+from gmmct_torch.method import core
 
 FREE = ({0: Dim("batch", min=1), 2: Dim("height", min=2), 3: Dim("width", min=2)},)
 LOOKS = [*MATCHES, "curves"]
@@ -110,6 +111,14 @@ def test_a_compiled_layer_draws_and_learns_as_an_eager_one(batch, example):
         result = each(batch)
         found.append((result, *torch.autograd.grad(result.square().sum(), (strength, examples))))
     torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_compiled_backward_pass_does_not_fit_again(name, make, batch, monkeypatch):
+    calls, recolor = [], core.recolor
+    monkeypatch.setattr(core, "recolor", lambda *args: calls.append(1) or recolor(*args))
+    assert with_slope(torch.compile(make("layer", name), fullgraph=True, backend="aot_eager"), batch)[1].any()
+    assert len(calls) == 1
 
 
 def test_a_compiled_call_clamps_what_an_eager_one_refuses(make, batch):
@@ -249,7 +258,9 @@ def test_every_operator_passes_opcheck(make, source, example):
 
     torch.compile(graphed, fullgraph=True, backend=watching)(small)
     names = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("gmmct::")}
-    assert {function.name() for function in calls} == {name for name in names if not name.endswith("_backward")}
+    assert {function.name() for function in calls} == {
+        name for name in names if not name.endswith(("_backward", "_recorded"))
+    }
     for function, args in calls.items():
         leaf = args[0].detach().clone().requires_grad_(args[0].is_floating_point())
         torch.library.opcheck(
