@@ -174,8 +174,9 @@ class _Recording(NamedTuple):
 
 
 def _record(plain: Callable[..., Tensor], args: Sequence[Any], wanted: Sequence[bool], backend: str) -> _Recording:
-    # Leaving inference mode lets autograd back into an operator.
-    with context.using(backend=backend), torch.inference_mode(False), torch.enable_grad():
+    # Autograd is off inside an operator. Under a dispatch mode, so is its tracking of views and of changes in place.
+    tracking_views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
+    with context.using(backend=backend), torch.inference_mode(False), tracking_views, torch.enable_grad():
         leaves = _with_tensors(
             args, iter([tensor.detach().requires_grad_(wants) for tensor, wants in _paired(args, wanted)])
         )
