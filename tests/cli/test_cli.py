@@ -12,10 +12,12 @@ import pytest
 from helpers import ROOT, gmmct, python
 from PIL import Image
 
-from gmmct_torch import ColorTransfer, Look, api, backends, read_image, transfer, write_image
+from gmmct_torch import Look, backends, read_image, transfer, write_image
 from gmmct_torch.cli.batch_plan import _output_names
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.files import atomic
+from gmmct_torch.method import core
+from gmmct_torch.method.nearest.match import Nearest
 
 PAIR = "source.png", "example.png"
 
@@ -123,7 +125,7 @@ def test_bad_input_gets_one_line_before_any_work(arguments, words, capsys, monke
     Path("text.png").write_text("no picture")
     Path("cut.png").write_bytes(Path("example.png").read_bytes()[:3000])
     os.link("example.png", "link.png")
-    monkeypatch.setattr(api, "Recoloring", None)
+    monkeypatch.setattr(core, "recolor", None)
     before = tree(".")
     assert gmmct(*arguments.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
@@ -199,8 +201,8 @@ class TestBatch:
         assert np.array_equal(read_image("out/a.jpg.png"), Look.load("a.look")("in/a.jpg"))
 
     def test_prepares_the_example_once(self, monkeypatch):
-        calls, prepare = [], ColorTransfer._prepared
-        monkeypatch.setattr(ColorTransfer, "_prepared", lambda *args: calls.append(1) or prepare(*args))
+        calls, prepare = [], Nearest.prepare
+        monkeypatch.setattr(Nearest, "prepare", lambda *args: calls.append(1) or prepare(*args))
         assert gmmct("batch", "in", "example.png", "-o", "out") == 0
         assert len(calls) == 1
 
