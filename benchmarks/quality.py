@@ -105,9 +105,9 @@ def main() -> None:
             rows[-1]["glow"] = glow(result, pair.source)
             if pair.labels:
                 rows[-1]["region gap"] = region_gap(result, pair)
-            match, _, variant = name.rpartition(", ")
-            if variant == "as a look" and match in results:
-                offsets = rgb2lab(result) - rgb2lab(results[match][1])
+            plain, _, variant = name.rpartition(", ")
+            if variant == "as a look" and plain in results:
+                offsets = rgb2lab(result) - rgb2lab(results[plain][1])
                 rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())
         for match in plain_matches:
             for step in itertools.islice(gmmct.transfer_steps(pair.source, pair.example, match=match), max(_CURVE)):

@@ -4,13 +4,14 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 import gmmct_torch as gmmct
 from gmmct_torch.backends import choose_backend
+from gmmct_torch.config import Backend
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -47,7 +48,7 @@ class Runner:
     def transfer(self, source: Any, example: Any, **options: Any) -> Any:
         if self.backend == "reference":
             return gmmct.reference.transfer(source, example, **options)
-        return gmmct.transfer(source, example, backend=self.backend, **options)
+        return gmmct.transfer(source, example, backend=cast(Backend, self.backend), **options)
 
     def fetch(self, result: Any) -> np.ndarray:
         return np.asarray(result if self.backend == "reference" else result.movedim(-3, -1).cpu())

@@ -1,24 +1,57 @@
 """``transfer`` and ``transfer_steps``."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from __future__ import annotations
 
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .backends import choose_device
-from .config import Config, check_integer, resolve
+from .config import Backend, Config, Options, Search, check_integer, resolve
 from .method import core
 from .method.draw import Draw, checked_strength
-from .pictures.images import Images, Masks, as_given, as_pictures, is_list
+from .pictures.images import Images, Kind, Masks, as_given, as_pictures, is_list
 from .pictures.labels import as_labels
 from .runtime import context, devices
+
+Strength = float | Tensor | np.ndarray | None
+
+
+class _Keywords(Options, total=False):
+    """Those of ``transfer``, for its overloads."""
+
+    strength: Strength
+    config: Config | None
+    source_mask: Masks
+    example_mask: Masks
+    source_labels: Masks
+    example_labels: Masks
+    device: devices.Device
+    backend: Backend
+    search: Search
+    progress: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One of the continuous results: ``image`` is the picture after ``iteration`` iterations."""
+    """One of the pictures on the way, as ``transfer_steps`` yields them.
+
+    Attributes:
+        iteration: How many iterations have run.
+        image: The picture after them, of the source's kind and shape.
+
+    Example:
+        >>> import torch
+        >>> step = next(transfer_steps(torch.rand(3, 8, 8), torch.rand(3, 8, 8), every=10))
+        >>> step.iteration, step.image.shape, type(step.nll)
+        (10, torch.Size([3, 8, 8]), <class 'float'>)
+    """
 
     iteration: int
     image: Any = field(repr=False)
@@ -33,21 +66,30 @@ class Step:
         return self._nll if self._nll.ndim else self._nll.item()
 
 
+@overload
+def transfer(source: Kind, example: Images, **keywords: Unpack[_Keywords]) -> Kind: ...
+@overload
+def transfer(source: str | os.PathLike[str], example: Images, **keywords: Unpack[_Keywords]) -> np.ndarray: ...
+@overload
+def transfer(source: Sequence[Kind], example: Images, **keywords: Unpack[_Keywords]) -> list[Kind]: ...
+@overload
+def transfer(source: Images, example: Images, **keywords: Unpack[_Keywords]) -> Any: ...
 @devices.outside_compilation
 def transfer(
     source: Images,
     example: Images,
     *,
+    strength: Strength = None,
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: Masks = None,
     source_labels: Masks = None,
     example_labels: Masks = None,
     device: devices.Device = None,
-    backend: str = "auto",
-    search: str = "auto",
+    backend: Backend = "auto",
+    search: Search = "auto",
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Any:
     """Recolor ``source`` in the colors of ``example``.
 
@@ -56,29 +98,42 @@ def transfer(
             ``(B, H, W, C)``, PIL image or path, with 1, 3 or 4 channels, as uint8, uint16 or floats in
             [0, 1]; or a list of those, of any sizes.
         example: An image of any kind and size. A batch or a list takes one example, or one each.
-        config: The options. Any of its fields may also be given as a keyword, which then wins.
-            ``strength`` may then be a tensor with one value for each image.
-        source_mask: Where to recolor, from 0 to 1, in the source's size.
-        example_mask: Where to take colors from.
-        source_labels, example_labels: A label map of each picture. Every region of the source then takes
-            the colors of the example's region with the same label. See docs/regions.md.
+        strength: How far to go, from 0 to 1: a number, or ``(B,)``. The default is 1.
+        config: The options as a ``Config``. A keyword wins over it.
+        source_mask: Where to recolor, from 0 to 1: ``(H, W)``, ``(B, 1, H, W)``, or an image of that size.
+        example_mask: Where to take colors from, in the example's size.
+        source_labels: A label map of the source. Each region then takes the colors of the example's region
+            with the same label.
+        example_labels: The label map of the example.
         device: Where to compute. By default a tensor's own device, and for the rest CUDA if present.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
         search: What finds the EM's neighbors: ``"faiss"``, ``"builtin"``, or with ``"auto"`` the
             fused kernels' own search, and outside them FAISS if it is installed.
         progress: Whether to show a progress bar.
+        **options: Any field of ``Config``, which explains them all. The main ones are:
+
+            - ``match``: ``"nearest"`` is the paper's gentle shift, ``"grade"`` one smooth color table, and
+              ``"distribution"`` the closest copy of the palette.
+            - ``exact``: ``False`` is far quicker, and the one to train through.
+            - ``semantic``: whether to match sky to sky and hair to hair.
 
     Returns:
         An image of the source's kind, dtype, device and size; an array for a path, and RGB for gray.
         Gradients flow to the inputs that require them.
 
-    >>> import torch
-    >>> transfer(torch.rand(2, 3, 32, 48), torch.rand(3, 20, 20), strength=0.8).shape
-    torch.Size([2, 3, 32, 48])
+    Raises:
+        TypeError: If an image has an unusable type or dtype, or an option is unknown.
+        ValueError: If a shape, a value or an option is wrong. The message names the argument.
+        OSError: If a file cannot be read.
+
+    Example:
+        >>> import torch
+        >>> transfer(torch.rand(2, 3, 32, 48), torch.rand(3, 20, 20), strength=0.8).shape
+        torch.Size([2, 3, 32, 48])
     """
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
     with context.using(backend=backend, search=search, progress=progress):
-        return next(_begin(source, example, config, masks, labels, device, options, None)).image
+        return next(_begin(source, example, config, masks, labels, device, strength, options, None)).image
 
 
 def transfer_steps(
@@ -86,29 +141,44 @@ def transfer_steps(
     example: Images,
     *,
     every: int = 1,
+    strength: Strength = None,
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: Masks = None,
     source_labels: Masks = None,
     example_labels: Masks = None,
     device: devices.Device = None,
-    backend: str = "auto",
-    search: str = "auto",
+    backend: Backend = "auto",
+    search: Search = "auto",
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Iterator[Step]:
-    """Give every ``every``-th iteration of ``transfer``, and the last one.
+    """Recolor as ``transfer`` does, and show the pictures on the way.
 
     The arguments are checked at once. An iteration runs only when a step is asked for.
 
-    >>> import torch
-    >>> [step.iteration for step in transfer_steps(torch.rand(3, 8, 8), torch.rand(3, 8, 8), every=20)]
-    [20, 40, 50]
+    Args:
+        source: An image such as ``(C, H, W)``, a batch ``(B, C, H, W)`` or a list, as for ``transfer``.
+        example: One for all, or one each.
+        every: So many iterations lie between two steps.
+        strength, config, source_mask, example_mask, source_labels, example_labels: As for ``transfer``.
+        device, backend, search, progress, **options: As for ``transfer``.
+
+    Yields:
+        A ``Step`` for every ``every``-th iteration, and for the last one.
+
+    Raises:
+        TypeError, ValueError, OSError: As ``transfer`` does.
+
+    Example:
+        >>> import torch
+        >>> [step.iteration for step in transfer_steps(torch.rand(3, 8, 8), torch.rand(3, 8, 8), every=20)]
+        [20, 40, 50]
     """
     every = check_integer("every", every, 1, math.inf)
     masks, labels = (source_mask, example_mask), (source_labels, example_labels)
     with context.using(backend=backend, search=search, progress=progress):
-        return _begin(source, example, config, masks, labels, device, options, every)
+        return _begin(source, example, config, masks, labels, device, strength, options, every)
 
 
 def _begin(
@@ -118,10 +188,10 @@ def _begin(
     masks: tuple[Masks, Masks],
     labels: tuple[Masks, Masks],
     device: devices.Device,
-    options: dict[str, Any],
+    strength: Strength,
+    options: Options,
     every: int | None,
 ) -> Iterator[Step]:
-    strength = options.pop("strength", None)
     config = resolve(config, options)
     sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
     draw = Draw(checked_strength(config.strength if strength is None else strength, sum(map(len, sources))))

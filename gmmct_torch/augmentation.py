@@ -1,16 +1,30 @@
 """``RandomColorTransfer``: the transfer as an augmentation, for kornia's containers and torchvision's samples."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import torch
 from kornia.augmentation import IntensityAugmentationBase2D
 from kornia.constants import DataKey
 from torch import Tensor
+from typing_extensions import Unpack
 
-from .config import MATCHES, check_number, check_switch, is_set, resolve, with_defaults
+from .config import (
+    MATCHES,
+    Backend,
+    Config,
+    Options,
+    Search,
+    check_number,
+    check_switch,
+    is_set,
+    resolve,
+    with_defaults,
+)
 from .method.draw import Draw, strength_range
 from .modules import ColorTransfer
 from .ops import color
@@ -28,29 +42,35 @@ _LUMA = 0.299, 0.587, 0.114
 
 _USUAL_STRENGTH = 0.3, 1.0
 
-Params = dict[str, Tensor]
+Params = Mapping[str, Tensor]
+Sample = TypeVar("Sample")
 
 
 class RandomColorTransfer(IntensityAugmentationBase2D):
     """Recolor some images in the colors of an example that each draws.
 
-    It takes an image, a batch, clips ``(B, T, C, H, W)``, or a sample such as ``(image, target)`` or a dict, and gives
-    back the same with only the images changed. A clip gets one draw and one color table.
-
-    Args:
-        examples: An image, or any number of them as a batch, a list or another iterable. They are read one by one
-            and prepared once. Without any, each image takes another of its batch.
-        p: The probability that an image is recolored. The others come back bit for bit.
-        strength: A range ``(low, high)`` from which each image draws, or a number.
-        mean, std: For tensors that were normalized with these. Examples are not normalized.
-        options: As for ``transfer``, but with ``exact=False``, and for a grade with ``scene="different"``.
-
+    It takes an image, a batch, clips, or a sample such as ``(image, target)`` or a dict, and gives back the same with
+    only the images' colors changed. The frames of a clip, and the images of a sample, get one draw and one color table.
     Draws come from torch's default CPU generator. The first call refuses values out of range; later ones clamp them.
 
-    >>> augment = RandomColorTransfer(p=1.0)
-    >>> images, labels = augment(torch.rand(4, 3, 24, 24), torch.arange(4))
-    >>> images.shape, labels
-    (torch.Size([4, 3, 24, 24]), tensor([0, 1, 2, 3]))
+    Args:
+        examples: An image such as ``(C, H, W)``, or any number of them as a batch, a list, a data set or another
+            iterable. They are read one by one and prepared once. Without any, each image takes another of its batch.
+        p: The probability that an image is recolored. The others come back bit for bit.
+        strength: A range ``(low, high)`` from which each image draws, or a number.
+        mean, std: For floats that were normalized with these: one number, or three. Examples are not normalized.
+        same_on_batch: Whether one draw serves the whole batch.
+        config, backend, search, **options: As for ``transfer``, but by default with ``exact=False``, and for a grade
+            with ``scene="different"``.
+
+    Raises:
+        TypeError, ValueError, OSError: If an example or an option cannot be used.
+
+    Example:
+        >>> augment = RandomColorTransfer(p=1.0)
+        >>> images, labels = augment(torch.rand(4, 3, 24, 24), torch.arange(4))
+        >>> images.shape, labels
+        (torch.Size([4, 3, 24, 24]), tensor([0, 1, 2, 3]))
     """
 
     def __init__(
@@ -62,7 +82,10 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         std: Sequence[float] | Tensor | float | None = None,
         *,
         same_on_batch: bool = False,
-        **options: Any,
+        config: Config | None = None,
+        backend: Backend = "auto",
+        search: Search = "auto",
+        **options: Unpack[Options],
     ) -> None:
         same_on_batch = check_switch("same_on_batch", same_on_batch)
         super().__init__(p=check_number("p", p, 0, 1), same_on_batch=same_on_batch, keepdim=True)
@@ -72,8 +95,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
-        settings = {name: options.pop(name) for name in ("backend", "search") if name in options}
-        config = resolve(options.pop("config", None), options)
+        config = resolve(config, options)
         self.strength = strength_range(
             config.strength if strength is _USUAL_STRENGTH and is_set(config, "strength") else strength
         )
@@ -84,23 +106,51 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             if config.local
             else {"scene": "different"}
         )
-        self.layer = ColorTransfer(config=with_defaults(config, quick), **settings)
+        self.layer = ColorTransfer(config=with_defaults(config, quick), backend=backend, search=search)
         if examples is not None:
             self.layer.keep_examples(_one_by_one(examples))
             if not self.layer.count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
         self._last_batch = 0, torch.float32, torch.device("cpu")
 
-    __call__ = torch.nn.Module.__call__  # That of kornia 0.8 converts every argument, and refuses a sample.
+    if TYPE_CHECKING:
+
+        @overload  # type: ignore[override]
+        def __call__(self, sample: Sample, /, *, params: Params | None = None, source_mask: Masks = None) -> Sample: ...
+        @overload
+        def __call__(self, *sample: Any, params: Params | None = None, source_mask: Masks = None) -> Any: ...
+        def __call__(self, *sample: Any, **keywords: Any) -> Any: ...
+    else:
+        __call__ = torch.nn.Module.__call__  # That of kornia 0.8 converts every argument, and refuses a sample.
 
     def forward(  # type: ignore[override]
         self,
         *sample: Any,
-        params: Mapping[str, Tensor] | None = None,
+        params: Params | None = None,
         source_mask: Masks = None,
         data_keys: Sequence[Any] | None = None,
     ) -> Any:
-        """With the ``params`` of an earlier call, which kornia keeps as ``_params``, the same is done again."""
+        """Draw, and recolor the images of ``sample``.
+
+        Args:
+            *sample: A tensor ``(C, H, W)``, ``(B, C, H, W)`` or ``(B, T, C, H, W)``, an array ``(H, W, C)``, a PIL
+                image, or any nest of sequences and mappings that holds such images beside other things.
+            params: An earlier draw, to do the same again. kornia keeps the last one as ``_params``.
+            source_mask: Where to recolor: ``(H, W)``, or one for each image or frame.
+            data_keys: kornia's containers pass it.
+
+        Returns:
+            The sample in its own form. Each image keeps its type, dtype, size and channels.
+
+        Raises:
+            TypeError: If the sample holds no usable image, or it is unclear which entry is one.
+            ValueError: If a mask or ``params`` does not suit the images.
+
+        Example:
+            >>> augment = RandomColorTransfer(torch.rand(3, 8, 8))
+            >>> sorted(augment({"image": torch.rand(3, 24, 24), "mask": torch.zeros(1, 24, 24)}))
+            ['image', 'mask']
+        """
         if len(sample) > 1 and isinstance(sample[-1], Mapping) and "batch_prob" in sample[-1]:
             sample, params = sample[:-1], sample[-1]
         if data_keys is not None and any(DataKey.get(key) != DataKey.INPUT for key in data_keys):
@@ -120,7 +170,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             result = samples.replaced(result, entry.path, image.restore(new))
         return result
 
-    def forward_parameters(self, batch_shape: Sequence[int]) -> Params:
+    def forward_parameters(self, batch_shape: Sequence[int]) -> dict[str, Tensor]:
         """Draw for each image. kornia repeats a clip's draw for its frames, which then share their ``clip``."""
         count, examples, (low, high) = batch_shape[0], self.layer.count_examples(), self.strength
         draws, numbers = 1 if self.same_on_batch else count, torch.arange(count, device="cpu")
@@ -147,7 +197,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         options = f"p={self.p}, strength={self.strength}, mean={self.mean}, std={self.std}, {self.layer.config}"
         return f"{type(self).__name__}({self.layer.count_examples()} examples, {options})"
 
-    def _augmented(self, images: Sequence[stored.Stored], params: Mapping[str, Tensor]) -> list[Tensor]:
+    def _augmented(self, images: Sequence[stored.Stored], params: Params) -> list[Tensor]:
         """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
         plain = [self._unnormalized(image) for image in images]
         before, mask = stored.joined(plain, [image.mask for image in images])
@@ -186,7 +236,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         mean, std = (_constant(values, clips)[:, :channels] for values in (self.mean, self.std))
         return torch.addcmul(mean, clips, std)
 
-    def _recolored(self, batch: Tensor, mask: Tensor | None, params: Mapping[str, Tensor], frames: int) -> Tensor:
+    def _recolored(self, batch: Tensor, mask: Tensor | None, params: Params, frames: int) -> Tensor:
         if missing := [name for name in _DRAWN if name not in params]:
             raise ValueError(f"params lacks {missing[0]!r}; pass what forward_parameters gives")
         drawn = [params[name] if frames == 1 else params[name].repeat_interleave(frames) for name in _DRAWN]

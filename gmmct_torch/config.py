@@ -10,7 +10,7 @@ import re
 import sys
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import InitVar, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict, get_args
 
 from . import text
 
@@ -18,6 +18,29 @@ if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+
+MatchName = Literal["nearest", "distribution", "grade"]
+Scene = Literal["auto", "same", "different"]
+Backend = Literal["auto", "torch", "triton", "numba"]
+Search = Literal["auto", "faiss", "builtin"]
+
+
+class Options(TypedDict, total=False):
+    """The fields of ``Config`` as keywords. Each function declares ``strength`` itself, since some take more kinds."""
+
+    match: MatchName
+    exact: bool
+    scene: Scene
+    semantic: bool
+    local: bool
+    iterations: int
+    alpha: float
+    mu: float
+    initial_variance: float
+    kernel_size: int
+    neighbors: int
+    palette_size: int | None
 
 
 @dataclass(frozen=True)
@@ -35,14 +58,12 @@ class MatchEntry:
 
 _EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size", "exact")
 _GRADE_OPTIONS = ("scene", "local")
-MATCHES = {
+MATCHES: dict[MatchName, MatchEntry] = {
     "nearest": MatchEntry("gmmct_torch.method.nearest.match:Nearest", _GRADE_OPTIONS),
     "distribution": MatchEntry("gmmct_torch.method.distribution.match:Distribution", _GRADE_OPTIONS, 4, True),
     "grade": MatchEntry("gmmct_torch.method.grade.match:Grade", _EM_OPTIONS),
 }
-SCENES = ("auto", "same", "different")
-BACKENDS = ("auto", "torch", "triton", "numba")
-SEARCHES = ("auto", "faiss", "builtin")
+SCENES, BACKENDS, SEARCHES = get_args(Scene), get_args(Backend), get_args(Search)
 MOST_PALETTE_COLORS = 1 << 22
 MOST_CONFIG_BYTES = 1_000_000
 _MOST_NESTING = 200
@@ -91,9 +112,9 @@ _WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "strength", "scene", "exact"
 
 @dataclass(frozen=True)
 class Config:
-    """What a transfer does. The defaults are the paper's.
+    """What a transfer does. The defaults are the paper's. Each argument is also an attribute.
 
-    Attributes:
+    Args:
         iterations: EM iterations.
         alpha: The share of the way to its target that a color goes in one iteration.
         mu: The weight of the Laplacian term, which keeps detail. For ``match="distribution"`` the
@@ -113,8 +134,13 @@ class Config:
         exact: Whether the EM runs on every pixel. If not, it runs on the picture's colors and is applied as a look,
             which is far quicker, and the one to train through.
 
-    >>> Config(match="distribution").mu
-    0.04
+    Raises:
+        TypeError: If an option has the wrong type.
+        ValueError: If it is out of range, has no effect with this ``match``, or makes the EM unstable.
+
+    Example:
+        >>> Config(match="distribution").mu
+        0.04
     """
 
     iterations: int = 50
@@ -124,9 +150,9 @@ class Config:
     kernel_size: int = 5
     neighbors: int = _PAPER_NEIGHBORS
     palette_size: int | None = 1024
-    match: Literal["nearest", "distribution", "grade"] = _PAPER_MATCH
+    match: MatchName = _PAPER_MATCH
     strength: float = _FULL_STRENGTH
-    scene: Literal["auto", "same", "different"] = _ANY_SCENE
+    scene: Scene = _ANY_SCENE
     semantic: bool = False
     local: bool = False
     exact: bool = _EXACT
@@ -200,7 +226,24 @@ class Config:
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "Config":
-        """Read options from a TOML file's top-level keys. ``palette_size = "none"`` stands for ``None``."""
+        """Read the options from a TOML file.
+
+        Args:
+            path: A file whose top-level keys are options. ``palette_size = "none"`` stands for ``None``.
+
+        Returns:
+            The options, with the defaults for those that the file leaves out.
+
+        Raises:
+            OSError: If the file cannot be read.
+            ValueError: If it is no TOML, or holds an unknown or a bad option.
+
+        Example:
+            >>> from pathlib import Path
+            >>> _ = Path("soft.toml").write_text("strength = 0.5")
+            >>> Config.from_toml("soft.toml").strength
+            0.5
+        """
         return resolve(None, read_options(path, {}))
 
 
@@ -243,7 +286,7 @@ def _without_comment(line: str) -> str:
     return line if '"' in unquoted or "'" in unquoted else code
 
 
-def resolve(config: Config | None, options: Mapping[str, Any], default_match: str | None = None) -> Config:
+def resolve(config: Config | None, options: Mapping[str, Any], default_match: MatchName | None = None) -> Config:
     """``config``, or the defaults, with keyword ``options`` laid over it.
 
     ``default_match`` serves if neither names a match, unless ``config`` sets an option that it has no use for.
@@ -262,6 +305,11 @@ def resolve(config: Config | None, options: Mapping[str, Any], default_match: st
     return dataclasses.replace(config, **options, _defaults=unchosen)
 
 
+def with_strength(options: Mapping[str, Any], strength: object) -> dict[str, Any]:
+    """``options``, and the keyword ``strength`` if it was given."""
+    return {**options} if strength is None else {**options, "strength": strength}
+
+
 def is_set(config: Config, name: str) -> bool:
     """Whether somebody gave the option, even if only its default value."""
     return name not in config._unchosen
@@ -272,7 +320,7 @@ def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
     return resolve(config, {name: value for name, value in defaults.items() if not is_set(config, name)})
 
 
-def _leaves_match_open(config: Config | None, match: str) -> bool:
+def _leaves_match_open(config: Config | None, match: MatchName) -> bool:
     if config is None:
         return True
     return "match" in config._unchosen and not any(map(config._is_chosen, MATCHES[match].ignores))

@@ -4,6 +4,8 @@ The modes differ in where each frame's grade comes from: one fixed table, a ``Fo
 ``PairedFrames``.
 """
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import itertools
@@ -14,9 +16,21 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .backends import choose_device
-from .config import BACKENDS, SEARCHES, Config, check_choice, check_switch, resolve
+from .config import (
+    BACKENDS,
+    SEARCHES,
+    Backend,
+    Config,
+    Options,
+    Search,
+    check_choice,
+    check_switch,
+    resolve,
+    with_strength,
+)
 from .method import core
 from .method.clips import fades
 from .method.clips.shots import Shots
@@ -41,33 +55,45 @@ def transfer_frames(
     follow: bool = False,
     *,
     paired: bool = False,
+    strength: float | None = None,
     config: Config | None = None,
     source_mask: ImageLike | None = None,
     source_masks: Iterable[ImageLike | None] | None = None,
     example_mask: ImageLike | None = None,
     device: devices.Device = None,
-    backend: str = "auto",
-    search: str = "auto",
-    **options: Any,
+    backend: Backend = "auto",
+    search: Search = "auto",
+    **options: Unpack[Options],
 ) -> Iterator[Any]:
     """Recolor a clip, one frame at a time. By default one color table serves all frames.
-
-    Args:
-        frames: Any iterable of images, each as ``transfer`` takes it and of any size. A list, an array or a
-            tensor is fitted on as a whole, and any other iterable on its first frame after a fade.
-        example: An image; or with ``paired``, as many frames as there are ``frames``, of any size.
-        follow: Whether the table changes from frame to frame to undo the clip's drift.
-        paired: Whether each frame is matched to its own frame of ``example``. It takes ``local=True``.
-        config, options: As for ``transfer``, but ``match`` is ``"grade"`` unless either names another.
-        source_mask, source_masks: Where to recolor: one mask for all frames, or one for each.
 
     The arguments are checked at once. A frame is read only when a result is asked for, but a few are
     held back in a fade, and where paired clips are out of step.
 
-    >>> [frame.shape for frame in transfer_frames(torch.rand(2, 3, 8, 8), torch.rand(3, 8, 8))]
-    [torch.Size([3, 8, 8]), torch.Size([3, 8, 8])]
+    Args:
+        frames: A batch ``(T, C, H, W)``, or any iterable of images as ``transfer`` takes them, of any sizes. A list,
+            an array or a tensor is fitted on as a whole, and any other iterable on its first frame after a fade.
+        example: An image; or with ``paired``, as many frames as there are ``frames``, of any size.
+        follow: Whether the table changes from frame to frame to undo the clip's drift.
+        paired: Whether each frame is matched to its own frame of ``example``. It takes ``local=True``.
+        strength: How far to go, from 0 to 1. The default is 1.
+        source_mask: Where to recolor, in all frames.
+        source_masks: The same, with one mask for each frame.
+        config, **options: As for ``transfer``, but ``match`` is ``"grade"`` unless either names another.
+        example_mask, device, backend, search: As for ``transfer``.
+
+    Yields:
+        Each frame, in its own kind, dtype, device and size.
+
+    Raises:
+        TypeError, OSError: As ``transfer`` does.
+        ValueError: Also if the modes do not go together, or the clips and masks differ in length.
+
+    Example:
+        >>> [frame.shape for frame in transfer_frames(torch.rand(2, 3, 8, 8), torch.rand(3, 8, 8))]
+        [torch.Size([3, 8, 8]), torch.Size([3, 8, 8])]
     """
-    config = resolve(config, options, default_match="grade")
+    config = resolve(config, with_strength(options, strength), default_match="grade")
     check_choice("backend", backend, BACKENDS)
     check_choice("search", search, SEARCHES)
     _check_mode(config, bool(follow), check_switch("paired", paired))

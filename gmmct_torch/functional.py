@@ -20,7 +20,7 @@ from . import backends, graphs
 from . import look as look  # It registers the operator of an exported look.
 from .backends import operators
 from .backends.registry import Result, register
-from .config import Config, check_integer
+from .config import Backend, Config, check_integer
 from .method import core
 from .method.draw import Draw, checked_strength
 from .method.em import most_samples
@@ -37,11 +37,26 @@ __all__ = ["apply_lut", "palette", "transfer"]
 _PAPER = Config()
 
 
-def palette(examples: Tensor, *, mask: Tensor | None = None, palette_size: int = 1024, backend: str = "auto") -> Tensor:
-    """The sRGB colors ``(B, K, 3)``, of equal mass, that stand for ``examples`` ``(B, 3, H, W)``.
+def palette(
+    examples: Tensor, *, mask: Tensor | None = None, palette_size: int = 1024, backend: Backend = "auto"
+) -> Tensor:
+    """The colors that stand for each example.
 
-    ``K`` is ``palette_size``, or the number of pixels if that is less. ``mask`` ``(B, 1, H, W)`` says where to take
-    colors from.
+    Args:
+        examples: Floats ``(B, 3, H, W)`` in [0, 1].
+        mask: ``(B, 1, H, W)``: where to take colors from.
+        palette_size: How many colors to take, at most.
+        backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
+
+    Returns:
+        sRGB colors ``(B, K, 3)`` of equal mass. ``K`` is ``palette_size``, or the number of pixels if that is less.
+
+    Raises:
+        TypeError, ValueError: If a dtype or a shape is wrong.
+
+    Example:
+        >>> palette(torch.rand(2, 3, 64, 64), palette_size=16).shape
+        torch.Size([2, 16, 3])
     """
     _check_images("examples", examples, mask)
     return _call("functional.palette", _palette_operator, _palette, examples, mask, palette_size, backend=backend)
@@ -60,11 +75,27 @@ def transfer(
     kernel_size: int = _PAPER.kernel_size,
     neighbors: int = _PAPER.neighbors,
     exact: bool = True,
-    backend: str = "auto",
+    backend: Backend = "auto",
 ) -> Tensor:
-    """The paper's transfer of ``sources`` ``(B, 3, H, W)`` to ``palettes`` ``(B, K, 3)``, one each or one for all.
+    """The paper's transfer.
 
-    ``mask`` ``(B, 1, H, W)`` says where, and ``strength``, a number or ``(B,)``, how far. The rest is as in ``Config``.
+    Args:
+        sources: Floats ``(B, 3, H, W)`` in [0, 1].
+        palettes: ``(B, K, 3)`` or ``(1, K, 3)``, as ``palette`` gives them.
+        mask: ``(B, 1, H, W)``: where to recolor.
+        strength: How far to go, from 0 to 1: a number, or ``(B,)``.
+        iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact: As in ``Config``.
+        backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
+
+    Returns:
+        ``(B, 3, H, W)``, in the sources' dtype.
+
+    Raises:
+        TypeError, ValueError: If a dtype, a shape or an option is wrong.
+
+    Example:
+        >>> transfer(torch.rand(2, 3, 24, 32), torch.rand(1, 64, 3), iterations=10).shape
+        torch.Size([2, 3, 24, 32])
     """
     _check_images("sources", sources, mask)
     if palettes.ndim != 3 or palettes.shape[1] == 0 or palettes.shape[2] != 3 or not palettes.is_floating_point():
@@ -76,10 +107,23 @@ def transfer(
 
 
 def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
-    """``images`` ``(B, 3, H, W)`` through a 3D lookup table, interpolated trilinearly, and clipped to [0, 1].
+    """Send images through a 3D lookup table, interpolated trilinearly.
 
-    ``lut`` is ``(N, N, N, 3)`` for all images or ``(B, N, N, N, 3)``, indexed ``[blue, green, red]`` like
-    ``Look.table``. Gradients flow to both. It also runs under ``vmap`` and ``torch.func.grad``, and exports to ONNX.
+    Gradients flow to both. It also runs under ``vmap`` and ``torch.func.grad``, and exports to ONNX.
+
+    Args:
+        images: Floats ``(B, 3, H, W)`` in [0, 1].
+        lut: ``(N, N, N, 3)`` for all images or ``(B, N, N, N, 3)``, indexed ``[blue, green, red]`` like ``Look.table``.
+
+    Returns:
+        ``(B, 3, H, W)``, clipped to [0, 1].
+
+    Raises:
+        TypeError, ValueError: If a dtype or a shape is wrong.
+
+    Example:
+        >>> apply_lut(torch.rand(2, 3, 24, 32), torch.rand(9, 9, 9, 3)).shape
+        torch.Size([2, 3, 24, 32])
     """
     _check_images("images", images, None)
     luts.check_shape("lut", lut)

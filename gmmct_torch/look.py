@@ -1,23 +1,26 @@
 """Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from . import backends, graphs
 from .backends import choose_device
 from .backends.registry import register
-from .config import Config, resolve
+from .config import Backend, Config, Options, Search, resolve, with_strength
 from .files import cube
 from .files import looks as look_files
 from .method import core
 from .method.color_map import ColorMap, Guided
 from .ops import color, luts
-from .pictures.images import Images, Masks, as_given, as_picture, as_pictures
+from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures
 from .pictures.labels import as_labels
 from .pictures.picture import Picture
 from .pictures.values import ImageLike
@@ -26,13 +29,29 @@ from .runtime.buffers import FullPrecisionModule
 from .runtime.notes import note
 
 
+class _CallKeywords(TypedDict, total=False):
+    mask: Masks
+    blur: bool | None
+    device: devices.Device
+    backend: Backend
+
+
 class Look(FullPrecisionModule):
     """A fixed color table and the blur that keeps detail. Make one with ``fit_look`` or ``Look.load``.
 
-    Attributes:
-        table: ``(N, N, N, 3)`` sRGB, indexed ``[blue, green, red]``.
+    Args:
+        table: ``(N, N, N, 3)`` sRGB, indexed ``[blue, green, red]``. It is also an attribute, and can be learned.
         blur: Whether calls blur the change that the table makes. Without it a pixel's result depends on
-            its color alone, exactly as with the ``.cube`` file.
+            its color alone, exactly as with the ``.cube`` file. It is also an attribute.
+        **parts: The other tensors of a look file. They are internal.
+
+    Raises:
+        TypeError: If a part is unknown.
+
+    Example:
+        >>> look = fit_look(torch.rand(3, 24, 32), torch.rand(3, 16, 16), exact=False)
+        >>> look.table.shape
+        torch.Size([33, 33, 33, 3])
     """
 
     table: Tensor
@@ -54,12 +73,25 @@ class Look(FullPrecisionModule):
         mask: Masks = None,
         blur: bool | None = None,
         device: devices.Device = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> Any:
-        """Apply the look to an image or a batch of any kind, as ``transfer`` takes them.
+        """Apply the look. Tensors are worked on where they lie, and other images on the look's device.
 
-        ``mask`` says where, and ``blur`` overrides the attribute. Tensors are worked on where they
-        lie, and other images on the look's device.
+        Args:
+            image: An image such as ``(C, H, W)``, a batch ``(B, C, H, W)`` or a list, as for ``transfer``.
+            mask: Where to recolor, as ``source_mask`` of ``transfer``.
+            blur: It replaces the attribute for this call.
+            device, backend: As for ``transfer``.
+
+        Returns:
+            An image of the same kind, dtype, device and size.
+
+        Raises:
+            TypeError, ValueError, OSError: If the image or its mask cannot be used.
+
+        Example:
+            >>> Look(torch.rand(5, 5, 5, 3))(torch.rand(2, 3, 24, 32)).shape
+            torch.Size([2, 3, 24, 32])
         """
         blur = self.blur if blur is None else blur
         if not self._needs_operator(image, blur):
@@ -70,6 +102,14 @@ class Look(FullPrecisionModule):
         batch, parts = image if image.ndim == 4 else image[None], list(self._parts().values())
         result = _look_operator(batch, mask, parts, self._kind, blur, backend)
         return result if image.ndim == 4 else result[0]
+
+    if TYPE_CHECKING:  # A module's call is untyped otherwise.
+
+        @overload
+        def __call__(self, image: Kind, **keywords: Unpack[_CallKeywords]) -> Kind: ...
+        @overload
+        def __call__(self, image: Images, **keywords: Unpack[_CallKeywords]) -> Any: ...
+        def __call__(self, *args: Any, **keywords: Any) -> Any: ...
 
     def _needs_operator(self, image: Images, blur: bool) -> bool:
         """A compiled look runs the fused kernels. An exported one is standard operators, which run anywhere.
@@ -97,17 +137,54 @@ class Look(FullPrecisionModule):
         return {name: getattr(self, name) for name in ("table", *look_files.KINDS[self._kind])}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the look, whole or not at all, in the format of docs/looks.md."""
+        """Write the look as a safetensors file, whole or not at all.
+
+        Args:
+            path: By convention it ends in ``.look``.
+
+        Raises:
+            OSError: If the file cannot be written.
+            ValueError: If the look holds NaN.
+
+        Example:
+            >>> Look(torch.rand(5, 5, 5, 3)).save("dusk.look")
+        """
         look_files.write_look(path, self._arrays(), self.blur)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Look":
-        """Read a look file or a ``.cube`` file onto the CPU. Nothing is unpickled."""
+    def load(cls, path: str | os.PathLike[str]) -> Look:
+        """Read a look onto the CPU. Nothing is unpickled.
+
+        Args:
+            path: A look file of any release, or a ``.cube`` file.
+
+        Returns:
+            The look.
+
+        Raises:
+            OSError: If the file cannot be read.
+            ValueError: If it is damaged, or of another kind.
+
+        Example:
+            >>> Look(torch.rand(5, 5, 5, 3)).save("dusk.look")
+            >>> Look.load("dusk.look")
+            Look(size=5, blur=True)
+        """
         arrays, blur = cube.read_any_look(path)
         return cls(**{name: torch.from_numpy(array) for name, array in arrays.items()}, blur=blur)
 
     def to_cube(self, path: str | os.PathLike[str]) -> None:
-        """Write the table as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur."""
+        """Write the table as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur.
+
+        Args:
+            path: Where to write it, whole or not at all.
+
+        Raises:
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> Look(torch.rand(5, 5, 5, 3)).to_cube("dusk.cube")
+        """
         cube.write_cube(path, self._arrays())
 
     def extra_repr(self) -> str:
@@ -192,6 +269,7 @@ def fit_look(
     source: Images,
     example: ImageLike,
     *,
+    strength: float | None = None,
     config: Config | None = None,
     source_mask: Masks = None,
     example_mask: ImageLike | None = None,
@@ -199,23 +277,36 @@ def fit_look(
     example_labels: ImageLike | None = None,
     blur: bool = True,
     device: devices.Device = None,
-    backend: str = "auto",
-    search: str = "auto",
+    backend: Backend = "auto",
+    search: Search = "auto",
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Look:
     """Fit one look that recolors ``source`` about as ``transfer`` would.
 
-    ``source`` is an image, or several frames as a batch or a list. ``source_mask`` picks the colors to
-    fit on. ``blur`` sets ``Look.blur``. With ``match="grade"``, labels or ``semantic=True`` say which colors go to
-    which, and one table is fitted to all regions. The other arguments are those of ``transfer``. The look lies where
-    a tensor ``source`` does, or on ``device`` if that is given, and else on the CPU.
+    Args:
+        source: An image such as ``(C, H, W)``, or several frames as a batch ``(B, C, H, W)`` or a list.
+        example: One image of any kind and size.
+        strength: How far the look goes, from 0 to 1. The default is 1.
+        source_mask: Which colors to fit on.
+        source_labels, example_labels: With ``match="grade"``, they say which colors go to which, as does
+            ``semantic=True``. One table is then fitted to all regions.
+        blur: It sets ``Look.blur``.
+        config, example_mask, device, backend, search, progress, **options: As for ``transfer``, except ``local``.
 
-    >>> frames = torch.rand(4, 3, 24, 32)
-    >>> fit_look(frames, torch.rand(3, 16, 16))(frames).shape
-    torch.Size([4, 3, 24, 32])
+    Returns:
+        The look. It lies where a tensor ``source`` does, or on ``device`` if that is given, and else on the CPU.
+
+    Raises:
+        TypeError, OSError: As ``transfer`` does.
+        ValueError: Also for options that one table cannot hold.
+
+    Example:
+        >>> frames = torch.rand(4, 3, 24, 32)
+        >>> fit_look(frames, torch.rand(3, 16, 16))(frames).shape
+        torch.Size([4, 3, 24, 32])
     """
-    config = resolve(config, options)
+    config = resolve(config, with_strength(options, strength))
     core.check_is_one_lut(config, source_labels is not None or example_labels is not None)
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:

@@ -5,6 +5,8 @@ Each takes images of any kind, leaves out transparent and masked pixels, and ret
 the mean.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 import statistics
@@ -31,7 +33,22 @@ _QUANTILES = 1 << 14
 
 
 def psnr(a: Images, b: Images) -> float:
-    """The peak signal-to-noise ratio in dB, on 8-bit RGB; infinite for equal images."""
+    """The peak signal-to-noise ratio, on 8-bit RGB.
+
+    Args:
+        a: An image such as ``(C, H, W)``, a batch or a list.
+        b: As many images of the same sizes.
+
+    Returns:
+        The mean over the images, in dB. It is infinite for equal ones.
+
+    Raises:
+        TypeError, ValueError: If an image cannot be used, or the sizes differ.
+
+    Example:
+        >>> round(psnr(torch.zeros(3, 8, 8), torch.full((3, 8, 8), 0.2)), 1)
+        14.0
+    """
     scores = []
     for first, second, is_visible in _pairs(a, b):
         error = (first.int() - second.int()).square_().sum().item() / (3 * int(is_visible.sum()))
@@ -43,6 +60,21 @@ def ssim(a: Images, b: Images) -> float:
     """The structural similarity of 8-bit RGB, averaged over channels, in a Gaussian window of sigma 1.5.
 
     It is scikit-image's with ``gaussian_weights=True, use_sample_covariance=False``.
+
+    Args:
+        a: An image such as ``(C, H, W)``, a batch or a list.
+        b: As many images of the same sizes.
+
+    Returns:
+        The mean over the images. It is 1 for equal ones.
+
+    Raises:
+        TypeError, ValueError: If an image cannot be used or is smaller than 11x11, or the sizes differ.
+
+    Example:
+        >>> image = torch.rand(3, 16, 16)
+        >>> round(ssim(image, image), 3)
+        1.0
     """
     return statistics.fmean(itertools.starmap(_ssim, _pairs(a, b)))
 
@@ -50,9 +82,24 @@ def ssim(a: Images, b: Images) -> float:
 def color_gap(result: Images, source: Images, example: Images) -> float:
     """The distance from ``result``'s colors to ``example``'s, as a share of that from ``source``'s.
 
-    1 is unmoved and 0 is the example's distribution. The distance is the sliced 2-Wasserstein distance
-    in CIELAB along 64 seeded directions. If the source already has the example's distribution, the gap
-    is 0 for a result that keeps it and infinite for any other.
+    The distance is the sliced 2-Wasserstein distance in CIELAB along 64 seeded directions.
+
+    Args:
+        result: An image such as ``(C, H, W)``, a batch or a list.
+        source: What it was made from: one image for all, or one each, of any size.
+        example: Likewise.
+
+    Returns:
+        The mean over the images: 1 is unmoved, and 0 is the example's distribution. If the source already has that
+        distribution, the gap is 0 for a result that keeps it and infinite for any other.
+
+    Raises:
+        TypeError, ValueError: If an image cannot be used, or their numbers differ.
+
+    Example:
+        >>> source = torch.rand(3, 16, 16)
+        >>> color_gap(source, source, source / 2)
+        1.0
     """
     results, sources, examples = _singles(result, "result"), _singles(source, "source"), _singles(example, "example")
     counts = [len(results), len(sources), len(examples)]

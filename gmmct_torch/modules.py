@@ -1,45 +1,70 @@
 """``ColorTransfer``: the transfer as a layer."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from . import graphs
 from .backends import choose_device
 from .bank import BankLayer
-from .config import BACKENDS, SEARCHES, Config, check_choice, check_number, resolve
+from .config import (
+    BACKENDS,
+    SEARCHES,
+    Backend,
+    Config,
+    Options,
+    Search,
+    check_choice,
+    check_number,
+    resolve,
+)
 from .method import core
 from .method.draw import Draw, checked_strength, strength_range
 from .method.examples import Examples
-from .pictures.images import Images, Masks, as_given, as_picture, as_pictures, is_list
+from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures, is_list
 from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
 from .runtime import tracing
 from .runtime.notes import note
 
 
+class _CallKeywords(TypedDict, total=False):
+    source_mask: Masks
+    example_mask: Masks
+    source_labels: Masks
+    example_labels: Masks
+    strength: float | Tensor | None
+
+
 class ColorTransfer(BankLayer):
     """Recolor images in the colors of an example that is prepared once.
-
-    Args:
-        example: An image; or several, as a list or a batch, of which each source image draws one; or
-            ``None``, to give it with each call. One tensor that requires gradients is kept as it is and
-            prepared at every call, so that it can be learned.
-        example_mask: Where to take colors from; for a list of examples, a list.
-        example_labels: A label map of each example. Every call then needs ``source_labels``.
-        p: The probability that an image is recolored.
-        strength: A number, a tensor with one for each image, or a range ``(low, high)`` from which each draws.
-        config, backend, search, options: As for ``transfer``.
 
     Draws come from torch's default CPU generator, in training and evaluation mode alike. Tensors are
     worked on where they lie, and other images on the module's device.
 
-    >>> layer = ColorTransfer([torch.rand(3, 16, 16), torch.rand(3, 8, 8)], p=0.5, strength=(0.3, 1.0))
-    >>> layer(torch.rand(4, 3, 24, 24)).shape
-    torch.Size([4, 3, 24, 24])
+    Args:
+        example: An image such as ``(C, H, W)``; or several, as a list or a batch, of which each source image
+            draws one; or ``None``, to give it with each call. One tensor that requires gradients is kept as it
+            is and prepared at every call, so that it can be learned.
+        example_mask: Where to take colors from; for a list of examples, a list.
+        example_labels: A label map of each example. Every call then needs ``source_labels``.
+        p: The probability that an image is recolored.
+        strength: A number, a tensor ``(B,)``, or a range ``(low, high)`` from which each image draws.
+        config, backend, search, **options: As for ``transfer``.
+
+    Raises:
+        TypeError, ValueError, OSError: If an example or an option cannot be used.
+
+    Example:
+        >>> layer = ColorTransfer([torch.rand(3, 16, 16), torch.rand(3, 8, 8)], p=0.5, strength=(0.3, 1.0))
+        >>> layer(torch.rand(4, 3, 24, 24)).shape
+        torch.Size([4, 3, 24, 24])
     """
 
     example: Tensor | None
@@ -53,11 +78,11 @@ class ColorTransfer(BankLayer):
         example_mask: Masks = None,
         example_labels: Masks = None,
         p: float = 1.0,
-        strength: float | tuple[float, float] | Tensor | None = None,
+        strength: float | Sequence[float] | Tensor | None = None,
         config: Config | None = None,
-        backend: str = "auto",
-        search: str = "auto",
-        **options: Any,
+        backend: Backend = "auto",
+        search: Search = "auto",
+        **options: Unpack[Options],
     ) -> None:
         super().__init__()
         check_choice("backend", backend, BACKENDS)
@@ -91,7 +116,25 @@ class ColorTransfer(BankLayer):
         example_labels: Masks = None,
         strength: float | Tensor | None = None,
     ) -> Any:
-        """Recolor ``source``. An ``example`` or a ``strength`` given here replaces the module's: one, or one each."""
+        """Recolor ``source``.
+
+        Args:
+            source: An image such as ``(C, H, W)``, a batch ``(B, C, H, W)`` or a list, as for ``transfer``.
+            example: One for all, or one each. It replaces the module's own for this call.
+            source_mask, example_mask, source_labels, example_labels: As for ``transfer``.
+            strength: A number or ``(B,)``. It replaces the module's own for this call.
+
+        Returns:
+            An image of the source's kind, dtype, device and size.
+
+        Raises:
+            TypeError, ValueError: If there is no example, or an input cannot be used.
+
+        Example:
+            >>> images = torch.rand(4, 3, 24, 24)
+            >>> ColorTransfer(exact=False)(images, images.roll(1, 0)).shape
+            torch.Size([4, 3, 24, 24])
+        """
         _check_has_example(example, example_mask, example_labels)
         if example is None and not self.count_examples():
             raise ValueError("this ColorTransfer has no example; call it as layer(source, example)")
@@ -110,6 +153,14 @@ class ColorTransfer(BankLayer):
             example, example_mask = self.example, self.example_mask
         result = self.recolor_in_graph(batch, source_mask, draw, example, example_mask)
         return result if source.ndim == 4 else result[0]
+
+    if TYPE_CHECKING:  # A module's call is untyped otherwise.
+
+        @overload
+        def __call__(self, source: Kind, example: Images | None = None, **keywords: Unpack[_CallKeywords]) -> Kind: ...
+        @overload
+        def __call__(self, source: Images, example: Images | None = None, **keywords: Unpack[_CallKeywords]) -> Any: ...
+        def __call__(self, *args: Any, **keywords: Any) -> Any: ...
 
     def extra_repr(self) -> str:
         options = dataclasses.asdict(self.config) | {"strength": self.strength, "p": self.p}

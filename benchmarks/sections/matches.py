@@ -9,7 +9,7 @@ import torch
 from PIL import Image, ImageFilter
 
 import gmmct_torch as gmmct
-from gmmct_torch.config import MATCHES
+from gmmct_torch.config import MATCHES, MatchName
 
 from .. import fresh, peers
 from ..pairs import brighter_copy, crops, mosaic
@@ -88,7 +88,7 @@ def looks(setting: Setting) -> list[Row]:
         calls["color-matcher's MKL"] = partial(peers.PEERS["MKL"].run, frame, setting.example)
     rivals = {}
 
-    def fit_and_apply(source: torch.Tensor, example: torch.Tensor, match: str) -> None:
+    def fit_and_apply(source: torch.Tensor, example: torch.Tensor, match: MatchName) -> None:
         gmmct.fit_look(source, example, match=match)(source)
 
     for runner in fastest_runners():

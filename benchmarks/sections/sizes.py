@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 import gmmct_torch as gmmct
-from gmmct_torch.config import MATCHES
+from gmmct_torch.config import MATCHES, MatchName
 
 from .. import fresh
 from ..report import Row
-from ..timing import all_runners, fastest_runners
+from ..timing import Runner, all_runners, fastest_runners
 from .setting import Setting, size_of
 
 
@@ -47,7 +47,7 @@ def scaling(setting: Setting) -> list[Row]:
 
 def memory(setting: Setting) -> list[Row]:
     """Peak memory above start-up, which is the same after 2 iterations as after 50"""
-    jobs = [(runner, 12.0, "nearest") for runner in all_runners()[1:]]
+    jobs: list[tuple[Runner, float, MatchName]] = [(runner, 12.0, "nearest") for runner in all_runners()[1:]]
     jobs += [(runner, size, match) for runner in fastest_runners() for size in (2.4, 24) for match in MATCHES]
     rows = []
     for runner, megapixels, match in jobs:

@@ -10,17 +10,17 @@ import importlib
 import os
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..config import BACKENDS, SEARCHES, check_choice
+from ..config import BACKENDS, SEARCHES, Backend, check_choice
 from ..ops import neighbors
 from ..runtime import context, devices
 from ..runtime.notes import describe, warn_once
 
-_FUSED = {"cpu": "numba", "cuda": "triton"}
+_FUSED: dict[str, Backend] = {"cpu": "numba", "cuda": "triton"}
 _MODULES = {"numba": "numba_cpu", "triton": "triton_cuda"}
 
 _MOST_PLAIN_VALUES = 3 << 20
@@ -28,7 +28,7 @@ _MOST_PLAIN_VALUES = 3 << 20
 
 
 class Choice(NamedTuple):
-    name: str
+    name: Backend
     reason: str
 
 
@@ -91,7 +91,7 @@ def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Cho
     if not (is_made_for(name, device) or is_interpreted):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
-    choice = _try_fused(name, device, runs_em)
+    choice = _try_fused(cast(Backend, name), device, runs_em)
     if choice.name != name:
         raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
     return choice
@@ -111,7 +111,7 @@ def _load(name: str) -> ModuleType:
 
 
 @functools.cache
-def _try_fused(name: str, device: torch.device, runs_em: bool) -> Choice:
+def _try_fused(name: Backend, device: torch.device, runs_em: bool) -> Choice:
     from . import trial
 
     try:

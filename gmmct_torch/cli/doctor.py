@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import click
 
 from .. import __version__
-from ..config import MATCHES
+from ..config import MATCHES, Backend
 from .messages import showing_notes
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _what_triton_lacks() -> str:
     return "; ".join([needs, *lacks]) + "."
 
 
-def _check_results(device: "torch.device", backend: str) -> bool:
+def _check_results(device: "torch.device", backend: Backend) -> bool:
     import numpy as np
 
     from .. import reference

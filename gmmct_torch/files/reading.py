@@ -40,10 +40,25 @@ _DECODING_BYTES_PER_PIXEL = 8
 
 
 def read_image(path: FilePath, *, max_pixels: int | None = None) -> np.ndarray:
-    """Read a picture as an upright sRGB array: ``(H, W, 3)``, with alpha ``(H, W, 4)``, or gray ``(H, W)``.
+    """Read a picture, upright and in sRGB.
 
-    The dtype is uint8, uint16 or float32, as deep as the file. ``max_pixels`` replaces the limit on its
-    size. Raises ``OSError`` if the file cannot be opened and ``ValueError`` if it is no usable picture.
+    Args:
+        path: A JPEG, PNG, TIFF, WebP, AVIF, HEIC, BMP or GIF file.
+        max_pixels: It replaces the limit on the picture's size.
+
+    Returns:
+        An array ``(H, W, 3)``, with alpha ``(H, W, 4)``, or gray ``(H, W)``. Its dtype is uint8, uint16 or float32,
+        as deep as the file.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is no usable picture.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (6, 4)).save("black.png")
+        >>> read_image("black.png").shape
+        (4, 6, 3)
     """
     photo = read_photo(path, max_pixels=max_pixels)
     warn(path, photo.notes)

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..config import MATCHES, Config
+from ..config import MATCHES, Config, MatchName
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from ..runtime import limits
@@ -92,7 +92,7 @@ class Match(ABC):
         return pixels * limits.LOOK_BYTES_PER_PIXEL
 
 
-def match_named(name: str) -> type[Match]:
+def match_named(name: MatchName) -> type[Match]:
     return _imported(MATCHES[name].home)
 
 

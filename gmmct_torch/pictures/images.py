@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from .values import CHANNELS, ImageLike, as_array, dtype_error, from_numpy, in_r
 
 Images: TypeAlias = ImageLike | Sequence[ImageLike]
 Masks: TypeAlias = ImageLike | Sequence[ImageLike | None] | None
+Kind = TypeVar("Kind", Tensor, np.ndarray, Image.Image)
+"""The kinds of image that come back as they were given."""
 
 _DTYPES = (torch.uint8, torch.uint16, torch.float16, torch.bfloat16, torch.float32, torch.float64)
 

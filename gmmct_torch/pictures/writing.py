@@ -1,5 +1,7 @@
 """``write_image``: any kind of image to a file."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..files.photo import Photo, warn
@@ -11,10 +13,21 @@ from .values import ImageLike
 
 
 def write_image(path: FilePath, image: ImageLike) -> None:
-    """Write one sRGB image, whole or not at all, in the format that the extension names.
+    """Write one sRGB image, whole or not at all.
 
     TIFF keeps any depth. Floats become 16 bits in PNG and 8 bits elsewhere. A warning says when the
     format cannot hold the image's alpha or its 16 bits.
+
+    Args:
+        path: Its extension names the format.
+        image: A tensor ``(C, H, W)``, an array ``(H, W, C)``, or any other image that ``transfer`` takes.
+
+    Raises:
+        OSError: If the file cannot be written.
+        TypeError, ValueError: If the format is unknown, or the image cannot be used.
+
+    Example:
+        >>> write_image("black.png", np.zeros((4, 6, 3), np.uint8))
     """
     kind, picture = format_of(path), as_picture(image, "image")
     if len(picture) != 1:

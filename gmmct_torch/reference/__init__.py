@@ -6,8 +6,9 @@ It shares options and constants with the rest of the package, but no arithmetic.
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
-from ..config import Config, resolve
+from ..config import Config, Options, resolve, with_strength
 from ..ops import constants as common
 from . import distribution, grade
 from .colors import Array, look_up, to_lab, to_rgb
@@ -24,10 +25,28 @@ def transfer(
     config: Config | None = None,
     source_mask: Any = None,
     example_mask: Any = None,
-    **options: Any,
+    strength: float | None = None,
+    **options: Unpack[Options],
 ) -> Array:
-    """As ``gmmct_torch.transfer``, for arrays ``(H, W, C)`` or ``(H, W)`` and masks ``(H, W)``."""
-    config, source = resolve(config, options), np.atleast_3d(source)
+    """``gmmct_torch.transfer`` in plain NumPy. It is slow, and serves to judge the rest.
+
+    Args:
+        source: An array ``(H, W, C)`` or ``(H, W)``.
+        example: Likewise.
+        source_mask, example_mask: ``(H, W)``.
+        config, strength, **options: As for ``transfer``, except ``semantic``, ``local`` and ``exact=False``.
+
+    Returns:
+        ``(H, W, C)`` in the source's dtype, and RGB for gray.
+
+    Raises:
+        TypeError, ValueError: If an image or an option cannot be used.
+
+    Example:
+        >>> transfer(np.zeros((4, 6, 3)), np.ones((2, 2, 3)), iterations=1).shape
+        (4, 6, 3)
+    """
+    config, source = resolve(config, with_strength(options, strength)), np.atleast_3d(source)
     if config.semantic or config.local or not config.exact:
         raise ValueError(
             "the reference has neither semantic=True nor local=True nor exact=False; compare with backend='torch'"
