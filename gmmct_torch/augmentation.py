@@ -23,9 +23,11 @@ from .config import (
     check_switch,
     is_set,
     resolve,
+    seeks_a_scene,
     with_defaults,
 )
 from .method.draw import Draw, strength_range
+from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
 from .pictures import samples, stored
@@ -60,8 +62,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         strength: A range ``(low, high)`` from which each image draws, or a number.
         mean, std: For floats that were normalized with these: one number, or three. Examples are not normalized.
         same_on_batch: Whether one draw serves the whole batch.
-        config, backend, search, **options: As for ``transfer``, but by default with ``exact=False``, and for a grade
-            with ``scene="different"``.
+        config, backend, search, **options: As for ``transfer``, but by default with ``exact=False``. A grade
+            looks for a shared scene only if ``scene`` or ``local`` asks for it.
 
     Raises:
         TypeError, ValueError, OSError: If an example or an option cannot be used.
@@ -72,6 +74,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         >>> images.shape, labels
         (torch.Size([4, 3, 24, 24]), tensor([0, 1, 2, 3]))
     """
+
+    _version = 2  # A state of version 1 is from before the quick grade.
+    _chose_quick_grade = False  # Old pickles lack it.
 
     def __init__(
         self,
@@ -99,14 +104,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self.strength = strength_range(
             config.strength if strength is _USUAL_STRENGTH and is_set(config, "strength") else strength
         )
-        quick = (
-            {"exact": False}
-            if "exact" not in MATCHES[config.match].ignores
-            else {}
-            if config.local
-            else {"scene": "different"}
-        )
-        self.layer = ColorTransfer(config=with_defaults(config, quick), backend=backend, search=search)
+        self.layer = ColorTransfer(config=with_defaults(config, _defaults_for(config)), backend=backend, search=search)
+        self._chose_quick_grade = config.match == "grade" and config.exact and not self.layer.config.exact
         if examples is not None:
             self.layer.keep_examples(_one_by_one(examples))
             if not self.layer.count_examples():
@@ -197,6 +196,15 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         options = f"p={self.p}, strength={self.strength}, mean={self.mean}, std={self.std}, {self.layer.config}"
         return f"{type(self).__name__}({self.layer.count_examples()} examples, {options})"
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
+        """Where nobody chose between the two grades, a state keeps the one that it was trained with."""
+        palettes = state_dict.get(prefix + "layer.palettes")
+        if self._chose_quick_grade and isinstance(palettes, Tensor):
+            was_quick = palettes.shape[1:2] == (QUICK_CELLS,) if palettes.numel() else metadata.get("version") != 1
+            self.layer.config = resolve(self.layer.config, {"exact": not was_quick, "scene": "different"})
+            self._version = 2 if was_quick else 1
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+
     def _augmented(self, images: Sequence[stored.Stored], params: Params) -> list[Tensor]:
         """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
         plain = [self._unnormalized(image) for image in images]
@@ -259,6 +267,13 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
 
 _DRAWN = "batch_prob", "strength", "example", "clip"
+
+
+def _defaults_for(config: Config) -> dict[str, Any]:
+    """The quickest way that the chosen options leave open."""
+    if config.local or (is_set(config, "scene") and seeks_a_scene(config)):
+        return {}
+    return {"exact": False} | ({} if "scene" in MATCHES[config.match].ignores else {"scene": "different"})
 
 
 def _first_frames(wanted: Tensor, clips: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import graphs
 from .backends import is_made_for
-from .config import MATCHES, Config
+from .config import MATCHES, Config, seeks_a_scene
 from .method import core, old_banks, regions
 from .method.draw import Draw
 from .method.examples import Examples, bank_of, from_buffers, part_in, to_buffers
@@ -60,7 +60,7 @@ class BankLayer(FullPrecisionModule):
         """The option that keeps a call out of a graph."""
         if self.config.semantic:
             return "semantic=True"
-        if self.config.match == "grade" and (self.config.scene != "different" or self.config.local):
+        if seeks_a_scene(self.config) or self.config.local:
             return f"the search for a shared scene (scene={self.config.scene!r}; use scene='different', without local)"
         return None
 

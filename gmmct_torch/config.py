@@ -56,7 +56,7 @@ class MatchEntry:
     """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
 
 
-_EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size", "exact")
+_EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")
 _GRADE_OPTIONS = ("scene", "local")
 MATCHES: dict[MatchName, MatchEntry] = {
     "nearest": MatchEntry("gmmct_torch.method.nearest.match:Nearest", _GRADE_OPTIONS),
@@ -131,8 +131,8 @@ class Config:
             ``"auto"`` finds out.
         semantic: Whether to find regions that show like things in both pictures, and match each to its like.
         local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
-        exact: Whether the EM runs on every pixel. If not, it runs on the picture's colors and is applied as a look,
-            which is far quicker, and the one to train through.
+        exact: ``False`` is far quicker, and the one to train through. The EM then runs on the picture's colors and
+            not on every pixel. A grade is fitted to fewer colors, and looks for no shared scene.
 
     Raises:
         TypeError: If an option has the wrong type.
@@ -174,6 +174,7 @@ class Config:
         for name in ("semantic", "local", "exact"):
             self._set(name, check_switch(name, getattr(self, name)))
         self._refuse_options_without_effect()
+        self._refuse_a_scene_without_search()
         self._check_numbers()
 
         match, gain = MATCHES[self.match], _laplacian_gain(self.kernel_size)
@@ -211,6 +212,13 @@ class Config:
             reason = ", the only match that pairs the points of a shared scene" if name in _GRADE_OPTIONS else ""
             raise ValueError(
                 f"{name}={getattr(self, name)!r} has no effect with match={self.match!r}; it is for {users}{reason}"
+            )
+
+    def _refuse_a_scene_without_search(self) -> None:
+        if not self.exact and (self.local or self.scene == "same"):
+            option = "local=True" if self.local else "scene='same'"
+            raise ValueError(
+                f"{option} needs a shared scene, which the quick grade (exact=False) does not look for; leave one out"
             )
 
     def _check_numbers(self) -> None:
@@ -289,7 +297,8 @@ def _without_comment(line: str) -> str:
 def resolve(config: Config | None, options: Mapping[str, Any], default_match: MatchName | None = None) -> Config:
     """``config``, or the defaults, with keyword ``options`` laid over it.
 
-    ``default_match`` serves if neither names a match, unless ``config`` sets an option that it has no use for.
+    ``default_match`` serves if neither names a match, unless ``config`` sets ``exact`` or an option that it has no
+    use for.
     """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
@@ -310,6 +319,11 @@ def with_strength(options: Mapping[str, Any], strength: object) -> dict[str, Any
     return {**options} if strength is None else {**options, "strength": strength}
 
 
+def seeks_a_scene(config: Config) -> bool:
+    """Whether the example is searched for the source's own scene."""
+    return config.match == "grade" and config.exact and config.scene != "different"
+
+
 def is_set(config: Config, name: str) -> bool:
     """Whether somebody gave the option, even if only its default value."""
     return name not in config._unchosen
@@ -323,7 +337,7 @@ def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
 def _leaves_match_open(config: Config | None, match: MatchName) -> bool:
     if config is None:
         return True
-    return "match" in config._unchosen and not any(map(config._is_chosen, MATCHES[match].ignores))
+    return "match" in config._unchosen and not any(map(config._is_chosen, (*MATCHES[match].ignores, "exact")))
 
 
 def check_switch(name: str, value: object) -> bool:

@@ -86,4 +86,4 @@ def on_backend(backend, operator, *args):
     """An operator's result on ``backend``, for arguments on the CPU."""
     moved = tree_map_only(torch.Tensor, lambda values: values.to(on(backend)["device"]), args)
     with context.using(backend=backend):
-        return getattr(operators, operator)(*moved).cpu()
+        return (getattr(operators, operator) if isinstance(operator, str) else operator)(*moved).cpu()

@@ -40,6 +40,7 @@ def _functional(backend, share):
 
 def _operators(backend, share):
     from gmmct_torch.backends import mixture, operators
+    from gmmct_torch.method.grade import quick
     from gmmct_torch.ops import palette
     from gmmct_torch.paper import Problem
 
@@ -53,6 +54,8 @@ def _operators(backend, share):
                 em.step()
             em.log_density()
         operators.move_colors(99 * some(2, 50, 3), some(2, 50), 99 * some(2, 30, 3), 3, 0.3, 5.0, 16)
+        quick.fit_cells(quick.cut_cells(some(1, 2048, 3)), 99 * some(1, 64, 3), some(1))
+        quick.fit_cells(99 * some(1, 64, 3), 99 * some(1, 64, 3), None)
         operators.count_at_nodes(some(2, 50, 3))
         palette.reduce_colors(99 * some(2, 70, 3), 9, operators.median_cut)
         operators.apply_field(some(2, 3, 5, 9), some(2, 12, 2, 3), torch.uint8, some(1, 3, 3, 3, 3))

@@ -57,7 +57,7 @@ def method_options_for(match: str) -> Callable[[Command], Command]:
         _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
         _switch("semantic", "Find like things in both pictures, and match sky to sky and hair to hair."),
         _switch("local", "For grade: put a shared scene right place by place."),
-        _switch("exact", "Run the EM on every pixel, or far more quickly on the picture's colors.  [default: exact]"),
+        _switch("exact", "Work in full, or far more quickly on a few of the picture's colors.  [default: exact]"),
         _field("strength", float, "From 0 (the source) to 1 (the full result)."),
         _field("iterations", int, "EM iterations."),
         _field("alpha", float, "The step of each iteration."),

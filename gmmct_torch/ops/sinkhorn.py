@@ -64,7 +64,7 @@ def difference_of(colors: Tensor, targets: Tensor) -> Tensor:
     """
 
     def quantiles(lab: Tensor) -> Tensor:
-        along_axes = (_axes(lab.dtype, lab.device) @ color.unscaled(lab).mT).sort(2).values
+        along_axes = (axes(lab.dtype, lab.device) @ color.unscaled(lab).mT).sort(2).values
         if lab.shape[1] == constants.QUANTILES:
             return along_axes
         return along_axes[..., _ranks(torch.int64, lab.device, lab.shape[1])]
@@ -75,7 +75,7 @@ def difference_of(colors: Tensor, targets: Tensor) -> Tensor:
 
 
 @resident
-def _axes() -> np.ndarray:
+def axes() -> np.ndarray:
     """``(9, 3)``: L, a and b, and the diagonals between each two of them."""
     plain = np.eye(3)
     turned = np.roll(plain, 1, 1)

@@ -8,7 +8,7 @@ from ptx import driver
 import gmmct_torch as gmmct
 from gmmct_torch.backends import operators
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.method.grade import guards
+from gmmct_torch.method.grade import guards, quick
 from gmmct_torch.ops import color, luts, palette, sampling
 from gmmct_torch.ops.blur import equivalent_blur
 from gmmct_torch.runtime import context
@@ -170,3 +170,20 @@ def test_move_colors(backend, neighbors):
     fused, plain = both(backend, "move_colors", colors, 70 * mass, targets, 4, 0.35, 5.0, neighbors)
     torch.testing.assert_close(fused, plain, atol=2e-2, rtol=0)
     assert plain[mass > 0].norm(dim=1).mean() > 5 and not fused[mass == 0].any()
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32])
+def test_cut_cells(backend, dtype):
+    images = [tensor(photograph("coffee"))[None], torch.full((1, 3, 1, 1), 0.4)]
+    samples = color.from_unit(torch.cat([sampling.sample_pixels(image, None, 2048) for image in images]), dtype)
+    ours, plain = both(backend, quick.cut_cells, samples)
+    assert (ours - plain).abs().mean() < 0.01  # A sample at a border may fall on its other side.
+
+
+@pytest.mark.parametrize("strengths", [None, torch.tensor([0.4, 1.0, 0.7])])
+def test_fit_cells(backend, strengths):
+    sources, targets = cells(["astronaut", "rocket", "coffee"], 64), cells(["coffee", "chelsea", "coffee"], 64)
+    targets[1, :, 1:] *= 0.07  # nearly black and white
+    targets[2, :, 0] += 3  # nearly the source's own colors
+    ours, plain = both(backend, quick.fit_cells, sources.float(), targets.float(), strengths)
+    torch.testing.assert_close(ours, plain, atol=1e-3, rtol=0)

@@ -143,6 +143,8 @@ def _integer_statement(name, flags, kind, values):
         return _write(wide, f"{wide}({a}) * {b}" + {"mul": "", "mad": " + a2"}[name])
     if (name, flags) == ("mul", ["hi"]):
         return _write(kind, f"({'' if is_signed else 'unsigned '}__int128){a} * {b} >> {size}")
+    if name == "popc":
+        return _write("u32", f"__builtin_popcountll({a})")
     if name == "shl":
         return _write(kind, f"u32(a1) >= {size} ? 0 : a0 << u32(a1)")
     if name == "shr":

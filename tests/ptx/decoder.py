@@ -8,7 +8,7 @@ from .machine import Kind, Operation, Parameter, Program
 _SPECIAL = {"%tid.x": "thread", "%ctaid.x": "block x", "%ctaid.y": "block y", "%ctaid.z": "block z", "global_smem": 0}
 _ATOMICS = {"add.u64": 0, "add.u32": 0, "max.s32": 1}
 _REDUCTIONS = {"add.s32": 0, "add.u32": 0, "min.s32": 1, "max.s32": 2, "min.u32": 3, "max.u32": 4, "or.b32": 5}
-_SHUFFLES = {"bfly": 0, "idx": 1}
+_SHUFFLES = {"bfly": 0, "idx": 1, "up": 2}
 
 _KERNEL = re.compile(r"\.entry \w+\((.*?)\)[^{]*\{(.*?)\n\}\s*\n\s*(?:\.file|\.section|$)", re.DOTALL)
 _INSTRUCTION = re.compile(r"(?:@(!?)(\S+)\s+)?([\w.:]+)\s*(.*)")

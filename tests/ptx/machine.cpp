@@ -244,7 +244,8 @@ class Machine {
       u32 wanted = warp.registers[operands[2]][lane] & 31, bounds = warp.registers[operands[3]][lane];
       u32 segment = bounds >> 8 & 31, last = (lane & segment) | (bounds & 31 & ~segment);
       u32 from = operation.mode ? (lane & segment) | (wanted & ~segment) : lane ^ wanted;
-      if (from > last) from = lane;
+      if (operation.mode == 2) from = lane >= last + wanted ? lane - wanted : lane;  // up: ``last`` is the first
+      else if (from > last) from = lane;
       result[lane] = u32(warp.registers[operands[1]][from]);
       spoiled |= (warp.undefined[operands[1]] >> from & 1) << lane;
     }

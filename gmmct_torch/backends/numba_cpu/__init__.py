@@ -8,6 +8,7 @@ from .lut_backward import apply_lut_backward
 from .median_cut import median_cut
 from .mixture import Mixture
 from .nodes import count_at_nodes, lut_of_moves, move_colors
+from .quick_grade import cut_cells, fit_cells
 from .sinkhorn import transport
 
 __all__ = [
@@ -16,6 +17,8 @@ __all__ = [
     "apply_lut",
     "apply_lut_backward",
     "count_at_nodes",
+    "cut_cells",
+    "fit_cells",
     "hold_colors",
     "lut_of_moves",
     "median_cut",

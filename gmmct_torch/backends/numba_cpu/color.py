@@ -8,7 +8,7 @@ from ...ops.constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 from .memory import load_color, store_color
 from .rows import Strided, blank_like, read_row, run_on_bands, scratch_row, strided, write_row
 from .runtime import inline, kernel
-from .simd import LANES, Color, Floats, Vector, if_above, maximum, power
+from .simd import LANES, Color, Floats, Vector, if_above, maximum, minimum, power
 
 _RGB_TO_XYZ = np.array(RGB_TO_XYZ)
 _XYZ_TO_RGB = np.linalg.inv(_RGB_TO_XYZ)
@@ -74,6 +74,13 @@ def rgb_of(lightness: Vector, a: Vector, b: Vector) -> Color:
     fx, fz = fy + a * (1 / 500), maximum(fy - b * (1 / 200), 0.0)
     red, green, blue = _transform(_XYZ_TO_RGB, _expanded(fx), _expanded(fy), _expanded(fz))
     return _encoded(red), _encoded(green), _encoded(blue)
+
+
+@inline
+def clipped(rgb: Color) -> Color:
+    """NaN becomes 0."""
+    red, green, blue = maximum(rgb[0], 0.0), maximum(rgb[1], 0.0), maximum(rgb[2], 0.0)
+    return minimum(red, 1.0), minimum(green, 1.0), minimum(blue, 1.0)
 
 
 @kernel

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .runtime import inline, kernel, parallel_map
+from .runtime import inline, kernel, parallel_map, part
 
 Integers = NDArray[np.int64]
 
@@ -28,8 +28,8 @@ def _select(keys: Integers, low: int, high: int, split: int) -> None:
         low, high = (place + 1, high) if place < split else (low, place)  # type: ignore[assignment]
 
 
-@kernel
-def _cut(levels: Integers, size: int, order: Integers, stack: Integers) -> None:
+@part
+def cut(levels: Integers, size: int, order: Integers, stack: Integers) -> None:
     count, depth = len(levels), 1
     stack[0], stack[1] = 0, size
     while depth:
@@ -54,6 +54,9 @@ def _cut(levels: Integers, size: int, order: Integers, stack: Integers) -> None:
             order[i] &= 0xFFFFFFFF
         stack[2 * depth + 1], stack[2 * depth + 2], stack[2 * depth + 3] = middle, middle, last
         depth += 2
+
+
+_cut = kernel(cut.py_func)
 
 
 def median_cut(levels: Tensor, size: int) -> Tensor:

@@ -40,6 +40,13 @@ def planes_of(rows: Tensor, padding: float = 0.0) -> Floats:
     return planes
 
 
+def unit_planes(rows: Tensor) -> Floats:
+    """``planes_of`` RGB colors of any image dtype, from 0 to 1."""
+    planes = planes_of(rows if rows.dtype in NATIVE_DTYPES else rows.float())
+    planes /= WHITE.get(rows.dtype, 1)
+    return planes
+
+
 def strided(image: Tensor) -> Strided:
     if image.dtype not in NATIVE_DTYPES:
         image = image.float()

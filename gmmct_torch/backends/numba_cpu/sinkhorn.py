@@ -13,7 +13,7 @@ from torch import Tensor
 from ...ops import constants, sinkhorn
 from .memory import aligned, at, load, load_color, store
 from .rows import planes_of
-from .runtime import NO_DENORMALS, inline, kernel, parallel_map, swap_float_mode
+from .runtime import NO_DENORMALS, inline, kernel, parallel_map, part, swap_float_mode
 from .simd import (
     LANES,
     LEAST_EXPONENT,
@@ -165,8 +165,8 @@ def _mean_targets(plan: Floats, columns: Floats, targets: Floats, out: Floats) -
         out[i, 0], out[i, 1], out[i, 2] = total(first) * scale, total(second) * scale, total(third) * scale
 
 
-@kernel
-def _barycenters(
+@part
+def barycenters(
     colors: Floats, targets: Floats, target_count: int, sharpness: float, power: float, iterations: int, out: Floats
 ) -> None:
     count, height, width = len(out), colors.shape[1], targets.shape[1]
@@ -215,3 +215,6 @@ def _barycenters(
     _scale_columns(targets, log_columns, columns)
     _mean_targets(plan, columns, targets, out)
     swap_float_mode(float_mode)
+
+
+_barycenters = kernel(barycenters.py_func)

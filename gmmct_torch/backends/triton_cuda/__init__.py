@@ -6,6 +6,7 @@ from .lut import apply_lut, apply_lut_backward
 from .mixture import Mixture, move_colors
 from .nodes import count_at_nodes, lut_of_moves
 from .pixels import apply_field, to_lab, to_rgb
+from .quick_grade import cut_cells, fit_cells
 from .sinkhorn import transport
 
 __all__ = [
@@ -15,6 +16,8 @@ __all__ = [
     "apply_lut_backward",
     "check_machine",
     "count_at_nodes",
+    "cut_cells",
+    "fit_cells",
     "lut_of_moves",
     "median_cut",
     "move_colors",

@@ -69,21 +69,8 @@ def _hold(weight: tl.tensor, source: tl.tensor, value: tl.tensor) -> tl.tensor:
     return weight * (source * (value + source) + _KNEE) / (size * size)
 
 
-@triton.jit(do_not_specialize=["total", "count"])
-def spare_shadows_kernel(
-    targets: tl.tensor,
-    sources: tl.tensor,
-    weights: tl.tensor,
-    out: tl.tensor,
-    total: tl.int64,
-    count: tl.int64,
-    BLOCK: tl.constexpr,
-) -> None:
-    """``total`` colors, ``count`` for each image."""
-    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    exists = index < total
-    goal, source = load_floats(targets, index, exists), load_floats(sources, index, exists)
-    weight = tl.load(weights + index // count, mask=exists, other=0.0).to(tl.float32)
+@triton.jit
+def spared(goal: tl.tuple, source: tl.tuple, weight: tl.tensor) -> tl.tuple:
     red, green, blue = rgb_of(goal[0], goal[1], goal[2])
     for _ in range(_SHADOW_STEPS):
         here = lab_of(red, green, blue)
@@ -108,7 +95,25 @@ def spare_shadows_kernel(
         red = clip(red + _dot(for_red, descent) / determinant, 1.0)
         green = clip(green + _dot(for_green, descent) / determinant, 1.0)
         blue = clip(blue + _dot(for_blue, descent) / determinant, 1.0)
-    _store_rows(out, index, exists, (red, green, blue))
+    return red, green, blue
+
+
+@triton.jit(do_not_specialize=["total", "count"])
+def spare_shadows_kernel(
+    targets: tl.tensor,
+    sources: tl.tensor,
+    weights: tl.tensor,
+    out: tl.tensor,
+    total: tl.int64,
+    count: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``total`` colors, ``count`` for each image."""
+    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    exists = index < total
+    goal, source = load_floats(targets, index, exists), load_floats(sources, index, exists)
+    weight = tl.load(weights + index // count, mask=exists, other=0.0).to(tl.float32)
+    _store_rows(out, index, exists, spared(goal, source, weight))
 
 
 @triton.jit(do_not_specialize=["count", "cells", "longest"])

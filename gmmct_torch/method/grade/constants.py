@@ -46,6 +46,8 @@ HELD_OUT_MARGIN = 0.1
 # Different scenes
 CELLS, CELL_SAMPLES = 256, 1 << 13
 """The transport's time grows with the square of the cells, and a smooth LUT cannot use more."""
+QUICK_CELLS, QUICK_SAMPLES = 64, 1 << 11
+"""With ``exact=False``. That is a sixteenth of the transport's work, and ends about Delta E 1 from the full grade."""
 DIFFERENT_PRIOR = Prior(1.0, 0.5, ((0.5, 0.5),))
 """Stiffer than for a shared scene, because the targets are guesses."""
 EPSILONS = tuple(max(800.0 / 2**number, 60.0) for number in range(ROUNDS))

@@ -21,7 +21,7 @@ from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
 from ..match import stepping
 from ..thumbnails import grid_of
-from . import constants
+from . import constants, quick
 from .pairs_fit import PairsFit
 from .transport_fit import TransportFit
 
@@ -31,15 +31,17 @@ class Statistics:
     """What LUTs are fitted to where no scene is shared."""
 
     samples: Tensor
-    """``(B, N, 3)``: RGB colors of the source."""
+    """``(B, N, 3)``: from ``samples_of`` the source."""
     examples: Examples
     dtype: torch.dtype
     """The precision that the LUTs will be applied in."""
+    is_exact: bool
 
     @classmethod
-    def of(cls, source: Picture, examples: Examples) -> "Statistics":
+    def of(cls, source: Picture, examples: Examples, is_exact: bool) -> "Statistics":
         """Each example has as many images of ``source``."""
-        return cls(samples_of(source, len(source) // len(examples)), examples, color.working_dtype(source.pixels))
+        samples = samples_of(source, is_exact, len(source) // len(examples))
+        return cls(samples, examples, color.working_dtype(source.pixels), is_exact)
 
 
 class Fitted(NamedTuple):
@@ -47,27 +49,39 @@ class Fitted(NamedTuple):
     nll: Tensor | None
 
 
-def samples_of(picture: Picture, frames: int = 1) -> Tensor:
-    samples = picture.samples(frames * constants.CELL_SAMPLES, frames)
-    return color.to_unit(samples, color.precise_dtype(samples.device))
+def samples_of(picture: Picture, is_exact: bool, frames: int = 1) -> Tensor:
+    """RGB colors ``(clips, N, 3)``, in the pixels' dtype."""
+    return picture.samples(frames * constants.CELL_SAMPLES if is_exact else constants.QUICK_SAMPLES, frames)
 
 
-def cells_of(samples: Tensor) -> Tensor:
-    """RGB ``samples`` ``(B, N, 3)`` as the Lab means of cells of equal mass."""
-    return reduce_colors(operators.rows_to_lab(samples), constants.CELLS, operators.median_cut)
+def cells_of(samples: Tensor, is_exact: bool) -> Tensor:
+    """``samples`` as the Lab means of cells of equal mass."""
+    if not is_exact:
+        return quick.cut_cells(samples)
+    lab = operators.rows_to_lab(color.to_unit(samples, color.precise_dtype(samples.device)))
+    return reduce_colors(lab, constants.CELLS, operators.median_cut)
 
 
-def evidence_for(image: Picture, regions: Correspondence) -> list[Pairs | Statistics]:
+def pooled(samples: Sequence[Tensor], dim: int) -> Tensor:
+    """``torch.cat`` for samples of pictures that may differ in dtype."""
+    if len(samples) == 1:
+        return samples[0]
+    return torch.cat([color.to_unit(part, color.precise_dtype(part.device)) for part in samples], dim)
+
+
+def evidence_for(image: Picture, regions: Correspondence, is_exact: bool) -> list[Pairs | Statistics]:
     """One for each region of one ``image``."""
-    whole, dtype = functools.cache(lambda: samples_of(image)), color.working_dtype(image.pixels)
-    by_region = None
+    whole, by_region = functools.cache(lambda: samples_of(image, is_exact)), None
     if regions.weights is not None:
-        by_region = samples_of(grid_of(image).copies(regions.weights[:, None] ** constants.REGION_PURITY))
-    return [
-        part.pairs
-        or Statistics(whole() if part.is_whole or by_region is None else by_region[place, None], part.example, dtype)
-        for place, part in enumerate(regions.counterparts)
-    ]
+        by_region = samples_of(grid_of(image).copies(regions.weights[:, None] ** constants.REGION_PURITY), is_exact)
+    evidence: list[Pairs | Statistics] = []
+    for place, part in enumerate(regions.counterparts):
+        if part.pairs:
+            evidence.append(part.pairs)
+        else:
+            samples = whole() if part.is_whole or by_region is None else by_region[place, None]
+            evidence.append(Statistics(samples, part.example, color.working_dtype(image.pixels), is_exact))
+    return evidence
 
 
 def fit_luts(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterator[Fitted]:
@@ -90,14 +104,21 @@ def _kind_of(evidence: Pairs | Statistics) -> tuple[str, int]:
 
 
 def _rounds(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterator[Fitted]:
-    fit: PairsFit | TransportFit
     if pairs := [given for given in evidence if isinstance(given, Pairs)]:
-        fit = PairsFit(Pairs.stack(pairs))
-    else:
-        statistics = [given for given in evidence if isinstance(given, Statistics)]
-        cells = cells_of(chunks.join([given.samples for given in statistics]))
-        # The palettes are longer, or less precise, if another match has stored them.
-        palettes = chunks.join([given.examples.palettes for given in statistics]).to(cells.dtype)
-        fit = TransportFit(cells, reduce_colors(palettes, constants.CELLS, operators.median_cut), statistics[0].dtype)
+        return _stepped(PairsFit(Pairs.stack(pairs)), LUT_SIZE, every)
+    statistics = [given for given in evidence if isinstance(given, Statistics)]
+    samples, first = pooled([given.samples for given in statistics], 0), statistics[0]
+    palettes = chunks.join([given.examples.palettes for given in statistics])
+    if not first.is_exact and every is None:
+        return iter([Fitted(quick.fit_luts(samples, palettes).to(first.dtype), None)])
+
+    precise = color.precise_dtype(samples.device)
+    cells = cells_of(samples if first.is_exact else samples.detach(), first.is_exact).to(precise)
+    # The palettes are longer, or less precise, if another match has stored them.
+    fit = TransportFit(cells, reduce_colors(palettes.to(precise), cells.shape[1], operators.median_cut), first.dtype)
+    return _stepped(fit, LUT_SIZE if first.is_exact else constants.ROUND_LUT_SIZE, every)
+
+
+def _stepped(fit: PairsFit | TransportFit, size: int, every: int | None) -> Iterator[Fitted]:
     for _ in stepping(fit.step, constants.ROUNDS, every):
-        yield Fitted(fit.lut(LUT_SIZE), None if every is None else fit.nll())
+        yield Fitted(fit.lut(size), None if every is None else fit.nll())

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...config import seeks_a_scene
 from ...ops import color
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
@@ -25,9 +26,9 @@ from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
 from ..match import Match, Step, stops
 from ..thumbnails import grid_of
-from . import constants
+from . import constants, quick
 from .by_region import blend_luts
-from .fits import Statistics, cells_of, evidence_for, fit_luts, samples_of
+from .fits import Statistics, cells_of, evidence_for, fit_luts, pooled, samples_of
 from .local_fit import fit_locally
 from .one_lut import Proposals, fit_one_lut
 from .views import SharedScene, View, views_of
@@ -64,8 +65,9 @@ class Grade(Match):
         return replace(self, is_region=True)
 
     def prepare(self, pictures: Picture) -> list[Examples]:
-        has_view = not self.is_region and self.config.scene != "different"
-        return [Examples(cells_of(samples_of(pictures)), {"view": views_of(pictures)} if has_view else {})]
+        cells = cells_of(samples_of(pictures, self.config.exact), self.config.exact)
+        has_view = not self.is_region and seeks_a_scene(self.config)
+        return [Examples(cells, {"view": views_of(pictures)} if has_view else {})]
 
     def recolor(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
@@ -75,9 +77,17 @@ class Grade(Match):
                 source, examples, lambda image: Correspondence.of_wholes(examples.one(image)), strengths, every
             )
             return
+        for color_map, nll in self._by_statistics(source, examples, strengths, every):
+            yield Step(color_map.apply(source), nll)
+
+    def _by_statistics(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
+    ) -> Iterator[tuple[ColorMap, Tensor | None]]:
         self.announce(is_shared=False)
-        for luts, nll in fit_luts([Statistics.of(source, examples)], every):
-            yield Step(ColorMap(luts).apply(source, strengths), nll)
+        statistics = Statistics.of(source, examples, self.config.exact)
+        if self.config.exact or every is not None:
+            return ((ColorMap(luts).weakened(strengths), nll) for luts, nll in fit_luts([statistics], every))
+        return iter([(ColorMap(quick.fit_luts(statistics.samples, examples.palettes, strengths)), None)])
 
     def recolor_regions(
         self,
@@ -115,7 +125,7 @@ class Grade(Match):
                 found[image] = find_regions(image) if scene is None else _with_pairs(find_regions(image), scene)
 
         images = {image: source.select([image]) for image in found}
-        by_region = _fit_regions(list(zip(images.values(), found.values(), strict=True)), every)
+        by_region = _fit_regions(list(zip(images.values(), found.values(), strict=True)), self.config.exact, every)
         for _ in stops(self.steps, every):
             fitted = {image: next(steps) for image, steps in local.items()}
             for image, (luts, nll) in zip(found, next(by_region) if found else (), strict=True):
@@ -130,8 +140,7 @@ class Grade(Match):
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
         if len(frames) == 1 and labels is None and not (self._seeks_a_scene(examples) or self.config.semantic):
-            self.announce(is_shared=False)
-            return ColorMap(next(fit_luts([Statistics.of(frames[0], examples)], None)).luts).weakened(strengths)
+            return next(self._by_statistics(frames[0], examples, strengths, None))[0]
         images = [batch.select([index]) for batch in frames for index in range(len(batch))]
         runs = chunks.slices(len(images), len(images) // len(examples))
         fitted = [self._fit_one(images[run], examples.one(row), labels) for row, run in enumerate(runs)]
@@ -155,8 +164,9 @@ class Grade(Match):
             return next(fit_luts([Pairs.pool(pairs)], None)).luts
         if (by_regions := self._by_regions(images, example, labels)) is not None:
             return by_regions
-        samples = torch.cat([samples_of(image) for image in images], 1)
-        return next(fit_luts([Statistics(samples, example, color.working_dtype(images[0].pixels))], None)).luts
+        samples = pooled([samples_of(image, self.config.exact) for image in images], 1)
+        statistics = Statistics(samples, example, color.working_dtype(images[0].pixels), self.config.exact)
+        return next(fit_luts([statistics], None)).luts
 
     def _by_regions(
         self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
@@ -172,12 +182,12 @@ class Grade(Match):
             return None
         proposals = [
             Proposals.of(grid_of(image), part.weights, luts)
-            for (image, part), (luts, _) in zip(found, next(_fit_regions(found, None)), strict=True)
+            for (image, part), (luts, _) in zip(found, next(_fit_regions(found, self.config.exact, None)), strict=True)
         ]
         return fit_one_lut(proposals, example.palettes[0])
 
     def _seeks_a_scene(self, examples: Examples) -> bool:
-        return self.config.scene != "different" and "view" in examples.kept
+        return seeks_a_scene(self.config) and "view" in examples.kept
 
     def shared_scenes(self, source: Picture, examples: Examples) -> Iterator[SharedScene | None]:
         """For each image, how it lies in its example, if the example shows the same scene."""
@@ -219,10 +229,10 @@ def _with_pairs(regions: Correspondence, scene: SharedScene) -> Correspondence:
 
 
 def _fit_regions(
-    found: Sequence[tuple[Picture, Correspondence]], every: int | None
+    found: Sequence[tuple[Picture, Correspondence]], is_exact: bool, every: int | None
 ) -> Iterator[list[tuple[Tensor, Tensor | None]]]:
     """At each stop, the LUTs and the nll of each image's regions. All are fitted together."""
-    evidence = [evidence_for(image, parts) for image, parts in found]
+    evidence = [evidence_for(image, parts, is_exact) for image, parts in found]
     counts = list(map(len, evidence))
     for luts, nll in fit_luts(list(itertools.chain.from_iterable(evidence)), every):
         yield list(zip(luts.split(counts), [None] * len(counts) if nll is None else nll.split(counts), strict=True))

@@ -20,7 +20,8 @@ class TransportFit:
         self._cells, self._targets, self._round = cells, targets, 0
         self._rgb, self._moved = operators.rows_to_rgb(cells), cells
         self._process = GaussianProcess(self._rgb, constants.DIFFERENT_PRIOR)
-        self._process.expect_noise(torch.ones_like(cells[..., 0]))
+        # Where there are fewer cells, each stands for more pixels, and so is surer.
+        self._process.expect_noise(torch.full_like(cells[..., 0], cells.shape[1] / constants.CELLS))
         travel = _mean_square(operators.transport(cells, targets, constants.EPSILONS[0], None))
         self._rho = constants.LEAST_RHO + constants.RHO_PER_TRAVEL * travel
         lightness = cells[..., :1]
