@@ -29,6 +29,7 @@ def inspect(compiled):
         usage = subprocess.check_output([CUOBJDUMP, "--dump-resource-usage", cubin], text=True)
     return {
         **{name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
+        "barriers": compiled.asm["ptx"].count("bar.sync"),
         "atomics": re.findall(r"(?:atom|red)\.global\S*", compiled.asm["ptx"]),
     }
 
@@ -49,6 +50,8 @@ def main(capability):
     triton.JITFunction.run = warm_up
     pixels, lut, blur = torch.rand(1, 3, 9, 7), torch.rand(1, 5, 5, 5, 3), torch.rand(6)
     kernels.apply_lut(pixels.byte(), lut, None, None)
+    for other in (torch.rand(2, 3, 16, 32), torch.rand(1, 5, 5, 3).permute(0, 3, 1, 2)):
+        kernels.apply_lut(other.byte(), lut, None, None)
     kernels.apply_lut(pixels, lut, blur, None)
     kernels.apply_lut_backward(pixels, [True, True], pixels, lut, blur, None)
     kernels.to_rgb(kernels.to_lab(kernels.apply_field(pixels, torch.rand(1, 12, 2, 2), torch.float32, lut)), pixels)

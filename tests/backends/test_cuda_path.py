@@ -31,10 +31,12 @@ def test_kernels_compile_for_other_gpus(capability):
         "move",
         "search_kernel",
         "solve",
+        "fit_cells_kernel",
         "transport_kernel",
         "finish",
         "backward",
     }
+    assert [name for name, _ in found].count("apply_lut_kernel") == 1  # for three sizes, in two layouts
     for name, kernel in found:
         assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0), name
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter

@@ -39,6 +39,8 @@ def _operations(opcode, operands, parameters):
     if opcode.startswith("ld.param"):
         parameter = Parameter(parameters.index(operands[1].strip("[]")))
         return [Operation(Kind.ARITHMETIC, operands[:1], [parameter], f"d0 = u{bits_of(kind)}(a0)")]
+    if name == "red":
+        return [_access(parts, ["discarded", *operands])]
     if name in ("ld", "st", "atom"):
         return [_access(parts, operands)]
     if name == "ldmatrix":

@@ -99,7 +99,7 @@ def test_a_grade_has_little_float64(source, example):
         ("transport_kernel", r"bar\.sync\s+0;", "", "race"),
         ("to_lab_kernel", r"@%p\d+ st\.global", "st.global", "out of bounds"),
         ("begin", r"@%p\d+ st\.global\.b64[^;]*;", "", "unwritten read"),
-        ("move", r"atom\.global\S* %rd\d+,", "st.global.b64", "race"),
+        ("move", r"red\.global\S*", "st.global.b64", "race"),
         ("to_lab_kernel", r"(ld\.global\.b32 \{ %r\d+ \}, \[ %rd\d+ \+) 0", r"\1 2", "misaligned"),
         ("to_lab_kernel", r"mov\.u32\s+%r\d+, %tid\.x;", "", "undefined use"),
         (

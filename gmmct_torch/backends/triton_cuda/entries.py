@@ -16,6 +16,7 @@ import triton
 import triton.language as tl
 
 from ...ops import constants
+from .launch import INTERPRETED
 
 LANES = tl.constexpr(32)
 COPIES = tl.constexpr(16)
@@ -33,6 +34,9 @@ _SILENT = tl.constexpr(-1e20)
 _ONE = tl.constexpr(2.0**FRACTION_BITS.value)
 _HALF_LOG2_E = tl.constexpr(0.5 * math.log2(math.e))
 _LEAST_VARIANCE = tl.constexpr(constants.LEAST_VARIANCE)
+_IS_INTERPRETED = tl.constexpr(INTERPRETED)
+_ATOMIC = "{ .reg .pred speaks; setp.ne.b32 speaks, $3, 0; @speaks red.global.gpu.relaxed.%s [$1], $2; mov.b32 $0, 0; }"
+_ADD, _MAX = tl.constexpr(_ATOMIC % "add.u64"), tl.constexpr(_ATOMIC % "max.s32")
 
 
 @triton.jit
@@ -96,16 +100,27 @@ def _entry(walk: tl.tuple, rows: tl.tensor, i: tl.tensor, gaussians: tl.tuple) -
 
 
 @triton.jit
-def _first_lane(index: tl.tensor, exists: tl.tensor) -> tl.tuple:
-    """Let lane 0 do its group's atomic. Shaped by groups alone, it would go through shared memory and barriers."""
-    return tl.broadcast(index, exists & (tl.arange(0, LANES)[None, None, :] == 0))
+def _combine(array: tl.tensor, index: tl.tensor, value: tl.tensor, exists: tl.tensor, ADDS: tl.constexpr) -> None:
+    """Lane 0 atomically adds its group's 64-bit ``value`` to the ``array``, or else raises it to a 32-bit one.
+
+    The instruction is spelled out, since Triton before 3.7 sends ``tl.atomic_add`` through shared memory and barriers.
+    """
+    place, speaks = tl.broadcast(index, exists & (tl.arange(0, LANES)[None, None, :] == 0))
+    if not _IS_INTERPRETED:
+        arguments = [(array + place).to(tl.int64), value, speaks.to(tl.int32)]
+        tl.inline_asm_elementwise(
+            _ADD if ADDS else _MAX, "=r,l,l,r" if ADDS else "=r,l,r,r", arguments, tl.int32, False, 1
+        )
+    elif ADDS:
+        tl.atomic_add(array + place, value, mask=speaks)
+    else:
+        tl.atomic_max(array + place, value, mask=speaks)
 
 
 @triton.jit
 def _add(sums: tl.tensor, index: tl.tensor, exists: tl.tensor, terms: tl.tensor) -> None:
     total = tl.minimum(tl.sum(terms, 2, keep_dims=True) * _ONE + 0.5, LARGEST_TERM)
-    place, speaks = _first_lane(index, exists)
-    tl.atomic_add(sums + place, total.to(tl.int64), mask=speaks, sem="relaxed")
+    _combine(sums, index, total.to(tl.int64), exists, True)
 
 
 @triton.jit
@@ -115,8 +130,7 @@ def raise_peaks(walk: tl.tuple, rows: tl.tensor, gaussians: tl.tuple, peaks: tl.
     while i < walk[2]:
         index, _, _, exponent = _entry(walk, rows, i, gaussians)
         peak = tl.max(tl.maximum(exponent + gaussians[2], NEVER), 2, keep_dims=True)
-        place, speaks = _first_lane(index, walk[1] > i)
-        tl.atomic_max(peaks + place, tl.ceil(peak).to(tl.int32), mask=speaks, sem="relaxed")
+        _combine(peaks, index, tl.ceil(peak).to(tl.int32), walk[1] > i, False)
         i += walk[1].shape[0]
 
 

@@ -368,6 +368,9 @@ _STRIP_ROWS = 16
 _SOLVER_WARPS = 8
 """The one program of ``solve`` has a whole SM to itself. With more warps, its registers spill on sm_120."""
 
+_SOLVER_STRIDE = 8
+"""So few warps cannot hide the wait for an entry's loads, so each takes this many entries of its list at once."""
+
 
 class Mixture:
     def __init__(self, problem: Problem, search: str) -> None:
@@ -418,11 +421,11 @@ def move_colors(
 ) -> Tensor:
     problem = Problem(colors.mT[:, :, None], mass[:, None, None], targets, neighbors, variance, alpha, 0, 3)
     layout = lay_out(problem, context.current().search)
-    shape = tile(layout.size, 32 * _SOLVER_WARPS, 1 << 14), *_tile_of(layout, _SOLVER_WARPS)
+    shape = tile(layout.size, 32 * _SOLVER_WARPS, 1 << 14), *_tile_of(layout, _SOLVER_WARPS, _SOLVER_STRIDE)
     launch(solve, len(colors), *layout, iterations, alpha, *shape, warps=_SOLVER_WARPS)
     return layout.state[:, 0, :, :3]
 
 
-def _tile_of(layout: Layout, warps: int) -> tuple[int, int]:
+def _tile_of(layout: Layout, warps: int, stride: int = 1) -> tuple[int, int]:
     """How many groups a program takes, one for each warp, and how many entries at a time."""
-    return tile(layout.groups, warps, 64), tile(64, 1, 64)
+    return tile(layout.groups, warps, 64), tile(64, stride, 64)

@@ -9,7 +9,7 @@ from ...ops import constants, luts
 from .color import rgb_of
 from .entries import load_three
 from .launch import for_each
-from .pixels import as_arguments, floats, locate
+from .pixels import as_arguments, floats, locate, stride
 
 COUNT_UNIT = tl.constexpr(2.0**-24)
 """Counts are added up as integers of this unit, so that they repeat bit for bit."""
@@ -30,7 +30,8 @@ def count_at_nodes_kernel(
     """A thread for each of the colors ``(B, count, 3)``."""
     thread = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     image, exists, size = thread // count, thread < total, tl.full((), _SIZE, tl.int64)
-    color = load_three(rgb, image * strides[0] + (thread - image * count) * strides[1], strides[2], exists)
+    first = image * stride(strides, 0) + (thread - image * count) * stride(strides, 1)
+    color = load_three(rgb, first, stride(strides, 2), exists)
     red = locate(color[0].to(tl.float32) / white * (_SIZE - 1), size)
     green = locate(color[1].to(tl.float32) / white * (_SIZE - 1), size)
     blue = locate(color[2].to(tl.float32) / white * (_SIZE - 1), size)

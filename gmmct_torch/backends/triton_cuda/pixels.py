@@ -16,6 +16,7 @@ from .color import clip, lab_of, rgb_of
 from .launch import for_each
 
 SIZES = ["pixels", "height", "width"]
+_HUGE = tl.constexpr(1 << 60)
 
 
 @triton.jit
@@ -28,17 +29,23 @@ def place_of(pixels: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.c
 
 
 @triton.jit
+def stride(strides: tl.tuple, AXIS: tl.constexpr) -> tl.tensor:
+    """One of the strides that ``as_arguments`` has disguised."""
+    return (strides[AXIS] - _HUGE) >> 4
+
+
+@triton.jit
 def offset_of(at: tl.tuple, strides: tl.tuple) -> tl.tensor:
-    return at[0] * strides[0] + at[1] * strides[2] + at[2] * strides[3]
+    return at[0] * stride(strides, 0) + at[1] * stride(strides, 2) + at[2] * stride(strides, 3)
 
 
 @triton.jit
 def read(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple) -> tl.tuple:
-    offset = offset_of(at, strides)
+    offset, step = offset_of(at, strides), stride(strides, 1)
     return (
         tl.load(image + offset, mask=at[3], other=0).to(tl.float32) / white,
-        tl.load(image + (offset + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
-        tl.load(image + (offset + strides[1] + strides[1]), mask=at[3], other=0).to(tl.float32) / white,
+        tl.load(image + (offset + step), mask=at[3], other=0).to(tl.float32) / white,
+        tl.load(image + (offset + 2 * step), mask=at[3], other=0).to(tl.float32) / white,
     )
 
 
@@ -48,7 +55,7 @@ def write(image: tl.tensor, strides: tl.tuple, white: tl.tensor, at: tl.tuple, r
     for channel in tl.static_range(3):
         value = clip(rgb[channel], 1.0) * white + tl.where(white > 1, 0.5, 0.0)
         tl.store(image + offset, value.to(image.dtype.element_ty), mask=at[3])
-        offset += strides[1]
+        offset += stride(strides, 1)
 
 
 @triton.jit(do_not_specialize=SIZES)
@@ -70,7 +77,7 @@ def to_lab_kernel(
     offset = offset_of(at, out_strides)
     for channel in tl.static_range(3):
         tl.store(out + offset, lab[channel], mask=at[3])
-        offset += out_strides[1]
+        offset += stride(out_strides, 1)
 
 
 @triton.jit(do_not_specialize=SIZES)
@@ -219,7 +226,11 @@ def with_layout(lut: Tensor | None) -> tuple[Tensor | None, int, int]:
 
 
 def as_arguments(pixels: Tensor) -> tuple[Tensor, tuple[int, ...], float]:
-    return pixels, pixels.stride(), float(WHITE.get(pixels.dtype, 1))
+    """Triton compiles anew if an integer in a tuple becomes 1, a multiple of 16, or wider than 32 bits.
+
+    So every stride is passed as a huge multiple of 16, and one compiled kernel serves every size and layout.
+    """
+    return pixels, tuple(_HUGE.value + 16 * step for step in pixels.stride()), float(WHITE.get(pixels.dtype, 1))
 
 
 def map_pixels(kernel: Any, source: Tensor, other: Tensor, *args: object) -> Tensor:
