@@ -33,7 +33,7 @@ from .ops import color
 from .pictures import samples, stored
 from .pictures.images import Masks, as_picture, is_list, one_each
 from .pictures.picture import Picture
-from .runtime import chunks, tracing
+from .runtime import chunks, context, tracing
 from .runtime.notes import note_once
 from .runtime.resident import resident
 
@@ -157,7 +157,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         result = sample[0] if len(sample) == 1 else sample
         entries = samples.images_in(result)
         masks = one_each(source_mask, len(entries), "source_mask")
-        images = [stored.as_stored(entry.value, mask) for entry, mask in zip(entries, masks, strict=True)]
+        images = [self._as_stored(entry.value, mask) for entry, mask in zip(entries, masks, strict=True)]
         clips = images[0].clips
         if params is None:
             params = self.forward_parameters((clips.shape[0], *clips.shape[2:]))
@@ -204,6 +204,15 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             self.layer.config = resolve(self.layer.config, {"exact": not was_quick, "scene": "different"})
             self._version = 2 if was_quick else 1
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+
+    def _as_stored(self, image: Any, mask: Any) -> stored.Stored:
+        """On a GPU, only the first call checks a mask's values."""
+        if isinstance(mask, Tensor) and not (
+            tracing.is_active() or mask.is_cpu or self.layer.is_first_call_on(mask.device)
+        ):
+            with context.using(checks_values=False):
+                return stored.as_stored(image, mask)
+        return stored.as_stored(image, mask)
 
     def _augmented(self, images: Sequence[stored.Stored], params: Params) -> list[Tensor]:
         """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""

@@ -82,7 +82,7 @@ class BankLayer(FullPrecisionModule):
 
     def _recolor_eagerly(self, batch: Tensor, mask: Tensor | None, draw: Draw) -> Tensor:
         device = batch.device
-        with self.calling(device, checks_once=True, backend=self.backend, search=self.search):
+        with self.calling(device, checks_once=True, may_wait=False, backend=self.backend, search=self.search):
             source = as_picture(batch, "image", mask, "source_mask")
             (pixels,) = next(core.recolor([source], self.examples_on(device), draw, self.config, device)).pixels
         return source.as_given(pixels)  # type: ignore[no-any-return]

@@ -91,7 +91,7 @@ def recolor(
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
-    with context.using(checks_values=False, search=search):
+    with context.using(checks_values=False, may_wait=False, search=search):
         examples: Sequence[Examples | Picture] = from_buffers(dict(zip(names.split(), stacks, strict=True)))
         if example is not None:
             examples = [as_picture(example, "example", example_mask)]

@@ -173,7 +173,7 @@ class ColorTransfer(BankLayer):
 
     def _run(self, source: Any, example: Any, masks: tuple[Any, Any], labels: tuple[Any, Any], strength: Any) -> Any:
         device = choose_device(None, source, self.palettes.device, self.backend)
-        with self.calling(device, backend=self.backend, search=self.search):
+        with self.calling(device, may_wait=False, backend=self.backend, search=self.search):
             sources = as_pictures(source, "source", masks[0])
             given = [] if example is None else as_pictures(example, "example", masks[1])
             if given and self.count_examples():

@@ -168,7 +168,7 @@ def scatter_logsumexp(values: Tensor, places: Tensor, size: int) -> Tensor:
     """``(B, size)``: the logarithm of the sum of ``exp(values)`` at each of ``places``."""
     peaks = values.new_full((len(values), size), _NEVER).scatter_reduce(1, places, values.detach(), "amax")
     terms = (values - peaks.gather(1, places)).clamp(min=_LEAST_EXPONENT).exp()
-    return peaks + torch.zeros_like(peaks).scatter_add(1, places, terms).clamp(min=0.5).log()
+    return peaks + torch.full_like(peaks, 1e-20).scatter_add(1, places, terms).log()  # An empty sum stays finite.
 
 
 def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:

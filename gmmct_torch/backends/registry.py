@@ -53,7 +53,7 @@ def operator(
     """
 
     def decorate(plain: Function) -> Function:
-        registered = register(plain, shape_rule, runs_em)
+        registered, directly = register(plain, shape_rule, runs_em), _computing(plain, shape_rule, runs_em)
 
         @functools.wraps(plain)
         def call(*args: Any) -> Tensor:
@@ -64,7 +64,9 @@ def operator(
                 needs_grad and (context.current().backend == "torch" or not fuses_backward(*args))
             ):
                 return plain(*args)
-            return registered(*args, context.current().backend)
+            # The dispatcher is for autograd and tensor subclasses. It takes as long as a small kernel.
+            is_ordinary = not needs_grad and type(args[0]) is Tensor
+            return (directly if is_ordinary else registered)(*args, context.current().backend)
 
         return cast(Function, call)
 
@@ -78,20 +80,12 @@ def register(
 
     The backward pass of a whole call would have to fit again. So where ``torch.compile`` wants its gradient, it
     runs as ``gmmct::<name>_recorded``, which leaves what autograd has recorded with a second result, the *ticket*.
+    A whole call also reads draws on the host and keeps constants, so the compiler must leave it out of CUDA graphs.
     """
     name = plain.__name__.lstrip("_")
     arguments = ", ".join(
         f"{_SCHEMA_TYPES[kind]} {each}" for each, kind in get_type_hints(plain).items() if each != "return"
     )
-
-    def forward(*given: Any) -> Tensor:
-        *args, backend = given
-        with torch.no_grad(), context.using(backend=backend):
-            kernel = kernel_for(name, backend, args[0], runs_em)
-            if kernel is None or (result := kernel(*args)) is None:
-                result = plain(*args)
-        _, dtype, layout = shape_rule(*args)
-        return result.to(dtype).contiguous(memory_format=layout)
 
     def fake_forward(*given: Any) -> Tensor:
         shape, dtype, layout = shape_rule(*given[:-1])
@@ -140,16 +134,16 @@ def register(
         of_args = [each if _holds_tensors(arg) else None for each, arg in zip(grads, args, strict=True)]
         return tuple(of_args) if ticket is None else (None, *of_args)
 
-    arguments += ", str backend"
-    registered = _define(f"{name}({arguments}) -> Tensor", forward, fake_forward)
-    _define(
+    arguments, define = arguments + ", str backend", functools.partial(_define, is_capturable=not is_whole_call)
+    registered = define(f"{name}({arguments}) -> Tensor", _computing(plain, shape_rule, runs_em), fake_forward)
+    define(
         f"{name}_backward(Tensor grad, Tensor? ticket, bool[] wanted, {arguments}) -> Tensor[]", backward, fake_backward
     )
     torch.library.register_autograd(f"gmmct::{name}", differentiate, setup_context=keep, lib=_library)
     if not is_whole_call:
         return registered
 
-    recorded = _define(f"{name}_recorded(bool[] wanted, {arguments}) -> (Tensor, Tensor)", record, fake_record)
+    recorded = define(f"{name}_recorded(bool[] wanted, {arguments}) -> (Tensor, Tensor)", record, fake_record)
     torch.library.register_autograd(f"gmmct::{name}_recorded", differentiate, setup_context=keep, lib=_library)
 
     def call(*args: Any) -> Tensor:
@@ -161,8 +155,29 @@ def register(
     return call
 
 
-def _define(schema: str, implementation: Callable[..., Any], fake: Callable[..., Any]) -> Callable[..., Any]:
-    name = _library.define(schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.needs_fixed_stride_order))
+def _computing(plain: Callable[..., Tensor], shape_rule: Callable[..., Result], runs_em: bool) -> Callable[..., Tensor]:
+    """An operator's body: the backend's kernel, or else ``plain``."""
+    name = plain.__name__.lstrip("_")
+
+    def forward(*given: Any) -> Tensor:
+        *args, backend = given
+        with torch.no_grad(), context.using(backend=backend):
+            kernel = kernel_for(name, backend, args[0], runs_em)
+            if kernel is None or (result := kernel(*args)) is None:
+                result = plain(*args)
+        _, dtype, layout = shape_rule(*args)
+        return (result if result.dtype == dtype else result.to(dtype)).contiguous(memory_format=layout)
+
+    return forward
+
+
+def _define(
+    schema: str, implementation: Callable[..., Any], fake: Callable[..., Any], is_capturable: bool
+) -> Callable[..., Any]:
+    tags = [torch.Tag.pt2_compliant_tag, torch.Tag.needs_fixed_stride_order]
+    if not is_capturable and hasattr(torch.Tag, "cudagraph_unsafe"):  # from torch 2.8 on
+        tags.append(torch.Tag.cudagraph_unsafe)
+    name = _library.define(schema, tags=tags)
     _library.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"gmmct::{name}", fake, lib=_library)
     return getattr(torch.ops.gmmct, name).default  # type: ignore[no-any-return]

@@ -28,6 +28,8 @@ class Batch(NamedTuple):
     strengths: Tensor | None
     places: list[int]
     """Of its clips, among those of all sources."""
+    images: slice | Tensor
+    """Where they lie in their source."""
 
 
 class Result(NamedTuple):
@@ -80,66 +82,73 @@ class Job:
     def _steps(self, source: Picture, first: int, run: Run, in_step: bool) -> Iterator[Step]:
         """Of one source, whose clips are counted from ``first``."""
         count = len(source) // self.frames
-        on_host = self.draw if self.draw.length() in (None, count) else self.draw.select(slice(first, first + count))
-        draw, clips, is_active = on_host.to(self.device), list(range(count)), None
-        if not isinstance(draw.strength, Tensor) and draw.strength == 0:
-            clips = []
-        elif devices.may_wait_for(source.pixels):
-            flags, known = [True] * count, on_host.is_active()
-            flags, is_active = (known.tolist(), None) if known is not None and known.is_cpu else (flags, known)
-            clips = sorted({image // self.frames for image in source.selected() if flags[image // self.frames]})
-        else:
-            is_active = draw.is_active()
+        draw = self.draw if self.draw.length() in (None, count) else self.draw.select(slice(first, first + count))
+        clips, is_active = draw.active(count)
+        if (source.mask is not None or source.alpha is not None) and devices.may_wait_for(source.pixels):
+            clips = sorted({image // self.frames for image in source.selected()}.intersection(clips))
 
-        runs: Iterable[tuple[list[int], Iterator[Step]]] = (
-            (batch.places, run(batch)) for batch in self._batches(source, draw, clips, first)
+        runs: Iterable[tuple[slice | Tensor, Iterator[Step]]] = (
+            (batch.images, run(batch)) for batch in self._batches(source, draw, clips, first)
         )
         runs = list(runs) if in_step else runs
         while True:
-            done = [(places, next(steps)) for places, steps in runs]
-            images = self._images_of([place - first for places, _ in done for place in places])
-            pixels, nll = _put_back(source.untouched, images, [step.pixels for _, step in done]), None
+            done = [(index, next(steps)) for index, steps in runs]
+            pixels, nll = _put_back(source.untouched, [(index, step.pixels) for index, step in done]), None
             if is_active is not None:
                 by_frame = is_active.view(-1, 1, 1, 1, 1).expand(-1, self.frames, -1, -1, -1).flatten(0, 1)
-                pixels = color.where(by_frame, pixels, source.untouched)
+                pixels = color.where(by_frame.to(self.device), pixels, source.untouched)
             if in_step:
                 nll = pixels.new_zeros(len(source), dtype=color.working_dtype(pixels))
-                nll = _put_back(nll, images, [step.nll.to(nll.dtype) for _, step in done if step.nll is not None])
+                nll = _put_back(nll, [(index, step.nll.to(nll.dtype)) for index, step in done if step.nll is not None])
             if torch.is_grad_enabled():
                 pixels = _depending_on(pixels, [source.mask, draw.strength, *(stack.palettes for stack in self.bank)])
             yield Step(pixels, nll)
 
     def _batches(self, source: Picture, draw: Draw, clips: list[int], first: int) -> Iterator[Batch]:
+        """What the host has drawn for a batch goes to the device in one upload."""
+        for stack, own, rows in self._runs(clips, first):
+            images = [clip * self.frames + frame for clip in own for frame in range(self.frames)]
+            drawn = [devices.as_index(images), devices.as_index(own), None if rows is None else devices.as_index(rows)]
+            index, of_clips, picks, strengths = devices.upload([*drawn, draw.strength], self.device)
+            if len(stack) == 1:
+                examples = stack.repeated(len(own))
+            elif picks is not None:
+                examples = stack.select(picks)
+            else:
+                assert draw.picks is not None
+                examples = stack.select(draw.picks[of_clips].clamp(0, len(stack) - 1))
+            if isinstance(strengths, Tensor) and len(strengths) > len(own):
+                strengths = strengths[of_clips]
+            places, strengths = [first + clip for clip in own], Draw(strengths).strengths(len(own), self.device)
+            yield Batch(source.select(images, index), examples, strengths, places, index)
+
+    def _runs(self, clips: list[int], first: int) -> Iterator[tuple[Examples, list[int], list[int] | None]]:
+        """For each batch: a stack, its clips, and their rows in the stack unless the picks lie on the device."""
+        longest = max(1, chunks.maps_at_once(self.device) // self.frames)
+        if self.draw.picks is not None and not self.draw.picks.is_cpu and len(self.bank) == 1:
+            yield from ((self.bank[0], clips[run], None) for run in chunks.slices(len(clips), longest))
+            return
         by_stack: dict[int, list[tuple[int, int]]] = {}
         for clip, (stack, row) in zip(clips, self.rows_of([first + clip for clip in clips]), strict=True):
             by_stack.setdefault(stack, []).append((clip, row))
         for stack, members in by_stack.items():
-            for run in chunks.slices(len(members), max(1, chunks.maps_at_once(self.device) // self.frames)):
+            for run in chunks.slices(len(members), longest):
                 own, rows = map(list, zip(*members[run], strict=True))
-                part = draw if draw.length() in (None, len(own)) else draw.select(devices.as_index(own, self.device))
-                examples = self.bank[stack]
-                if len(examples) == 1:
-                    examples = examples.repeated(len(own))
-                elif len(self.bank) == 1 and part.picks is not None:
-                    examples = examples.select(part.picks)
-                else:
-                    examples = examples.select(devices.as_index(rows, self.device))
-                strengths = part.strengths(len(own), self.device)
-                yield Batch(source.select(self._images_of(own)), examples, strengths, [first + clip for clip in own])
-
-    def _images_of(self, clips: list[int]) -> list[int]:
-        return [clip * self.frames + frame for clip in clips for frame in range(self.frames)]
+                yield self.bank[stack], own, None if len(self.bank[stack]) == 1 else rows
 
 
-def _put_back(untouched: Tensor, images: list[int], parts: Sequence[Tensor]) -> Tensor:
-    """``untouched``, with the ``parts`` end to end in the places ``images``."""
-    if not parts:
-        return untouched.clone()
-    new = color.rearrange(lambda *each: chunks.join(each), *parts)
-    if images == list(range(len(untouched))):
-        return new
-    index = devices.upload(torch.tensor(images, device="cpu"), new.device)
-    return color.rearrange(lambda old, each: old.index_copy(0, index, each), untouched, new)
+def _put_back(untouched: Tensor, parts: Sequence[tuple[slice | Tensor, Tensor]]) -> Tensor:
+    """``untouched``, with each of the ``parts`` at its index."""
+    if len(parts) == 1 and len(parts[0][1]) == len(untouched):
+        return parts[0][1]
+
+    def filled(old: Tensor, *new: Tensor) -> Tensor:
+        result = old.clone()
+        for (index, _), values in zip(parts, new, strict=True):
+            result[index] = values
+        return result
+
+    return color.rearrange(filled, untouched, *(values for _, values in parts))
 
 
 def _depending_on(pixels: Tensor, inputs: Sequence[object]) -> Tensor:

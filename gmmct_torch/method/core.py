@@ -66,7 +66,10 @@ def recolor(
         limits.check_memory("source", needed, pixels)
 
     guard = functools.partial(devices.guarded, device, needs_grad, needed)
-    with guard():
+    settings = context.current()
+    if not settings.may_wait and (match.needs_the_host or config.semantic or labels[0] is not None):
+        settings = settings._replace(may_wait=True)
+    with context.using(settings), guard():
         if examples:
             bank = prepare(match, examples, device, labels[1])
         else:
@@ -75,7 +78,7 @@ def recolor(
         job.check_count(sum(map(len, sources)))
         plans = _label_plans(job, sources, labels[0], config.semantic)
     run = functools.partial(_steps_of_batch, match, frames, plans, every)
-    return _resumed(guard, context.current(), job.results(sources, run, stops(match.steps, every), every is not None))
+    return _resumed(guard, settings, job.results(sources, run, stops(match.steps, every), every is not None))
 
 
 def fit(
@@ -141,11 +144,7 @@ def check_labels_are_paired(has_source: bool, has_example: bool) -> None:
 
 
 def _check_has_colors(example: Picture) -> None:
-    if (
-        devices.may_wait_for(example.pixels)
-        and context.current().checks_values
-        and len(example.selected()) < len(example)
-    ):
+    if context.current().checks_values and len(example.selected()) < len(example):
         cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
     if torch.is_grad_enabled() and example.mask is not None and example.mask.requires_grad:
@@ -159,8 +158,8 @@ def _partners(match: Match, source: Picture, draw: Draw, frames: int) -> tuple[l
     step = math.ceil(math.sqrt(source.pixels[0, 0].numel() / _PARTNER_PIXELS))
     partners = source.map(lambda images: images.detach()[::frames, :, ::step, ::step])
     draw, mass = draw._replace(picks=draw.picks // frames), partners.mass()
-    if partners.unclamped is not None:
-        is_finite = partners.unclamped.isfinite().all(1, keepdim=True).to(color.working_dtype(partners.pixels))
+    if partners.unclamped is not None or (partners.pixels.is_floating_point() and not partners.pixels.is_cpu):
+        is_finite = partners.untouched.isfinite().all(1, keepdim=True).to(color.working_dtype(partners.pixels))
         mass = is_finite if mass is None else mass * is_finite
     if mass is not None:
         draw, has_colors = draw.to(mass.device), mass.amax((1, 2, 3), keepdim=True) > 0
@@ -186,7 +185,7 @@ def _resumed(
 ) -> Iterator[Result]:
     """Each result is computed as the call was made. Between two of them, the caller's own settings hold."""
     while True:
-        with context.using(**settings._asdict()), guard():
+        with context.using(settings), guard():
             result = next(results, None)
         if result is None:
             return
@@ -196,7 +195,7 @@ def _resumed(
 def _steps_of_batch(
     match: Match, frames: int, plans: list[regions.LabelPlan] | None, every: int | None, batch: Batch
 ) -> Iterator[Step]:
-    source, examples, strengths, places = batch
+    source, examples, strengths, places, _ = batch
     if frames > 1:  # One LUT serves a whole clip, so that it cannot flicker.
         color_map = match.fit([fades.some_frames(source, frames)], examples, strengths).by_color_alone()
         return iter([Step(color_map.apply(source), None)])

@@ -45,16 +45,23 @@ class Draw(NamedTuple):
         return Draw(*(each[images] if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
 
     def to(self, device: torch.device) -> "Draw":
-        if device.type == "cpu" and not (isinstance(self.strength, Tensor) and not self.strength.is_cpu):
-            return self
-        return Draw(*(each.to(device) if isinstance(each, Tensor) else each for each in self[:3]))  # type: ignore[arg-type]
+        return Draw(*devices.upload(self[:3], device))
 
-    def is_active(self) -> Tensor | None:
-        """``(B,)``: whether an image moves, or ``None`` if all do. What is learned must be able to leave zero."""
-        if not isinstance(self.strength, Tensor) or self.is_learned:
-            return self.is_kept
-        moves = self.strength > 0
-        return moves if self.is_kept is None else moves & self.is_kept.to(moves.device)
+    def active(self, count: int) -> tuple[list[int], Tensor | None]:
+        """The images that move, as far as the host knows without waiting; and for each, what only a device knows.
+
+        A strength that is learned must be able to leave zero.
+        """
+        if not isinstance(self.strength, Tensor) and self.strength == 0:
+            return [], None
+        images, on_device = list(range(count)), None
+        for values in (self.is_kept, None if self.is_learned else self.strength):
+            if isinstance(values, Tensor) and values.is_cpu:
+                known = values.tolist()
+                images = [image for image in images if known[image] > 0]
+            elif isinstance(values, Tensor):
+                on_device = values.bool() if on_device is None else on_device & values.bool()
+        return images, on_device
 
     def strengths(self, count: int, device: torch.device) -> Tensor | None:
         """``(count,)``, or ``None`` if all are 1."""

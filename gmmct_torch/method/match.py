@@ -45,6 +45,11 @@ class Match(ABC):
     def steps(self) -> int:
         return 1
 
+    @property
+    def needs_the_host(self) -> bool:
+        """Whether it may read values back from a GPU in any case, so that one more wait costs little."""
+        return False
+
     @abstractmethod
     def prepare(self, pictures: Picture) -> Iterable[Examples]:
         """All images in their order, in as many stacks as their shapes need."""

@@ -74,12 +74,13 @@ class Picture:
     def to(self, device: torch.device) -> "Picture":
         return self if self.pixels.device == device else self.map(lambda tensor: tensor.to(device))
 
-    def select(self, images: list[int] | slice) -> "Picture":
-        """Some of the images, in their order."""
+    def select(self, images: list[int] | slice, index: slice | Tensor | None = None) -> "Picture":
+        """Some of the images, in their order. ``index`` names the same ones, on their device."""
         places = range(len(self))[images] if isinstance(images, slice) else images
         if len(places) == len(self):
             return self
-        index = devices.as_index(places, self.pixels.device)
+        if index is None:
+            (index,) = devices.upload([devices.as_index(places)], self.pixels.device)
         part = self.map(lambda tensor: color.rearrange(lambda values: values[index], tensor))
         if "selections" in vars(self):  # This fills the cache, and spares a read of the device.
             vars(part)["selections"] = [self.selections[place] for place in places]

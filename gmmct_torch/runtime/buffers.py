@@ -18,11 +18,14 @@ class FullPrecisionModule(nn.Module):
     @contextlib.contextmanager
     def calling(self, device: torch.device, checks_once: bool = False, **settings: Any) -> Iterator[None]:
         """The context of a call. On a GPU only the first one checks its values, since that makes the host wait."""
-        is_checked = self._checked_on != device or (device.type == "cpu" and not checks_once)
+        is_checked = self.is_first_call_on(device) or (device.type == "cpu" and not checks_once)
         with context.using(checks_values=is_checked and context.current().checks_values, **settings):
             yield
-        if is_checked and not tracing.is_active():
+        if self.is_first_call_on(device) and not tracing.is_active():
             self._checked_on = device
+
+    def is_first_call_on(self, device: torch.device) -> bool:
+        return self._checked_on != device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FullPrecisionModule":  # type: ignore[override]
         before = dict(self.named_buffers(recurse=False))

@@ -4,8 +4,7 @@ A public function says it once, with ``using``, as one would name a precision wi
 not import torch, since the command sets a context before it does.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -34,11 +33,14 @@ _context = ContextVar("gmmct_torch", default=_DEFAULT)
 current: Callable[[], Context] = _context.get
 
 
-@contextlib.contextmanager
-def using(**changes: Any) -> Iterator[None]:
-    """Within it, these fields of the context have other values."""
-    token = _context.set(current()._replace(**changes))
-    try:
-        yield
-    finally:
-        _context.reset(token)
+class using:
+    """Within it, some fields have other values than in ``base``, which by default is the present context."""
+
+    def __init__(self, base: Context | None = None, **changes: Any) -> None:
+        self._context = (base or current())._replace(**changes) if changes else base or current()
+
+    def __enter__(self) -> None:
+        self._token = _context.set(self._context)
+
+    def __exit__(self, *_: object) -> None:
+        _context.reset(self._token)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -62,16 +62,40 @@ def may_wait_for(values: Tensor) -> bool:
     return values.is_cpu or context.current().may_wait
 
 
-def upload(values: Tensor, device: torch.device) -> Tensor:
-    """A few ``values`` from the host."""
-    return values.to(device)
+def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
+    """``values``, with the tensors among them on ``device``. They are few, and have one dimension.
+
+    An upload from ordinary memory makes the host wait, so those from the host go up as one, from pinned memory.
+    """
+    moved = list(values)
+    places = [place for place, each in enumerate(values) if isinstance(each, Tensor) and each.device != device]
+    packed = [place for place in places if values[place].is_cpu and not values[place].requires_grad]
+    if packed and device.type == "cuda":
+        if is_capturing(device):
+            raise RuntimeError(
+                "random draws come from the host, so a CUDA graph would repeat this one forever; draw outside the "
+                "graph, or use torch.compile(mode='reduce-overhead'), which leaves this call out of its graphs"
+            )
+        packed.sort(key=lambda place: -values[place].element_size())  # so that each begins at a multiple of its size
+        parts = [values[place].clone(memory_format=torch.contiguous_format).view(torch.uint8) for place in packed]
+        arrived = torch.cat(parts).pin_memory().to(device, non_blocking=True).split(list(map(len, parts)))
+        for place, part in zip(packed, arrived, strict=True):
+            moved[place] = part.view(values[place].dtype)
+    for place in places:
+        moved[place] = moved[place].to(device)
+    return moved
 
 
-def as_index(places: Sequence[int], device: torch.device) -> slice | Tensor:
-    """A slice where that serves, since it copies nothing."""
+def as_index(places: Sequence[int]) -> slice | Tensor:
+    """A slice where that serves, since it copies nothing; else a tensor on the host."""
     if list(places) == list(range(places[0], places[0] + len(places))):
         return slice(places[0], places[0] + len(places))
-    return upload(torch.tensor(places, device="cpu"), device)
+    return torch.tensor(places, device="cpu")
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether the work is being recorded as a CUDA graph."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
 def as_default(device: torch.device) -> contextlib.AbstractContextManager[object]:

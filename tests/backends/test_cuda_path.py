@@ -37,6 +37,7 @@ def test_kernels_compile_for_other_gpus(capability):
         "backward",
     }
     assert [name for name, _ in found].count("apply_lut_kernel") == 1  # for three sizes, in two layouts
+    assert dict(found)["move"]["barriers"] == 0
     for name, kernel in found:
         assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0), name
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter

@@ -7,6 +7,7 @@ is called first in a process of its own.
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import os
 import subprocess
@@ -18,6 +19,7 @@ from types import SimpleNamespace
 
 import torch
 from ptx import driver
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -45,6 +47,7 @@ _LAUNCH_NOTHING = {"empty", "empty_like", "new_empty", "empty_strided", "new_emp
 class Count:
     launches: Counter = field(default_factory=Counter)
     uploads: int = 0
+    pinned_uploads: int = 0  # They do not block, and so are no waits.
     uploaded_bytes: int = 0
     reads: int = 0
     read_bytes: int = 0
@@ -55,7 +58,7 @@ class Count:
         return self.uploads + self.reads
 
 
-_state = SimpleNamespace(count=Count(), current=0, runs_kernels=True, libraries=[])
+_state = SimpleNamespace(count=Count(), current=0, runs_kernels=True, libraries=[], graph=None, made=None)
 
 
 @contextlib.contextmanager
@@ -66,6 +69,64 @@ def counted(runs_kernels=True):
         yield _state.count
     finally:
         _state.count, _state.runs_kernels = Count(), True
+
+
+class CaptureError(RuntimeError):
+    """A rule of CUDA graphs is broken."""
+
+
+@dataclass
+class Graph:
+    """What a capture has touched, as weak references to memory."""
+
+    own: set = field(default_factory=set)  # It lies in the graph's pool, which lives as long as the graph.
+    borrowed: set = field(default_factory=set)
+
+    def replay(self):
+        gc.collect()
+        if any(memory.expired() for memory in self.borrowed):
+            raise CaptureError("the graph reads memory that has been freed")
+
+
+@contextlib.contextmanager
+def capturing():
+    """As ``torch.cuda.graph``: nothing may wait, and no upload may come from memory that the host gives up."""
+    _state.graph = Graph()
+    try:
+        with counted(runs_kernels=False) as count:
+            yield _state.graph
+    finally:
+        _state.graph = None
+    if count.waits or count.pinned_uploads:
+        raise CaptureError(f"the host took part in the capture: {count}")
+
+
+def capture_as_the_compiler(call):
+    """``mode="reduce-overhead"`` makes a first call in the graph's pool, where only its result may stay."""
+    _state.made = made = set()
+    try:
+        with counted(runs_kernels=False):
+            call()
+    finally:
+        _state.made = None
+    gc.collect()
+    if not all(memory.expired() for memory in made):
+        raise CaptureError("the first call kept memory that is no result")
+    with capturing() as graph:
+        call()
+    graph.replay()
+
+
+def _note_memory(given, results=()):
+    given, results = (
+        {StorageWeakRef(leaf.inner.untyped_storage()) for leaf in tree_leaves(each) if isinstance(leaf, OnDevice)}
+        for each in (given, results)
+    )
+    if _state.made is not None:
+        _state.made |= results - given
+    if _state.graph is not None:
+        _state.graph.borrowed |= given - _state.graph.own
+        _state.graph.own |= results - given
 
 
 class OnDevice(torch.Tensor):
@@ -133,9 +194,11 @@ def _indexed(device):
     return torch.device("cuda", _state.current if device.index is None else device.index)
 
 
-def _note_copy(source, target_device):
+def _note_copy(source, target_device, is_blocking=True):
     count = _state.count
-    if source.is_cpu and target_device.type == "cuda" and source.numel():
+    if target_device.type == "cuda" and getattr(source, "is_pinned_here", False) and not is_blocking:
+        count.pinned_uploads += 1
+    elif source.is_cpu and target_device.type == "cuda" and source.numel():
         count.uploads += 1
         count.uploaded_bytes += source.numel() * source.element_size()
     elif source.is_cuda and target_device.type == "cpu":
@@ -157,7 +220,7 @@ def _device_of_result(name, args, kwargs):
     if kwargs.get("device") is not None or name == "_to_copy":
         device = _indexed(kwargs.get("device") or args[0].device)
         if name == "_to_copy":
-            _note_copy(args[0], device)
+            _note_copy(args[0], device, not kwargs.get("non_blocking"))
         return device
 
     if name in _TAKE_HOST_INDICES and args[0].is_cuda:
@@ -200,6 +263,7 @@ def _run(function, args, kwargs):
     # A view of a normal tensor stays normal in inference mode, and a view of an inference tensor never is.
     with torch.inference_mode(args[0].is_inference()) if function.is_view else contextlib.nullcontext():
         result = tree_map(lambda leaf: OnDevice(leaf, device) if torch.is_tensor(leaf) else leaf, result)
+    _note_memory((args, kwargs), result)
     return return_and_correct_aliasing(function, args, kwargs, result) if function._schema.is_mutable else result
 
 
@@ -262,13 +326,20 @@ def _replace_queries():
         "device": device,
         "_lazy_init": lazy_init,
         "synchronize": lambda device=None: None,
-        "is_current_stream_capturing": lambda: False,
+        "is_current_stream_capturing": lambda: _state.graph is not None,
         "is_bf16_supported": lambda *args, **kwargs: True,
         "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),
         "get_device_properties": lambda device=None: card,
         "get_device_name": lambda device=None: card.name,
     }
     vars(torch.cuda).update(replacements)
+
+    def pin_memory(tensor):
+        pinned = tensor.clone()
+        pinned.is_pinned_here = True
+        return pinned
+
+    torch.Tensor.pin_memory = pin_memory
 
 
 def _hand_inner_tensors_to_triton():
@@ -283,6 +354,7 @@ def _hand_inner_tensors_to_triton():
                     f"Pointer argument on {tensor.device} cannot be accessed from Triton on cuda:{_state.current}"
                 )
         _state.count.launches[f"triton {kernel.fn.__name__}"] += 1
+        _note_memory(args)
         args = [arg.inner if isinstance(arg, OnDevice) else arg for arg in args]
         if _state.runs_kernels:
             return execute(kernel, *args, **kwargs)

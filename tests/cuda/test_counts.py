@@ -86,13 +86,77 @@ def test_functional_never_waits_for_the_device(exact):
     assert count(call).waits == 0
 
 
-def test_an_inexact_batch_takes_at_most_30_launches(example):
-    images = torch.rand(32, 3, 72, 72).cuda()
-    layer = gmmct.ColorTransfer(example, exact=False).cuda()
-    augment = gmmct.RandomColorTransfer([example, example[::-1]], p=1.0).cuda()
-    for each in (layer, augment):
-        counted = count(functools.partial(each, images))
-        assert counted.launches.total() <= 30 and counted.reads == 0, counted
+QUICK = [{"exact": False}, {"match": "grade", "exact": False}]
+
+
+@pytest.mark.parametrize("options", QUICK, ids=str)
+@pytest.mark.parametrize("p", [0.5, 1.0])
+@pytest.mark.parametrize(("shape", "most"), [((32,), 30), ((8, 4), 40), ((3, 40), 40)], ids=["stills", "clips", "long"])
+def test_an_augmented_batch_takes_few_launches(options, p, shape, most, example):
+    augment = gmmct.RandomColorTransfer([example, example[::-1]], p=p, **options).cuda()
+    images = torch.rand(*shape, 3, 72, 72).cuda()
+    params = augment.forward_parameters(images.shape) | {"batch_prob": (torch.arange(shape[0]) % 2 < 2 * p).float()}
+    counted = count(functools.partial(augment, images, params=params))
+    assert 3 < counted.launches.total() <= most and (counted.waits, counted.pinned_uploads) == (0, 1), counted
+
+
+@pytest.mark.parametrize("options", QUICK, ids=str)
+@pytest.mark.parametrize("has_examples", [True, False])
+@pytest.mark.parametrize("shape", [(9,), (5, 3)], ids=["stills", "clips"])
+def test_a_warm_augmentation_never_waits(options, has_examples, shape, example):
+    """It is left on the CPU, and has masks, normalized values, and images that it leaves alone."""
+    examples = [example, example[::-1]] if has_examples else None
+    augment = gmmct.RandomColorTransfer(examples, p=0.7, mean=0.5, std=0.25, **options)
+    images, masks = torch.rand(*shape, 3, 72, 72).cuda(), torch.rand(shape[0], 1, 72, 72).round().cuda()
+    for mask in (None, masks):
+        counted = count(functools.partial(augment, images, source_mask=mask))
+        assert (counted.waits, counted.pinned_uploads) == (0, 1), counted
+
+
+@pytest.mark.parametrize("options", [{}, {"match": "grade", "scene": "different"}, *QUICK], ids=str)
+def test_a_warm_layer_that_draws_never_waits(options, example):
+    layer = gmmct.ColorTransfer([example, example[::-1]], p=0.7, strength=(0.2, 1), **options)
+    images, masks = torch.rand(9, 3, 24, 24).cuda(), torch.rand(9, 1, 24, 24).round().cuda()
+    counted = count(lambda: layer(images, source_mask=masks))
+    assert (counted.waits, counted.pinned_uploads) == (0, 1), counted
+
+
+@pytest.mark.parametrize(("match", "learns_example", "most"), [("grade", False, 50), ("nearest", True, 1000)])
+def test_a_training_step_takes_few_launches(match, learns_example, most):
+    images, example = torch.rand(32, 3, 48, 48).cuda(), torch.rand(3, 48, 48).cuda()
+    (example if learns_example else images).requires_grad_()
+    layer = gmmct.ColorTransfer(example, match=match, exact=False)
+    counted = count(lambda: layer(images).sum().backward())
+    assert counted.launches.total() <= most and counted.waits == 0, counted
+
+
+def test_the_operators_that_graphs_may_hold_are_safe_to_capture():
+    pixels, lut = torch.rand(2, 3, 9, 9).cuda(), torch.rand(1, 5, 5, 5, 3).cuda()
+    count(lambda: None)
+    stand_in.capture_as_the_compiler(lambda: torch.ops.gmmct.apply_lut(pixels, lut, None, None, "auto"))
+    backward = functools.partial(torch.ops.gmmct.apply_lut_backward, pixels, None, [True, True])
+    stand_in.capture_as_the_compiler(lambda: backward(pixels, lut, None, None, "auto"))
+
+
+@pytest.mark.parametrize("options", QUICK, ids=str)
+def test_a_warm_layer_can_be_captured_by_hand(options, example):
+    layer, images = gmmct.ColorTransfer(example, **options), torch.rand(2, 3, 70, 71).cuda()
+    count(lambda: layer(images))
+    with stand_in.capturing() as graph:
+        layer(images)
+    with stand_in.counted(runs_kernels=False):
+        for width in range(72, 140):  # Other sizes push its constants out of their cache.
+            layer(torch.rand(1, 3, 70, width).cuda())
+    graph.replay()
+    with pytest.raises(RuntimeError, match="before the capture"), stand_in.capturing():
+        layer(torch.rand(1, 3, 70, 200).cuda())
+
+
+def test_a_draw_refuses_to_be_captured(example):
+    augment, images = gmmct.RandomColorTransfer(example, p=1), torch.rand(2, 3, 24, 24).cuda()
+    count(lambda: augment(images))
+    with pytest.raises(RuntimeError, match="repeat this one forever"), stand_in.capturing():
+        augment(images)
 
 
 def test_an_iteration_takes_two_launches():

@@ -46,3 +46,28 @@ def test_it_allows_host_scalars_and_indices_and_counts_them():
         result = (values * torch.tensor(2.0))[torch.tensor([0, 2])]
         assert (result.device, result.tolist()) == (torch.device("cuda:1"), [2, 2])
     assert (count.launches.total(), count.uploads, count.reads) == (2, 1, 1)
+
+
+def test_only_a_pinned_upload_that_does_not_block_is_no_wait():
+    with stand_in.counted() as count:
+        ones("cpu").pin_memory().to("cuda", non_blocking=True)
+        ones("cpu").pin_memory().to("cuda")
+        ones("cpu").to("cuda", non_blocking=True)
+    assert (count.pinned_uploads, count.waits) == (1, 2)
+
+
+CAPTURE_FAULTS = {
+    "a read": (lambda values, kept: values * values.sum().item(), "host took part"),
+    "an upload": (lambda values, kept: values + ones("cpu").cuda(), "host took part"),
+    "a draw": (lambda values, kept: values + torch.rand(3).pin_memory().cuda(non_blocking=True), "host took part"),
+    "a cache that is filled": (lambda values, kept: kept.append(values * 2), "kept memory"),
+    "a cache that is emptied": (lambda values, kept: values * kept.pop(), "has been freed"),
+}
+
+
+@pytest.mark.parametrize("name", CAPTURE_FAULTS)
+def test_a_planted_fault_breaks_a_capture(name):
+    values, kept, (call, words) = ones("cuda"), [ones("cuda"), ones("cuda")], CAPTURE_FAULTS[name]
+    stand_in.capture_as_the_compiler(lambda: (values * 2 + kept[0]).view(1, 3).sum())
+    with pytest.raises(stand_in.CaptureError, match=words):
+        stand_in.capture_as_the_compiler(lambda: call(values, kept))

@@ -298,3 +298,19 @@ def test_functional_is_the_papers_transfer(batch, example):
 def test_functional_names_what_is_wrong(call, words, batch):
     with pytest.raises((TypeError, ValueError), match=words):
         call(batch)
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch lacks the tag")
+@pytest.mark.parametrize(("kind", "name"), TABLES + TRANSFERS)
+def test_only_a_table_may_enter_a_cuda_graph(kind, name, make, batch):
+    """``tests/cuda`` captures that operator."""
+    found = set()
+
+    def collect(graph, inputs):
+        found.update(node.target for node in graph.graph.nodes if getattr(node.target, "namespace", "") == "gmmct")
+        return graph
+
+    with_slope(torch.compile(make(kind, name), fullgraph=True, backend=collect), batch)
+    assert found
+    for operator in found:
+        assert (torch.Tag.cudagraph_unsafe in operator.tags) != (operator is torch.ops.gmmct.apply_lut.default)

@@ -49,6 +49,21 @@ def load_three(values: tl.tensor, first: tl.tensor, step: tl.tensor, exists: tl.
 
 
 @triton.jit
+def gather(
+    values: tl.tensor, first: tl.tensor, exists: tl.tensor, other: tl.constexpr, COUNT: tl.constexpr
+) -> tl.tuple:
+    """``COUNT`` values in a row for each pixel of a tile.
+
+    They are loaded as a flat list. For scattered addresses, Triton before 3.7 would spread a group over several warps.
+    """
+    places, is_wanted = tl.reshape(first, (first.numel,)), tl.reshape(exists, (first.numel,))
+    found = ()
+    for place in tl.static_range(COUNT):
+        found += (tl.reshape(tl.load(values + (places + place), mask=is_wanted, other=other), first.shape),)  # type: ignore[assignment]
+    return found
+
+
+@triton.jit
 def squared_distance(y: tl.tuple, s: tl.tuple) -> tl.tensor:
     """The order is spelled out, because keys from two kernels are compared for equality."""
     a, b, c = y[0] - s[0], y[1] - s[1], y[2] - s[2]
@@ -78,8 +93,8 @@ def load_groups(
     source = load_three(colors, slot + 2 * LANES * group, LANES, is_pixel)
     limit = tl.load(limits + slot, mask=is_pixel, other=-1.0), tl.load(last_ties + slot, mask=is_pixel, other=0)
     walk = lists + (group * capacity + tl.arange(0, STRIDE)[:, None, None]), length, tl.max(length), source, limit
-    displacement = load_three(state, 4 * position, 1, is_pixel)
-    variance = tl.load(state + (4 * position + 3), mask=is_pixel, other=1.0)
+    displacement = gather(state, 4 * position, is_pixel, 0.0, 3)
+    variance = gather(state, 4 * position + 3, is_pixel, 1.0, 1)[0]
     log_mass = 0.0 if log_masses is None else tl.load(log_masses + slot, mask=is_pixel, other=0.0)
     return walk, (displacement, variance, log_mass), position
 
@@ -202,9 +217,10 @@ def _total(values: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def store_gaussians(state: tl.tensor, position: tl.tensor, gaussians: tl.tuple) -> None:
-    for channel in tl.static_range(3):
-        tl.store(state + (4 * position + channel), gaussians[0][channel], mask=position >= 0)
-    tl.store(state + (4 * position + 3), gaussians[1], mask=position >= 0)
+    """As a flat list, for the reason that ``gather`` gives."""
+    places, values = tl.reshape(position, (position.numel,)), gaussians[0] + (gaussians[1],)
+    for channel in tl.static_range(4):
+        tl.store(state + (4 * places + channel), tl.reshape(values[channel], places.shape), mask=places >= 0)
 
 
 @triton.jit

@@ -295,7 +295,7 @@ def move(
     image, first, copy = block_of(groups, GROUPS)
     rows, sums = rows + 4 * image * size, sums + (image * COPIES + copy) * size
     walk, gaussians, position = entries.load_groups(arrays, log_masses, image, first, sizes, GROUPS, STRIDE)
-    drift = entries.load_three(drifts, 3 * position, 1, position >= 0)
+    drift = entries.gather(drifts, 3 * position, position >= 0, 0.0, 3)
     is_one_walk = tl.load(clocks + (2 * image + 1)) == iteration
     moved = entries.m_step(walk, rows, gaussians, drift, alpha, iteration == 0, sums, is_one_walk)
     entries.store_gaussians(state, position, moved)

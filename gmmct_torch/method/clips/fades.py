@@ -10,10 +10,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ...ops import color, sampling
 from ...pictures.picture import Picture
+from ...runtime.resident import resident
 
 Frame = TypeVar("Frame")
 Kept = TypeVar("Kept")
@@ -73,8 +76,17 @@ def share_lit(frame: Picture, original: Picture | None = None) -> float:
 
 def some_frames(clips: Picture, frames: int) -> Picture:
     """Of each of a batch's clips of so many ``frames``, those that its LUT is fitted on."""
-    chosen = spread(frames, MOST_SAMPLES)
-    return clips.select([first + frame for first in range(0, len(clips), frames) for frame in chosen])
+    if frames <= MOST_SAMPLES:
+        return clips
+    index = _resident_frames(torch.int64, clips.pixels.device, len(clips), frames)
+    return clips.select(_spread_frames(len(clips), frames).tolist(), index)
+
+
+def _spread_frames(count: int, frames: int) -> np.ndarray:
+    return np.asarray(np.add.outer(np.arange(0, count, frames), spread(frames, MOST_SAMPLES))).ravel()
+
+
+_resident_frames = resident(_spread_frames)
 
 
 def spread(count: int, most: int) -> list[int]:

@@ -40,6 +40,11 @@ class Distribution(em.EMMatch):
 
     keeps = ("cells",)
 
+    @property
+    def needs_the_host(self) -> bool:
+        """With a mask, its thumbnails are taken of the box around the selected pixels."""
+        return True
+
     def prepare(self, pictures: Picture) -> Iterator[Examples]:
         size, cut = self.config.palette_size, operators.median_cut
         for part, samples in em.palette_samples(pictures, self.config):

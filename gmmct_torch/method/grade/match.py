@@ -56,6 +56,10 @@ class Grade(Match):
     def steps(self) -> int:
         return constants.ROUNDS
 
+    @property
+    def needs_the_host(self) -> bool:
+        return seeks_a_scene(self.config)
+
     def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
         if with_gradients and backend == "torch":
             return pixels * _BYTES_WITH_GRADIENTS

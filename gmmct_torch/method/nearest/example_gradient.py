@@ -42,12 +42,12 @@ def with_gradient(moves: Tensor, lab: Tensor, mass: Tensor, palettes: Tensor, co
     distances = (y - x[:, :, None]).square().sum(3)
     log_shares = _log_membership(distances.add(1e-6).sqrt(), count)
 
-    variance = torch.full_like(log_mass, config.initial_variance)
+    variance, log_weights = torch.full_like(log_mass, config.initial_variance), log_shares + log_mass
     for _ in range(config.iterations):
-        exponents = log_shares - distances / (2 * variance)
-        log_sums = scatter_logsumexp((exponents + log_mass).flatten(1), places, size)
-        log_posteriors = (exponents - log_sums.gather(1, places).view_as(exponents) + log_shares).log_softmax(2)
-        posteriors = log_posteriors.clamp(min=-60).exp()  # Less would be denormal, and slow.
+        exponents = torch.addcdiv(log_weights, distances, variance, value=-0.5)
+        log_sums = scatter_logsumexp(exponents.flatten(1), places, size).gather(1, places)
+        posteriors = (exponents - log_sums.view_as(exponents) + log_shares).softmax(2)  # A node's own mass cancels.
+        posteriors = functional.threshold(posteriors, 1e-26, 0)  # Less would turn denormal, and slow.
         x = x.lerp((posteriors[..., None] * y).sum(2), config.alpha)
         distances = (y - x[:, :, None]).square().sum(3)
         variance = (posteriors * distances).detach().sum(2, True).clamp(min=LEAST_VARIANCE)
