@@ -173,14 +173,14 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         """Draw for each image. kornia repeats a clip's draw for its frames, which then share their ``clip``."""
         count, examples, (low, high) = batch_shape[0], self.layer.count_examples(), self.strength
         draws, numbers = 1 if self.same_on_batch else count, torch.arange(count, device="cpu")
-        chance, share, pick = torch.rand(3, draws, dtype=torch.float64, device="cpu").expand(-1, count)
+        chance, share, pick = torch.rand(3, draws, dtype=torch.float64, device="cpu").expand(-1, count).unbind()
         example = (pick * examples).long() if examples else (numbers + 1 + (pick * (count - 1)).long()) % max(count, 1)
         return {
             "batch_prob": (chance < self.p).float(),
             "strength": (low + (high - low) * share).float(),
             "example": example,
             "clip": numbers,
-            "forward_input_shape": torch.stack([numbers.new_full((), size) for size in batch_shape]),
+            "forward_input_shape": _as_tensor(batch_shape),
         }
 
     def apply_transform(self, input: Tensor, params: Params, flags: Any, transform: Tensor | None = None) -> Tensor:
@@ -283,6 +283,12 @@ def _defaults_for(config: Config) -> dict[str, Any]:
     if config.local or (is_set(config, "scene") and seeks_a_scene(config)):
         return {}
     return {"exact": False} | ({} if "scene" in MATCHES[config.match].ignores else {"scene": "different"})
+
+
+def _as_tensor(shape: Sequence[int]) -> Tensor:
+    if tracing.is_active():  # The sizes may be symbols.
+        return torch.stack([torch.full((), size, dtype=torch.int64, device="cpu") for size in shape])
+    return torch.from_numpy(np.array(shape, np.int64))
 
 
 def _first_frames(wanted: Tensor, clips: Tensor) -> Tensor:

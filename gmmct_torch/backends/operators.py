@@ -83,6 +83,29 @@ def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor |
     return chunks.map_pieces(convert, pixels, dtype)
 
 
+# Rare colors
+
+
+@operator(lambda rgb, side, shuffle: Result((len(rgb), side**3), torch.int32))
+def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
+    """For each box of an RGB grid, the place of the first of the rows ``(B, N, 3)`` in it, or else ``N``.
+
+    ``side`` is a power of two. The boxes' numbers are multiplied by the odd ``shuffle``, which reorders them.
+    """
+    red, green, blue = (color.to_unit(rgb, torch.float32) * (side - 0.01)).int().unbind(2)
+    boxes = (red.add(green, alpha=side).add_(blue, alpha=side**2) * shuffle & side**3 - 1).long()
+    places = torch.arange(rgb.shape[1], device=rgb.device, dtype=torch.int32).expand_as(boxes)
+    return places.new_full((len(rgb), side**3), rgb.shape[1]).scatter_reduce_(1, boxes, places, "amin")
+
+
+@operator(lambda points, others: Result(points.shape[:2], points.dtype))
+def least_distances(points: Tensor, others: Tensor) -> Tensor:
+    """The squared distance from each of the rows ``points`` to the nearest of ``others``, a cache's worth at a time."""
+    rows, offsets = max(1, chunks.budget(points.device) // others[..., 0].numel()), others.square().sum(2)[:, None]
+    least = [torch.baddbmm(offsets, part, others.mT, alpha=-2).amin(2) for part in points.split(rows, 1)]
+    return (least[0] if len(least) == 1 else torch.cat(least, 1)) + points.square().sum(2)
+
+
 # The EM on a LUT's nodes
 
 

@@ -16,7 +16,8 @@ def is_recording() -> bool:
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or any(torch._C._get_dispatch_mode(key) is not None for key in (_MODES.FAKE, _MODES.PROXY))
+        or torch._C._get_dispatch_mode(_MODES.FAKE) is not None
+        or torch._C._get_dispatch_mode(_MODES.PROXY) is not None
     )
 
 

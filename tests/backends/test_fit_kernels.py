@@ -187,3 +187,10 @@ def test_fit_cells(backend, strengths):
     targets[2, :, 0] += 3  # nearly the source's own colors
     ours, plain = both(backend, quick.fit_cells, sources.float(), targets.float(), strengths)
     torch.testing.assert_close(ours, plain, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float64])
+def test_the_search_for_rare_colors_is_exact(backend, dtype):
+    rgb = color.from_unit(torch.rand(2, 5000, 3), dtype)
+    assert torch.equal(*both(backend, "first_in_boxes", rgb, 32, 20251))
+    assert torch.equal(*both(backend, "least_distances", *torch.randint(-99, 255, (2, 2, 37, 3)).float()))

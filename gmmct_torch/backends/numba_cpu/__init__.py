@@ -9,6 +9,7 @@ from .median_cut import median_cut
 from .mixture import Mixture
 from .nodes import count_at_nodes, lut_of_moves, move_colors
 from .quick_grade import cut_cells, fit_cells
+from .rare_colors import first_in_boxes, least_distances
 from .sinkhorn import transport
 
 __all__ = [
@@ -18,8 +19,10 @@ __all__ = [
     "apply_lut_backward",
     "count_at_nodes",
     "cut_cells",
+    "first_in_boxes",
     "fit_cells",
     "hold_colors",
+    "least_distances",
     "lut_of_moves",
     "median_cut",
     "move_colors",

@@ -29,7 +29,8 @@ class Strided(NamedTuple):
 
 
 def floats(tensor: Tensor) -> Floats:
-    return tensor.detach().float().contiguous().numpy()
+    values = tensor if tensor.dtype in NATIVE_DTYPES else tensor.float()
+    return np.ascontiguousarray(values.numpy(force=True), np.float32)
 
 
 def planes_of(rows: Tensor, padding: float = 0.0) -> Floats:

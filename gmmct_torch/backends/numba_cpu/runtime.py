@@ -127,6 +127,8 @@ if hasattr(os, "register_at_fork"):
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Call ``function`` on every item, on ``torch.get_num_threads()`` threads, this one included."""
+    if len(items) == 1:
+        return [function(items[0])]
     results: list[Any] = [None] * len(items)
     pending = iter(range(len(items)))
 

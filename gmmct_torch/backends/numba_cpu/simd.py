@@ -164,6 +164,10 @@ if_above = _lanewise(lambda builder, a, b, x, y: builder.select(builder.fcmp_ord
 fourth_channel = _lanewise(lambda builder, a: shuffle(builder, a, a, [i | 3 for i in range(LANES)]))
 """Each four-channel pixel's last channel in all four of its lanes."""
 swap_pixels = _lanewise(lambda builder, a: shuffle(builder, a, a, [i ^ 4 for i in range(LANES)]))
+pair_sums = _lanewise(
+    lambda builder, a, b: builder.fadd(*(shuffle(builder, a, b, range(odd, 2 * LANES, 2)) for odd in (0, 1)))
+)
+"""The sums of each two neighboring lanes: first those of ``a``, and then those of ``b``."""
 floor = _lanewise(lambda builder, a: _call(builder, "floor", a))
 _from_bits = _lanewise(lambda builder, a: builder.bitcast(builder.fptosi(a, _INTS), FLOATS))
 _scale = _lanewise(_add_to_exponent)

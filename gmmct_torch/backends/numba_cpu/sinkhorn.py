@@ -26,6 +26,7 @@ from .simd import (
     log2,
     maximum,
     minimum,
+    pair_sums,
     splat,
     squared_norm,
     total,
@@ -35,6 +36,8 @@ _LOG2_E = math.log2(math.e)
 _LEAST_PEAK = sinkhorn.LEAST_EXPONENT[torch.float64] * _LOG2_E
 _MOST_OCTAVES = 24.0
 """Beyond this a scaling is absorbed, long before it could lift what ``exp2`` has floored into a sum."""
+_CACHED_VALUES = 4096
+"""Half of a core's first cache."""
 _NEVER = -1e30
 _FAR = 1e4
 """Where the padding lies: so far that it takes no mass."""
@@ -61,28 +64,34 @@ def _exp2(x: Vector) -> Vector:
     return exact_exp2(minimum(maximum(x, LEAST_EXPONENT), -LEAST_EXPONENT))
 
 
-@inline
+@part
 def _fill_log_kernel(
     colors: Floats, count: int, targets: Floats, sharpness: float, logs: Floats, peaks: Floats
 ) -> None:
     """The logarithm of each row's softmax, and its peak in each column."""
-    width = targets.shape[1]
+    width, tops, sums = targets.shape[1], np.zeros(colors.shape[1], np.float32), np.zeros(colors.shape[1], np.float32)
     for j in range(0, width, LANES):
         store(peaks, j, splat(_NEVER))
+    # Each stage has its own loop, since a core overlaps the rows of a short one.
     for i in range(count):
-        row, highest, row_sum = i * width, splat(_NEVER), splat(0.0)
+        x, highest = (at(colors, i), at(colors, len(sums) + i), at(colors, 2 * len(sums) + i)), splat(_NEVER)
         for j in range(0, width, LANES):
             y = load_color(targets, j, width)
-            exponent = -sharpness * squared_norm(y[0] - colors[0, i], y[1] - colors[1, i], y[2] - colors[2, i])
-            store(logs, row + j, exponent)
+            exponent = -sharpness * squared_norm(y[0] - x[0], y[1] - x[1], y[2] - x[2])
+            store(logs, i * width + j, exponent)
             highest = maximum(highest, exponent)
-        top = largest(highest)
+        tops[i] = largest(highest)
+    for i in range(count):
+        row_sum = splat(0.0)
         for j in range(0, width, LANES):
-            row_sum += exp2(load(logs, row + j) - top)
-        log_sum = log2(splat(total(row_sum))) + top
+            row_sum += exp2(load(logs, i * width + j) - at(tops, i))
+        sums[i] = total(row_sum)
+    for i in range(0, count, LANES):
+        store(sums, i, log2(load(sums, i)) + load(tops, i))
+    for i in range(count):
         for j in range(0, width, LANES):
-            exponent = load(logs, row + j) - log_sum
-            store(logs, row + j, exponent)
+            exponent = load(logs, i * width + j) - at(sums, i)
+            store(logs, i * width + j, exponent)
             store(peaks, j, maximum(load(peaks, j), exponent))
 
 
@@ -113,30 +122,41 @@ def _absorb(log_rows: Floats, count: int, floor: float, logs: Floats, peaks: Flo
 
 
 @inline
-def _row_sums(plan: Floats, first: int, columns: Floats, sums: Floats) -> Vector:
-    """What a vector's worth of rows send, from the ``first`` on. Four at a time, so that no sum waits for itself."""
+def _four_rows(plan: Floats, first: int, columns: Floats) -> Vector:
+    """What they send, each in a quarter of the lanes. They go together, so that no sum waits for itself."""
     width = len(columns)
-    for i in range(0, LANES, 4):
-        a = b = c = d = splat(0.0)
-        for j in range(0, width, LANES):
-            place, scaling = (first + i) * width + j, load(columns, j)
-            a += scaling * load(plan, place)
-            b += scaling * load(plan, place + width)
-            c += scaling * load(plan, place + 2 * width)
-            d += scaling * load(plan, place + 3 * width)
-        sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = total(a), total(b), total(c), total(d)
-    return load(sums, 0)
+    a = b = c = d = splat(0.0)
+    for j in range(0, width, LANES):
+        place, scaling = first * width + j, load(columns, j)
+        a += scaling * load(plan, place)
+        b += scaling * load(plan, place + width)
+        c += scaling * load(plan, place + 2 * width)
+        d += scaling * load(plan, place + 3 * width)
+    return pair_sums(pair_sums(a, b), pair_sums(c, d))
 
 
 @inline
-def _add_rows(plan: Floats, first: int, scalings: Floats, arriving: Floats) -> None:
-    """Add the same rows, each times its scaling, to what arrives in each column."""
+def _row_sums(plan: Floats, first: int, columns: Floats) -> Vector:
+    """What a vector's worth of rows send, from the ``first`` on."""
+    sums = pair_sums(_four_rows(plan, first, columns), _four_rows(plan, first + 4, columns))
+    if LANES == 8:
+        return sums
+    return pair_sums(sums, pair_sums(_four_rows(plan, first + 8, columns), _four_rows(plan, first + 12, columns)))
+
+
+@inline
+def _add_rows(plan: Floats, first: int, last: int, scalings: Floats, arriving: Floats) -> None:
+    """Add these rows, each times its scaling, to what arrives in each column."""
     width = len(arriving)
     for j in range(0, width, LANES):
-        arrived = load(arriving, j)
-        for i in range(LANES):
-            arrived += at(scalings, i) * load(plan, (first + i) * width + j)
-        store(arriving, j, arrived)
+        a = b = c = d = splat(0.0)
+        for i in range(first, last, 4):
+            place = i * width + j
+            a += at(scalings, i) * load(plan, place)
+            b += at(scalings, i + 1) * load(plan, place + width)
+            c += at(scalings, i + 2) * load(plan, place + 2 * width)
+            d += at(scalings, i + 3) * load(plan, place + 3 * width)
+        store(arriving, j, load(arriving, j) + (a + b) + (c + d))
 
 
 @inline
@@ -176,7 +196,8 @@ def barycenters(
     columns, arriving = aligned(np.empty(width + LANES, np.float32)), aligned(np.zeros(width + LANES, np.float32))
     peaks, peaks_before = np.empty(width, np.float32), np.empty(width, np.float32)
     log_wanted, log_columns = np.empty(width, np.float32), np.empty(width, np.float32)
-    log_rows, scratch = np.zeros(height, np.float32), np.empty(LANES, np.float32)
+    log_rows, rows = np.zeros(height, np.float32), np.empty(height, np.float32)
+    run = LANES * max(1, _CACHED_VALUES // (LANES * width))
 
     _fill_log_kernel(colors, count, targets, sharpness, logs, peaks)
     _fill_kernel(logs, count, peaks, plan)
@@ -190,13 +211,18 @@ def barycenters(
         step = 1.0 if iteration < _PLAIN_ITERATIONS else _OVERSHOOT
         _scale_columns(targets, log_columns, columns)
         octaves = splat(0.0)
-        for i in range(0, height, LANES):  # These rows serve both halves of the iteration while they are in the cache.
-            log_sent = _unless_padding(colors, i, log2(_row_sums(plan, i, columns, scratch)), 0.0)
-            log_row = (1 - step) * load(log_rows, i) - step * log_sent
-            store(log_rows, i, log_row)
-            store(scratch, 0, _exp2(log_row))
-            _add_rows(plan, i, scratch, arriving)
-            octaves = maximum(octaves, maximum(log_row, 0.0 - log_row))
+        for first in range(
+            0, height, run
+        ):  # These rows serve both halves of the iteration while they are in the cache.
+            last = min(first + run, height)
+            for i in range(first, last, LANES):
+                store(rows, i, _row_sums(plan, i, columns))
+            for i in range(first, last, LANES):
+                log_row = (1 - step) * load(log_rows, i) - step * _unless_padding(colors, i, log2(load(rows, i)), 0.0)
+                store(log_rows, i, log_row)
+                store(rows, i, _exp2(log_row))
+                octaves = maximum(octaves, maximum(log_row, 0.0 - log_row))
+            _add_rows(plan, first, last, rows, arriving)
         for j in range(0, width, LANES):
             excess = power * log2(load(arriving, j)) - load(log_wanted, j)
             store(log_columns, j, (1 - step) * load(log_columns, j) - step * excess)

@@ -10,10 +10,10 @@ Distances are taken between whole numbers below 256, whose products are exact in
 import torch
 from torch import Tensor
 
+from ...backends import operators
 from ...ops import color, palette
 from ...ops.sampling import sample_colors, sample_pixels, take
 from ...pictures.picture import Picture
-from ...runtime import chunks
 from . import constants
 
 
@@ -39,7 +39,7 @@ def rare_colors(example: Picture, common: Tensor) -> Tensor:
         return common[:, :0]
     candidates = _candidates(example)
     points = _rounded(2 * color.unscaled(candidates))
-    gaps = _least_distances(points, _rounded(2 * color.unscaled(common)))
+    gaps = operators.least_distances(points, _rounded(2 * color.unscaled(common)))
     picks = []
     for _ in range(constants.RARE_ROUNDS):
         # Among the farthest candidates, each counts only as far as it lies from all before it.
@@ -48,7 +48,7 @@ def rare_colors(example: Picture, common: Tensor) -> Tensor:
         later = torch.full((near.shape[1],) * 2, torch.inf, dtype=near.dtype, device=near.device).triu_()
         worth = _squared_distances(near, near).add_(later).amin(2).minimum(gaps.gather(1, listed))
         picks.append(listed.gather(1, _largest(worth, each_round)))
-        gaps = gaps.minimum(_least_distances(points, take(points, picks[-1])))
+        gaps = gaps.minimum(operators.least_distances(points, take(points, picks[-1])))
     return take(candidates, torch.cat(picks, 1))
 
 
@@ -56,9 +56,9 @@ def admit(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
     """Each image's palette: the common colors, and the rare ones that its ``source`` has too, and as rarely."""
     samples = sample_colors(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES)
     points, targets = _rounded(color.rows_to_lab(samples)), _rounded(rare)
-    reach = constants.CAPTURE_REACH**2 * _least_distances(points, _rounded(common))[..., None]
+    reach = constants.CAPTURE_REACH**2 * operators.least_distances(points, _rounded(common))[..., None]
     is_rare = (_squared_distances(points, targets) < reach).sum(1) <= constants.MOST_CAPTURED
-    is_there = _least_distances(targets, _rounded(_candidates(source))) <= constants.NEAR**2
+    is_there = operators.least_distances(targets, _rounded(_candidates(source))) <= constants.NEAR**2
     return torch.cat([common, torch.where((is_rare & is_there)[..., None], rare, constants.FAR_AWAY)], 1)
 
 
@@ -66,13 +66,8 @@ def _candidates(picture: Picture) -> Tensor:
     """One color from each occupied box of the grid, in an order that jumps about."""
     count, side = min(picture.pixels[0, 0].numel(), constants.RARE_SEARCH), constants.RARE_GRID
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
-    red, green, blue = (color.to_unit(pixels.detach(), torch.float32) * (side - 0.01)).int().unbind(2)
-    box_numbers = red.add(green, alpha=side).add_(blue, alpha=side**2)
-    boxes = (box_numbers * constants.RARE_SHUFFLE & side**3 - 1).long()
-
-    # Each box's first pixel. An empty box keeps ``count``, which sorts it last and then stands for pixel 0.
-    places = torch.arange(count, device=boxes.device, dtype=torch.int32).expand_as(boxes)
-    firsts = places.new_full((len(boxes), side**3), count).scatter_reduce_(1, boxes, places, "amin")
+    # An empty box has the place ``count``, which sorts it last and then stands for pixel 0.
+    firsts = operators.first_in_boxes(pixels.detach(), side, constants.RARE_SHUFFLE)
     occupied = (firsts == count).byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
     chosen_places = firsts.gather(1, occupied).long() % count
     chosen = color.rearrange(lambda rows: take(rows, chosen_places), pixels)
@@ -85,13 +80,6 @@ def _rounded(colors: Tensor) -> Tensor:
 
 def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return torch.baddbmm(b.square().sum(2)[:, None], a, b.mT, alpha=-2).add_(a.square().sum(2, keepdim=True))
-
-
-def _least_distances(a: Tensor, b: Tensor) -> Tensor:
-    """The squared distance from each of ``a`` to the nearest of ``b``, a cache's worth at a time."""
-    rows, offsets = max(1, chunks.budget(a.device) // b[..., 0].numel()), b.square().sum(2)[:, None]
-    least = [torch.baddbmm(offsets, part, b.mT, alpha=-2).amin(2) for part in a.split(rows, 1)]
-    return (least[0] if len(least) == 1 else torch.cat(least, 1)) + a.square().sum(2)
 
 
 def _largest(values: Tensor, count: int) -> Tensor:
