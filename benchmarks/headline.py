@@ -1,11 +1,19 @@
-"""The headline ratios for every device present, within five minutes, on photographs that come with the libraries."""
+"""Us against what one would pick instead, on every device present, with photographs that come with the libraries.
 
+It prints Markdown, which can be pasted into a report as it is.
+"""
+
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
+import torch
+from kornia.augmentation import ColorJiggle
 from matplotlib.figure import Figure
 
-from . import report
+import gmmct_torch as gmmct
+
+from . import peers, report
 from .report import Row
 from .sections import training
 from .sections.setting import Setting
@@ -13,33 +21,69 @@ from .timing import Runner, fastest_runners, timed
 
 _REPEATS = 5
 
+Calls = Mapping[str, Callable[[], object]]
 
-def _against_numpy(setting: Setting) -> list[Row]:
-    pair, rows = setting.pairs[0], []
-    reference, _ = timed(partial(Runner("reference").transfer, pair.source, pair.example))
-    for runner in fastest_runners():
-        call = partial(runner.transfer, runner.place(pair.source), runner.place(pair.example))
-        times = setting.compare({"the paper": call, "the paper with exact=False": partial(call, exact=False)})
-        rows += [_row(job, str(runner), "the NumPy reference", reference / each) for job, each in times.items()]
+
+def _row(job: str, runner: str, seconds: float, rival: str, their_seconds: float) -> Row:
+    times = {"ms": 1e3 * seconds, "against": rival, "its ms": 1e3 * their_seconds}
+    return {"job": job, "runner": runner, **times, "times as fast": their_seconds / seconds}
+
+
+def _race(setting: Setting, runner: Runner, ours: Calls, rival: str, theirs: Callable[[], object]) -> list[Row]:
+    """A row for each of ``ours``. On a GPU it also has both peaks of memory."""
+    times, rows = setting.compare({**ours, rival: theirs}), []
+    for job, call in ours.items():
+        rows.append(_row(job, str(runner), times[job], rival, times[rival]))
+        if runner.device != "cpu":
+            rows[-1] |= {"peak MB": _peak_of(call, runner.device), "its peak MB": _peak_of(theirs, runner.device)}
     return rows
 
 
-def _in_training(setting: Setting) -> list[Row]:
-    rows = [
-        _row("augmenting a batch", row["runner"], "kornia's ColorJiggle", row["times faster"])
-        for row in training.augmentation(setting)
-        if row["layer"] == "nearest"
-    ]
-    (worker,) = training.worker(setting)
-    rows.append(_row("augmenting one image", "one CPU thread", "match_histograms", 1 / worker["ratio"]))
-    return rows + [
-        _row(f"forward and backward, {row['layer']}", row["runner"], "forward alone", 1 / row["ratio"])
-        for row in training.gradients(setting)
+def _peak_of(call: Callable[[], object], device: str) -> float:
+    """In megabytes, above what is in use before the call."""
+    torch.cuda.reset_peak_memory_stats(device)
+    before = torch.cuda.memory_allocated(device)
+    call()
+    return (torch.cuda.max_memory_allocated(device) - before) / 1e6
+
+
+def _one_photograph(setting: Setting, runner: Runner, reference_seconds: float) -> list[Row]:
+    source, example = runner.place(setting.pairs[0].source), runner.place(setting.pairs[0].example)
+    transfer = partial(runner.transfer, source, example)
+    ours = {
+        "one photograph, the paper": transfer,
+        "one photograph, nearest with exact=False": partial(transfer, exact=False),
+        "one photograph, the quick grade": partial(transfer, match="grade", exact=False),
+    }
+    rows = _race(
+        setting, runner, ours, "Reinhard in kornia", lambda: peers.reinhard(source[None] / 255, example[None] / 255)
+    )
+    return [_row(rows[0]["job"], str(runner), rows[0]["ms"] / 1e3, "the NumPy reference", reference_seconds), *rows]
+
+
+def _a_batch(setting: Setting, runner: Runner) -> list[Row]:
+    batch, examples = training.batch_of(setting, runner), [pair.example for pair in setting.pairs]
+    step = partial(training.forward_and_backward, batch=batch, weights=torch.randn_like(batch))
+    augmenting, learning = {}, {}
+    for match in ("grade", "nearest"):
+        augment = gmmct.RandomColorTransfer(examples, p=1.0, match=match).to(runner.device)
+        augmenting[f"augmenting a batch, {match}"] = partial(augment, batch)
+        layer = gmmct.ColorTransfer(batch[0], match=match, exact=False)
+        learning[f"forward and backward, {match}"] = partial(step, layer)
+    jiggle, reinhard = ColorJiggle(0.2, 0.2, 0.2, 0.1, p=1.0), partial(peers.reinhard, examples=batch[:1])
+    return [
+        *_race(setting, runner, augmenting, "kornia's ColorJiggle", partial(jiggle, batch)),
+        *_race(setting, runner, learning, "Reinhard in kornia", partial(step, reinhard)),
     ]
 
 
-def _row(job: str, runner: str, rival: str, ratio: float) -> Row:
-    return {"job": job, "runner": runner, "against": rival, "times as fast": ratio}
+def _in_a_worker(setting: Setting) -> list[Row]:
+    seconds = {row["augmentation"]: row["ms"] / 1e3 for row in training.worker(setting)}
+    return [
+        _row(f"augmenting one image, {match}", "one thread", seconds[match], f"albumentations' {rival}", seconds[rival])
+        for rival in ("HistogramMatching", "ColorJitter")
+        for match in ("grade", "nearest")
+    ]
 
 
 def plot(rows: list[Row], path: Path) -> None:
@@ -60,7 +104,13 @@ def main() -> None:
     flags.add_argument("--scale", type=float, default=1.0, help="a factor on the size of the batch")
     arguments = flags.parse_args()
     setting = Setting(report.start(flags, arguments), _REPEATS, arguments.scale)
-    rows = _against_numpy(setting) + _in_training(setting)
+    reference_seconds, _ = timed(
+        partial(Runner("reference").transfer, setting.pairs[0].source, setting.pairs[0].example)
+    )
+    rows = []
+    for runner in fastest_runners():
+        rows += _one_photograph(setting, runner, reference_seconds) + _a_batch(setting, runner)
+    rows += _in_a_worker(setting)
     report.print_table("Headline ratios", rows)
     report.write_json(arguments.output / "headline.json", {"headline": rows})
     plot(rows, arguments.output / "headline.png")

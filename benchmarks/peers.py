@@ -1,13 +1,18 @@
 """Other color transfer methods, each through its own package where it has one. Images are 8-bit RGB."""
 
 import importlib.util
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import torch
+from kornia.color import lab_to_rgb, rgb_to_lab
 from PIL import Image
 from scipy.spatial import KDTree
+from torch import Tensor
 
 Method = Callable[..., np.ndarray]
 
@@ -30,6 +35,25 @@ def _color_matcher(method: str, source: np.ndarray, example: np.ndarray) -> np.n
     if method == "reinhard":  # It lifts black to 1 / 255 before taking logarithms, which needs floats.
         return _to_bytes(255 * ColorMatcher().transfer(src=source / 255, ref=example / 255, method=method))
     return _to_bytes(ColorMatcher().transfer(src=source.copy(), ref=example.copy(), method=method))
+
+
+def albumentations() -> Any:
+    """The package, kept from asking the internet for a newer version of itself."""
+    os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
+    return importlib.import_module("albumentations")
+
+
+def _histogram_matching(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    matching = albumentations().HistogramMatching(blend_ratio=(1, 1), p=1)
+    return np.asarray(matching(image=source, hm_metadata=[example])["image"])
+
+
+def reinhard(images: Tensor, examples: Tensor) -> Tensor:
+    """The five lines that people write in torch: the mean and deviation of each channel in Lab, for float batches."""
+    ours, theirs = rgb_to_lab(images), rgb_to_lab(examples)
+    our_spread, our_mean = torch.std_mean(ours, (2, 3), keepdim=True)
+    their_spread, their_mean = torch.std_mean(theirs, (2, 3), keepdim=True)
+    return lab_to_rgb((ours - our_mean) * (their_spread / (our_spread + 1e-4)) + their_mean)
 
 
 def _idt(regrain: bool, source: np.ndarray, example: np.ndarray) -> np.ndarray:
@@ -99,6 +123,7 @@ def wavelet_fix(source: np.ndarray, example: np.ndarray) -> np.ndarray:
 
 PEERS = {
     "Reinhard": Peer(partial(_color_matcher, "reinhard"), ("color_matcher",)),
+    "histogram matching": Peer(_histogram_matching, ("albumentations",)),
     "Xiao": Peer(_xiao),
     "MKL": Peer(partial(_color_matcher, "mkl"), ("color_matcher",)),
     "hm-mkl-hm": Peer(partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),

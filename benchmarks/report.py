@@ -1,6 +1,7 @@
 """What the benchmarks share: their common flags, tables, and a description of the machine."""
 
 import argparse
+import importlib.util
 import json
 import platform
 from collections.abc import Mapping, Sequence
@@ -44,10 +45,21 @@ def machine() -> Row:
         "cpu": llvmlite.binding.get_host_cpu_name(),
         "vectors": next((name for name in ("avx512f", "avx2", "neon", "sse2") if features.get(name)), "other"),
         "threads": torch.get_num_threads(),
-        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
+        "gpus": [_card(index) for index in range(torch.cuda.device_count())],
+        **({"cuda": torch.version.cuda, "triton": _triton()} if torch.cuda.is_available() else {}),
         "python": platform.python_version(),
         **{package: version(package) for package in ("torch", "numba", "numpy")},
     }
+
+
+def _card(index: int) -> str:
+    card = torch.cuda.get_device_properties(index)
+    return f"cuda:{index} is {card.name} (sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GiB)"
+
+
+def _triton() -> str | None:
+    """Its package has several names."""
+    return importlib.import_module("triton").__version__ if importlib.util.find_spec("triton") else None
 
 
 def means(rows: list[Row], *keys: str) -> list[Row]:

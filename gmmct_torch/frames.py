@@ -283,6 +283,9 @@ def _check_mode(config: Config, follow: bool, paired: bool) -> None:
     if (follow or paired) and config.match != "grade":
         mode = "follow" if follow else "paired"
         raise ValueError(f"{mode}=True needs match='grade', which finds the same scene again; got {config.match!r}")
+    if (follow or paired) and not config.exact:
+        mode = "follow" if follow else "paired"
+        raise ValueError(f"{mode}=True needs a shared scene, which the quick grade (exact=False) does not look for")
     if config.semantic and paired:
         raise ValueError("paired=True matches each frame point by point, and has no use for semantic=True")
     if not paired:

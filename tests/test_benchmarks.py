@@ -4,6 +4,7 @@ import json
 import sys
 
 import numpy as np
+import pytest
 
 from benchmarks import clips, headline, quality, speed, truth
 from benchmarks.glow import glow
@@ -28,7 +29,9 @@ def test_headline(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["headline", "--side=40", "--scale=0.001", f"--output={tmp_path}"])
     headline.main()
     rows = json.loads((tmp_path / "headline.json").read_text())["headline"]
-    assert {"the NumPy reference", "kornia's ColorJiggle", "forward alone"} <= {row["against"] for row in rows}
+    rivals = "the NumPy reference", "Reinhard in kornia", "kornia's ColorJiggle", "albumentations' HistogramMatching"
+    assert set(rivals) <= {row["against"] for row in rows}
+    assert all(row["times as fast"] == pytest.approx(row["its ms"] / row["ms"]) for row in rows)
     assert (tmp_path / "headline.png").exists()
 
 

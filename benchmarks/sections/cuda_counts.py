@@ -24,6 +24,7 @@ _MATCHES: dict[str, dict[str, Any]] = {
     "nearest": {},
     "nearest, exact=False": {"exact": False},
     "distribution": {"match": "distribution"},
+    "grade, exact=False": {"match": "grade", "exact": False},
     "grade, different scenes": {"match": "grade", "scene": "different"},
 }
 
@@ -46,8 +47,8 @@ def _count_all(scale: float) -> list[Row]:
         for _ in range(2):
             with stand_in.counted(runs_kernels=False) as count:
                 call(*images)
-        batch, _, height, width = images[0].shape
-        figures = {"launches": count.launches.total(), "uploads": count.uploads, "reads": count.reads}
+        batch, (height, width) = images[0][..., 0, 0, 0].numel(), images[0].shape[-2:]
+        figures = {"launches": count.launches.total(), "pinned uploads": count.pinned_uploads}
         return {"call": name, "input": f"{batch} of {width}x{height}", **figures, "waits": count.waits}
 
     pairs = load_pairs(None)
@@ -59,8 +60,23 @@ def _count_all(scale: float) -> list[Row]:
         rows += [row(name, call, small[:size], small[16 : 16 + size]) for size in (1, 16)]
         rows.append(row(name, call, frame, small[:1]))
     rows.append(row("grade, looking for a scene", partial(gmmct.transfer, match="grade"), small[:1], small[1:2]))
-    layer = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0).cuda()
-    rows.append(row("RandomColorTransfer", layer, small))
+    floats = small / 255
+
+    def step(layer: torch.nn.Module, batch: torch.Tensor) -> None:
+        layer(batch).sum().backward()
+
+    for match in ("grade", "nearest"):
+        augment = gmmct.RandomColorTransfer(small[:4].cpu(), match=match)
+        rows.append(row(f"RandomColorTransfer, {match}", augment, floats))
+        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match)
+        rows.append(row(f"RandomColorTransfer, {match}, 8 clips", augment, floats.unflatten(0, (8, 4))))
+        rows.append(row(f"RandomColorTransfer, {match}, no examples", gmmct.RandomColorTransfer(match=match), floats))
+        fixed, learned = (
+            partial(step, gmmct.ColorTransfer(floats[0].clone().requires_grad_(learns), match=match, exact=False))
+            for learns in (False, True)
+        )
+        rows.append(row(f"forward and backward, {match}", fixed, floats.clone().requires_grad_()))
+        rows.append(row(f"forward and backward, {match}, a learned example", learned, floats))
     rows.append(row("ColorTransfer", gmmct.ColorTransfer(small[0].cpu()).cuda(), small))
     look = gmmct.fit_look(small[0].cpu(), small[1].cpu(), match="grade").cuda()
     return [*rows, row("a look's table", look, frame)]

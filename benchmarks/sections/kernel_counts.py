@@ -22,6 +22,8 @@ _ROOT = Path(__file__).parents[2]
 _ITERATIONS = 16
 """Enough for the denominators to be predicted, so that the last iteration is like all later ones."""
 _LOOP = "prepare", "move", "sum_up"
+_SOLVER_WARPS = 8
+"""They run side by side. Each branch that one of them takes ends a step that the next must wait for."""
 
 
 def counts(setting: Setting) -> list[Row]:
@@ -59,10 +61,14 @@ def _count_all(source: np.ndarray, example: np.ndarray) -> list[Row]:
     loop = [each for each in paper if each.kernel in _LOOP]
     last = loop[1 + [place for place, each in enumerate(loop) if each.kernel == "move"][-2] :]
     busiest = float(loop[-1].atomics.max() / loop[-1].atomics.sum())
+    inexact = launches_of(exact=False)
+    (solve,) = (each for each in inexact if each.kernel == "solve")
+    branches = sum(runs for opcode, runs in solve.instructions.items() if opcode.startswith("bra"))
     return [
         row("the paper, once for a call", [each for each in paper if each.kernel not in _LOOP]),
         row("the paper, a late iteration", last) | {"the busiest line's share of atomics": busiest},
-        row("the paper with exact=False", launches_of(exact=False)),
+        row("the paper with exact=False", inexact) | {"dependent steps in solve": branches // _SOLVER_WARPS},
+        row("the quick grade", launches_of(match="grade", exact=False)),
         row("a grade", launches_of(match="grade", scene="different")),
         row("distribution, one iteration", launches_of(match="distribution", iterations=1)),
     ]

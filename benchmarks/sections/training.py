@@ -1,29 +1,31 @@
 """In a training loop: against color jitter and histogram matching, the cost of gradients, and their truth."""
 
+import contextlib
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import cv2
 import numpy as np
 import torch
 from kornia.augmentation import ColorJiggle
 from skimage.color import rgb2lab
-from skimage.exposure import match_histograms
 from torch import Tensor
 
 import gmmct_torch as gmmct
+from gmmct_torch.config import MATCHES
 
-from .. import slopes
+from .. import peers, slopes
 from ..pairs import crops
 from ..report import Row
 from ..timing import Runner, fastest_runners
 from .setting import Setting
 
 _SIDE, _BATCH = 224, 32
-_EM_MATCHES = "nearest", "distribution"
+_IMAGES_IN_A_ROW = 16
 
 
-def _batch(setting: Setting, runner: Runner) -> Tensor:
+def batch_of(setting: Setting, runner: Runner) -> Tensor:
     images = crops(setting.pairs, max(2, round(_BATCH * setting.scale)), _SIDE)
     return runner.place(np.stack(images)).contiguous() / 255  # type: ignore[no-any-return]
 
@@ -32,7 +34,7 @@ def augmentation(setting: Setting) -> list[Row]:
     """RandomColorTransfer(p=1) on 32 images of 224x224, against kornia's ColorJiggle"""
     rows = []
     for runner in fastest_runners():
-        batch, examples = _batch(setting, runner), [pair.example for pair in setting.pairs]
+        batch, examples = batch_of(setting, runner), [pair.example for pair in setting.pairs]
         layers: dict[str, torch.nn.Module] = {"ColorJiggle": ColorJiggle(0.2, 0.2, 0.2, 0.1, p=1.0)}
         layers["nearest"] = gmmct.RandomColorTransfer(examples, p=1.0)
         layers["nearest, no examples"] = gmmct.RandomColorTransfer(p=1.0)
@@ -46,36 +48,61 @@ def augmentation(setting: Setting) -> list[Row]:
     return rows
 
 
-def worker(setting: Setting) -> list[Row]:
-    """One 8-bit image of 224x224 on one thread, against scikit-image's match_histograms"""
-    image, example = crops(setting.pairs[:1], 1, _SIDE)[0], crops(setting.pairs[-1:], 1, _SIDE)[0]
-    layer, pixels = gmmct.RandomColorTransfer(example, p=1.0), Runner("numba").place(image)
-    calls = {"ours": partial(layer, pixels), "theirs": partial(match_histograms, image, example, channel_axis=2)}
-    threads = torch.get_num_threads()
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """As in a DataLoader's worker."""
+    ours, theirs = torch.get_num_threads(), cv2.getNumThreads()
     torch.set_num_threads(1)
+    cv2.setNumThreads(1)
     try:
-        times = setting.compare(calls, brief=True)
+        yield
     finally:
-        torch.set_num_threads(threads)
-    return [{f"{name}, ms": 1e3 * each for name, each in times.items()} | {"ratio": times["ours"] / times["theirs"]}]
+        torch.set_num_threads(ours)
+        cv2.setNumThreads(theirs)
+
+
+def worker(setting: Setting) -> list[Row]:
+    """One 8-bit image of 224x224 at a time on one thread, against albumentations"""
+    images = [np.ascontiguousarray(image) for image in crops(setting.pairs, _IMAGES_IN_A_ROW, _SIDE)]
+    examples, package = images[::2], peers.albumentations()
+    matching, jitter = package.HistogramMatching(p=1), package.ColorJitter(p=1)
+    augmentations: dict[str, Callable[[np.ndarray], object]] = {
+        "HistogramMatching": lambda image: matching(image=image, hm_metadata=examples),
+        "ColorJitter": lambda image: jitter(image=image),
+        "grade": gmmct.RandomColorTransfer(examples, p=1.0, match="grade"),
+        "nearest": gmmct.RandomColorTransfer(examples, p=1.0),
+    }
+
+    def run(augment: Callable[[np.ndarray], object]) -> None:
+        for image in images[1::2]:
+            augment(image)
+
+    with one_thread():
+        times = setting.compare({name: partial(run, each) for name, each in augmentations.items()}, brief=True)
+    return [
+        {"augmentation": name, "ms": 1e3 * seconds / len(examples), "ratio": seconds / times["HistogramMatching"]}
+        for name, seconds in times.items()
+    ]
+
+
+def forward_and_backward(layer: Callable[[Tensor], Tensor], batch: Tensor, weights: Tensor) -> None:
+    layer(batch.detach().requires_grad_()).backward(weights)
 
 
 def gradients(setting: Setting) -> list[Row]:
     """Forward and backward against forward alone, on 32 images of 224x224"""
-
-    def both(layer: torch.nn.Module, batch: Tensor, weights: Tensor) -> None:
-        layer(batch.detach().requires_grad_()).backward(weights)
-
     rows = []
     for runner in fastest_runners():
-        batch, example = _batch(setting, runner), runner.place(setting.example)
+        batch, example = batch_of(setting, runner), runner.place(setting.example)
         layers = {
-            "exact=False": gmmct.ColorTransfer(example, exact=False),
+            "nearest, exact=False": gmmct.ColorTransfer(example, exact=False),
+            "grade, exact=False": gmmct.ColorTransfer(example, match="grade", exact=False),
             "a look": gmmct.fit_look(batch[0], example),
             "grade": gmmct.ColorTransfer(example, match="grade", scene="different"),
         }
         for name, layer in layers.items():
-            calls = {"forward": partial(layer, batch), "both": partial(both, layer, batch, torch.randn_like(batch))}
+            both = partial(forward_and_backward, layer, batch, torch.randn_like(batch))
+            calls = {"forward": partial(layer, batch), "both": both}
             times = setting.compare(calls)
             rows.append({"runner": str(runner), "layer": name, **times, "ratio": times["both"] / times["forward"]})
     return rows
@@ -84,7 +111,7 @@ def gradients(setting: Setting) -> list[Row]:
 def inexact(setting: Setting) -> list[Row]:
     """exact=False: the mean Delta E from the exact result, and the error of its gradients, over the pairs"""
     rows = []
-    for match in _EM_MATCHES:
+    for match in MATCHES:
         transfer: Callable[..., Tensor] = partial(gmmct.transfer, match=match, exact=False)
         figures = []
         for pair in setting.pairs:

@@ -7,6 +7,10 @@ import stand_in
 import torch
 
 import gmmct_torch as gmmct
+from benchmarks import headline, report
+from benchmarks.pairs import load_pairs
+from benchmarks.sections.setting import Setting
+from benchmarks.timing import Runner
 from gmmct_torch import functional
 from gmmct_torch.backends import choose_backend
 
@@ -161,3 +165,13 @@ def test_a_draw_refuses_to_be_captured(example):
 
 def test_an_iteration_takes_two_launches():
     assert of_a_batch(2, 24, iterations=21).launches.total() - of_a_batch(2, 24, iterations=11).launches.total() == 20
+
+
+def test_the_headline_tells_the_card_and_the_peak_of_memory(monkeypatch):
+    for name, size in (("reset_peak_memory_stats", None), ("memory_allocated", 1e6), ("max_memory_allocated", 8e6)):
+        monkeypatch.setattr(torch.cuda, name, lambda device, size=size: size)
+    count(lambda: None)
+    with stand_in.counted(runs_kernels=False):
+        rows = headline._a_batch(Setting(load_pairs(None, 40), 1, 0.001), Runner("triton", "cuda:0"))
+    assert [row["peak MB"] for row in rows] == [7] * 4
+    assert "a stand-in (sm_90, 8 GiB)" in report.machine()["gpus"][0]
