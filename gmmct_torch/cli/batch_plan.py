@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..files.reading import recognize
+from ..files.folders import pictures_in
 from ..files.writing import FORMATS
 from .paths import identity
 
@@ -43,9 +43,8 @@ def plan(folder: Path, output: Path, suffix: str | None, settings: str, others: 
         raise ValueError(f"{folder} is not a folder")
     if identity(folder) == identity(output):
         raise ValueError(f"{output} is the input folder; choose another output, so that no input is overwritten")
-    names = sorted(_pictures(folder, output))
-    if not names:
-        raise ValueError(f"{folder} holds no pictures")
+    found = pictures_in(folder, lambda subfolder: identity(subfolder) == identity(output))
+    names = [path.relative_to(folder) for path in found]
     protected = {identity(path) for path in [*others, *(folder / name for name in names)]}
     jobs = []
     for name, new_name in zip(names, _output_names(names, suffix), strict=True):
@@ -54,30 +53,6 @@ def plan(folder: Path, output: Path, suffix: str | None, settings: str, others: 
         digest = hashlib.sha256(os.fsencode(f"{settings} {name.as_posix()}")).hexdigest()[:16]
         jobs.append(Job(folder / name, output / new_name, f"gmmct-torch batch {digest}"))
     return jobs
-
-
-def _pictures(folder: Path, output: Path) -> list[Path]:
-    def refuse(error: OSError) -> None:
-        raise error
-
-    found = []
-    for parent, folders, files in os.walk(folder, onerror=refuse):
-        folders[:] = [name for name in folders if name[0] != "." and identity(Path(parent, name)) != identity(output)]
-        found += [path for name in files if name[0] != "." and _is_picture(path := Path(parent, name))]
-    return [path.relative_to(folder) for path in found]
-
-
-def _is_picture(path: Path) -> bool:
-    """By name, so that a damaged picture is reported; else by content."""
-    if path.exists() and not path.is_file():
-        return False
-    if path.suffix.lower() in FORMATS:
-        return True
-    try:
-        with open(path, "rb") as file:
-            return recognize(file) is not None
-    except OSError:
-        return False
 
 
 def _output_names(names: list[Path], suffix: str | None) -> list[Path]:
