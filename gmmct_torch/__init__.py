@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .look import Look, fit_look
     from .modules import ColorTransfer
     from .pictures.writing import write_image
+    from .pooling import pool
 
 __version__ = "0.4.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "fit_look",
     "functional",
     "metrics",
+    "pool",
     "read_image",
     "reference",
     "transfer",
@@ -41,6 +43,7 @@ _HOMES = {
     "RandomColorTransfer": "augmentation",
     "Step": "api",
     "fit_look": "look",
+    "pool": "pooling",
     "read_image": "files.reading",
     "transfer": "api",
     "transfer_frames": "frames",

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
@@ -31,14 +30,11 @@ from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
 from .pictures import samples, stored
-from .pictures.images import Masks, as_picture, is_list, one_each
-from .pictures.picture import Picture
+from .pictures.images import Masks, is_list, one_each
+from .pictures.many import one_by_one
 from .runtime import chunks, context, tracing
 from .runtime.notes import note_once
 from .runtime.resident import resident
-
-_MANY_EXAMPLES = 32
-"""From so many on, preparing them takes long enough for a progress bar."""
 
 _LUMA = 0.299, 0.587, 0.114
 
@@ -56,8 +52,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
     Draws come from torch's default CPU generator. The first call refuses values out of range; later ones clamp them.
 
     Args:
-        examples: An image such as ``(C, H, W)``, or any number of them as a batch, a list, a data set or another
-            iterable. They are read one by one and prepared once. Without any, each image takes another of its batch.
+        examples: An image such as ``(C, H, W)``, or any number of them as a folder, a batch, a list, a data set
+            or another iterable. They are read one by one and prepared once. Without any, each image takes another of
+            its batch.
         p: The probability that an image is recolored. The others come back bit for bit.
         strength: A range ``(low, high)`` from which each image draws, or a number.
         mean, std: For floats that were normalized with these: one number, or three. Examples are not normalized.
@@ -107,7 +104,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self.layer = ColorTransfer(config=with_defaults(config, _defaults_for(config)), backend=backend, search=search)
         self._chose_quick_grade = config.match == "grade" and config.exact and not self.layer.config.exact
         if examples is not None:
-            self.layer.keep_examples(_one_by_one(examples))
+            self.layer.keep_examples(picture for _, picture in one_by_one(examples, "examples", "preparing examples"))
             if not self.layer.count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
         self._last_batch = 0, torch.float32, torch.device("cpu")
@@ -317,25 +314,3 @@ def _constant(values: Any, like: Tensor) -> Tensor:
 @resident
 def _channels(values: tuple[float, ...]) -> np.ndarray:
     return np.reshape(values, (1, 3, 1, 1))
-
-
-def _one_by_one(examples: Any) -> Iterator[Picture]:
-    """So that only one of a large bank is ever in memory. An item may be a sample, as a data set gives them."""
-    is_one = isinstance(examples, (str, os.PathLike)) or getattr(examples, "ndim", 4) < 4
-    if (
-        is_one
-        or isinstance(examples, Mapping)
-        or not (isinstance(examples, Iterable) or hasattr(examples, "__getitem__"))
-    ):
-        examples = [examples]
-    count, items = len(examples) if isinstance(examples, Sized) else None, examples
-    if count is not None and not isinstance(examples, Iterable):  # A data set need not raise IndexError at its end.
-        items = map(examples.__getitem__, range(count))  # type: ignore[attr-defined]
-    if count is None or count >= _MANY_EXAMPLES:
-        from tqdm.auto import tqdm
-
-        items = tqdm(items, desc="preparing examples", total=count, leave=False)
-    for example in items:
-        if is_list(example) or isinstance(example, Mapping):
-            example = samples.images_in(example)[0].value
-        yield as_picture(example.as_subclass(Tensor) if samples.is_subclass(example) else example, "example")

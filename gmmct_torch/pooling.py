@@ -1,0 +1,81 @@
+"""``pool``: the colors of a data set as one small picture, which then serves wherever a picture does.
+
+The pixels are a reservoir sample. They stand in the order of their images, and the ``n``-th image replaces every
+``n``-th of them. So at any time all images have an equal share, without knowing how many are still to come.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .ops import color, palette
+from .pictures.many import one_by_one
+from .pictures.picture import Picture
+from .runtime import devices
+from .runtime.notes import note
+
+_SIDE_BITS = 8
+_SIDE = 1 << _SIDE_BITS
+"""A palette is cut from half as many pixels as this picture has."""
+_LEAST_CANDIDATES = 4096
+"""A few evenly spread pixels would lie in the same spots of every image. So they are drawn from at least so many."""
+
+
+@devices.outside_compilation
+@torch.no_grad()
+def pool(images: Any) -> Tensor:
+    """One small picture with the colors of many.
+
+    Each image counts equally whatever its size, and hidden pixels do not count. The same images in the same order give
+    the same picture. They are read one at a time, with a progress bar if there are many.
+
+    Args:
+        images: A folder, which is searched with its subfolders; or a batch, a list, a data set or another iterable.
+            An item is an image such as ``(C, H, W)`` or a path, a batch, or a sample such as ``(image, label)``.
+
+    Returns:
+        Floats ``(3, 256, 256)`` on the CPU. It serves as any call's example or source, and ``write_image`` saves it.
+
+    Raises:
+        TypeError, ValueError, OSError: If an item cannot be used, which the message then names, or there is none.
+
+    Example:
+        >>> from gmmct_torch import ColorTransfer
+        >>> site = pool(torch.rand(3, 24, 24) for _ in range(5))
+        >>> normalize = ColorTransfer(site, match="grade", exact=False)
+        >>> normalize(torch.rand(2, 3, 24, 24)).shape
+        torch.Size([2, 3, 24, 24])
+    """
+    kept = torch.zeros(_SIDE**2, 3, dtype=torch.float32, device="cpu")
+    count, generator = 0, torch.Generator("cpu").manual_seed(0)
+    for name, batch in one_by_one(images, "images", "pooling colors"):
+        if len(shown := batch.selected()) < len(batch):
+            note(f"{name} holds an image without a visible pixel, which is left out of the pool")
+        for index in shown:
+            count += 1
+            kept = _with_share_of(batch.select([index]), kept, count, generator)
+    if not count:
+        raise ValueError("images is empty, or has no visible pixel; give at least one image")
+    return _laid_out(kept)
+
+
+def _with_share_of(image: Picture, kept: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """``kept`` less every ``count``-th color, and then as many of the ``image``."""
+    stays = torch.ones_like(kept[:, 0], dtype=torch.bool)
+    stays[int(torch.randint(count, (), generator=generator, device="cpu")) :: count] = False
+    share = len(kept) - int(stays.sum())
+    candidates = color.to_unit(image.samples(max(share, _LEAST_CANDIDATES))[0], torch.float32).cpu()
+    return torch.cat(
+        [kept[stays], candidates[torch.randperm(len(candidates), generator=generator, device="cpu")[:share]]]
+    )
+
+
+def _laid_out(colors: Tensor) -> Tensor:
+    """Like colors side by side, so that a filter or a smaller copy does not average them to gray.
+
+    Each split of a median cut halves the picture, down and across in turn.
+    """
+    ordered = colors[palette.cell_order(color.rows_to_lab(colors)[None], len(colors), palette.median_cut)[0]]
+    downs, acrosses = range(0, 2 * _SIDE_BITS, 2), range(1, 2 * _SIDE_BITS, 2)
+    return ordered.view(*[2] * (2 * _SIDE_BITS), 3).permute(-1, *downs, *acrosses).reshape(3, _SIDE, _SIDE)
