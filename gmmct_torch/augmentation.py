@@ -25,7 +25,7 @@ from .config import (
     seeks_a_scene,
     with_defaults,
 )
-from .method.draw import Draw, strength_range
+from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
@@ -39,6 +39,9 @@ from .runtime.resident import resident
 _LUMA = 0.299, 0.587, 0.114
 
 _USUAL_STRENGTH = 0.3, 1.0
+
+_MOST_JITTER = 4
+"""By then most examples are clipped to one corner of sRGB."""
 
 Params = Mapping[str, Tensor]
 Sample = TypeVar("Sample")
@@ -58,6 +61,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         p: The probability that an image is recolored. The others come back bit for bit.
         strength: A range ``(low, high)`` from which each image draws, or a number.
         mean, std: For floats that were normalized with these: one number, or three. Examples are not normalized.
+        jitter: How far each drawn example's colors are shifted and scaled at random, from 0 to 4. 1 is recommended.
+            Without examples, an image that is alone in its batch then takes its own colors.
         same_on_batch: Whether one draw serves the whole batch.
         config, backend, search, **options: As for ``transfer``, but by default with ``exact=False``. A grade
             looks for a shared scene only if ``scene`` or ``local`` asks for it.
@@ -73,7 +78,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
     """
 
     _version = 2  # A state of version 1 is from before the quick grade.
-    _chose_quick_grade = False  # Old pickles lack it.
+    # These defaults serve pickles from before the attributes existed.
+    _chose_quick_grade = False
+    jitter = 0.0
 
     def __init__(
         self,
@@ -83,6 +90,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         mean: Sequence[float] | Tensor | float | None = None,
         std: Sequence[float] | Tensor | float | None = None,
         *,
+        jitter: float = 0.0,
         same_on_batch: bool = False,
         config: Config | None = None,
         backend: Backend = "auto",
@@ -103,6 +111,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         )
         self.layer = ColorTransfer(config=with_defaults(config, _defaults_for(config)), backend=backend, search=search)
         self._chose_quick_grade = config.match == "grade" and config.exact and not self.layer.config.exact
+        self.jitter = check_number("jitter", jitter, 0, _MOST_JITTER)
+        if self.jitter and (cause := self.layer.needs_the_host()) is not None:
+            raise ValueError(f"jitter changes an example's colors but not its picture, so it cannot go with {cause}")
         if examples is not None:
             self.layer.keep_examples(picture for _, picture in one_by_one(examples, "examples", "preparing examples"))
             if not self.layer.count_examples():
@@ -178,6 +189,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             "example": example,
             "clip": numbers,
             "forward_input_shape": _as_tensor(batch_shape),
+            **({"jitter": draw_jitters(draws, self.jitter).expand(count, -1)} if self.jitter else {}),
         }
 
     def apply_transform(self, input: Tensor, params: Params, flags: Any, transform: Tensor | None = None) -> Tensor:
@@ -190,8 +202,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         return torch.eye(3, dtype=dtype, device=device).repeat(count, 1, 1)
 
     def __repr__(self) -> str:
-        options = f"p={self.p}, strength={self.strength}, mean={self.mean}, std={self.std}, {self.layer.config}"
-        return f"{type(self).__name__}({self.layer.count_examples()} examples, {options})"
+        options = f"p={self.p}, strength={self.strength}, jitter={self.jitter}, mean={self.mean}, std={self.std}"
+        return f"{type(self).__name__}({self.layer.count_examples()} examples, {options}, {self.layer.config})"
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         """Where nobody chose between the two grades, a state keeps the one that it was trained with."""
@@ -251,10 +263,15 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         return torch.addcmul(mean, clips, std)
 
     def _recolored(self, batch: Tensor, mask: Tensor | None, params: Params, frames: int) -> Tensor:
-        if missing := [name for name in _DRAWN if name not in params]:
+        names = (*_DRAWN, "jitter") if self.jitter else _DRAWN
+        if missing := [name for name in names if name not in params]:
             raise ValueError(f"params lacks {missing[0]!r}; pass what forward_parameters gives")
-        drawn = [params[name] if frames == 1 else params[name].repeat_interleave(frames) for name in _DRAWN]
-        chosen, strengths, picks, clips = drawn
+        drawn = [params[name] if frames == 1 else params[name].repeat_interleave(frames, 0) for name in names]
+        chosen, strengths, picks, clips, *jitters = drawn
+        if jitters and jitters[0].shape != (clips.shape[0], 6):
+            raise ValueError(
+                f"params['jitter'] must have six numbers for each image, got {tuple(params['jitter'].shape)}"
+            )
         if clips.shape[0] != batch.shape[0]:
             raise ValueError(
                 f"params were drawn for {len(params['clip'])} images, but there are {len(batch) // frames}"
@@ -263,12 +280,16 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             self._last_batch = len(batch), color.working_dtype(batch), batch.device
         is_kept, layer = chosen > 0.5, self.layer
         if not layer.count_examples():
-            is_kept = is_kept & (picks != clips)  # An image that is alone in its batch has no other to take.
+            if not self.jitter:
+                is_kept = is_kept & (picks != clips)  # An image that is alone in its batch has no other to take.
+                if not tracing.is_active() and clips[0] == clips[-1]:
+                    note_once(
+                        "without examples each image takes another of its batch, so a lone one stays as it is; "
+                        "with jitter=1.0 it takes its own colors, changed at random"
+                    )
             picks = _first_frames(picks, clips)
-            if not tracing.is_active() and clips[0] == clips[-1]:
-                note_once("without examples each image takes another of its batch, so a lone one stays as it is")
 
-        draw = Draw(strengths.clamp(0, 1), picks, is_kept, clips)
+        draw = Draw(strengths.clamp(0, 1), picks, is_kept, clips, *jitters)
         return layer.recolor_batch(batch, mask, draw, "RandomColorTransfer")
 
 

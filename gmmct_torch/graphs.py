@@ -54,6 +54,8 @@ def call_recolor(
     backend: str,
 ) -> Tensor:
     """The operator ``recolor``, which takes only tensors and plain values."""
+    if draw.jitters is not None:
+        buffers = {**buffers, "jitters": draw.jitters}
     inputs = source, source_mask, example, example_mask, list(buffers.values()), " ".join(buffers)
     strengths = (1.0, draw.strength) if isinstance(draw.strength, Tensor) else (draw.strength, None)
     em = config.iterations, config.alpha, config.mu, config.initial_variance, config.kernel_size, config.neighbors
@@ -88,14 +90,18 @@ def recolor(
     """``core.recolor``. Saved programs name these arguments, so they stay as they are.
 
     The examples are the batch ``example``, or else the buffers ``stacks`` with these space-separated ``names``.
+    The draw's ``"jitters"`` may be among those.
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
     with context.using(checks_values=False, may_wait=False, search=search):
-        examples: Sequence[Examples | Picture] = from_buffers(dict(zip(names.split(), stacks, strict=True)))
+        buffers = dict(zip(names.split(), stacks, strict=True))
+        jitters = buffers.pop("jitters", None)
+        examples: Sequence[Examples | Picture] = from_buffers(buffers)
         if example is not None:
             examples = [as_picture(example, "example", example_mask)]
-        draw = Draw(checked_strength(strength if strengths is None else strengths, len(source)), picks, is_kept, clips)
+        shares = checked_strength(strength if strengths is None else strengths, len(source))
+        draw = Draw(shares, picks, is_kept, clips, jitters)
         picture = as_picture(source, "source", source_mask)
         (pixels,) = next(core.recolor([picture], examples, draw, config, source.device)).pixels
         return picture.as_given(pixels)  # type: ignore[no-any-return]

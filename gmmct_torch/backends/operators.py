@@ -162,6 +162,16 @@ def rows_to_rgb(lab: Tensor) -> Tensor:
 
 
 @operator(_like)
+def jitter_colors(lab: Tensor, centers: Tensor, jitters: Tensor) -> Tensor:
+    """Rows ``(B, N, 3)`` moved by ``jitters`` ``(B, 6)``, and then clipped to what sRGB can show.
+
+    Those hold a shift for each channel, and then a factor on its distance from the ``centers`` ``(B, 3)``.
+    """
+    shifts, factors = jitters.to(lab.dtype)[:, None].split(3, 2)
+    return rows_to_lab(rows_to_rgb(centers[:, None].to(lab.dtype).lerp(lab, factors) + shifts))
+
+
+@operator(_like)
 def transport(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None) -> Tensor:
     return sinkhorn.moves(colors, targets, epsilon, rho)
 

@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     source: Picture
     examples: Examples
     strengths: Tensor | None
+    jitters: Tensor | None
     places: list[int]
     """Of its clips, among those of all sources."""
     images: slice | Tensor
@@ -109,7 +110,9 @@ class Job:
         for stack, own, rows in self._runs(clips, first):
             images = [clip * self.frames + frame for clip in own for frame in range(self.frames)]
             drawn = [devices.as_index(images), devices.as_index(own), None if rows is None else devices.as_index(rows)]
-            index, of_clips, picks, strengths = devices.upload([*drawn, draw.strength], self.device)
+            index, of_clips, picks, strengths, jitters = devices.upload(
+                [*drawn, draw.strength, draw.jitters], self.device
+            )
             if len(stack) == 1:
                 examples = stack.repeated(len(own))
             elif picks is not None:
@@ -119,8 +122,10 @@ class Job:
                 examples = stack.select(draw.picks[of_clips].clamp(0, len(stack) - 1))
             if isinstance(strengths, Tensor) and len(strengths) > len(own):
                 strengths = strengths[of_clips]
+            if jitters is not None and len(jitters) > len(own):
+                jitters = jitters[of_clips]
             places, strengths = [first + clip for clip in own], Draw(strengths).strengths(len(own), self.device)
-            yield Batch(source.select(images, index), examples, strengths, places, index)
+            yield Batch(source.select(images, index), examples, strengths, jitters, places, index)
 
     def _runs(self, clips: list[int], first: int) -> Iterator[tuple[Examples, list[int], list[int] | None]]:
         """For each batch: a stack, its clips, and their rows in the stack unless the picks lie on the device."""

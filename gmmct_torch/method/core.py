@@ -195,7 +195,9 @@ def _resumed(
 def _steps_of_batch(
     match: Match, frames: int, plans: list[regions.LabelPlan] | None, every: int | None, batch: Batch
 ) -> Iterator[Step]:
-    source, examples, strengths, places, _ = batch
+    source, examples, strengths, jitters, places, _ = batch
+    if jitters is not None:
+        examples = match.jittered(examples, jitters)
     if frames > 1:  # One LUT serves a whole clip, so that it cannot flicker.
         color_map = match.fit([fades.some_frames(source, frames)], examples, strengths).by_color_alone()
         return iter([Step(color_map.apply(source), None)])

@@ -8,8 +8,13 @@ from torch import Tensor
 
 from ..config import check_number
 from ..ops import color
+from ..ops.constants import LIGHTNESS_SCALE
 from ..pictures.images import is_list
 from ..runtime import chunks, devices
+
+_JITTER_SHIFT, _JITTER_LOG_FACTOR = 20.0, 0.5
+"""The deviations at ``jitter=1``, the first in CIELAB. In ``benchmarks.sites``, a model that sees no picture of the
+other site does worse with less, and one that sees some does no better."""
 
 
 class Draw(NamedTuple):
@@ -23,6 +28,8 @@ class Draw(NamedTuple):
     """``(B,)``: whether each image is recolored."""
     clips: Tensor | None = None
     """``(B,)``: images in a row that have one number are the frames of a clip. They share the first one's draw."""
+    jitters: Tensor | None = None
+    """``(B, 6)``: how each image's example is changed, as in ``operators.jitter_colors``."""
 
     @property
     def is_learned(self) -> bool:
@@ -45,7 +52,7 @@ class Draw(NamedTuple):
         return Draw(*(each[images] if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
 
     def to(self, device: torch.device) -> "Draw":
-        return Draw(*devices.upload(self[:3], device))
+        return Draw(*devices.upload(self._replace(clips=None), device))
 
     def active(self, count: int) -> tuple[list[int], Tensor | None]:
         """The images that move, as far as the host knows without waiting; and for each, what only a device knows.
@@ -70,6 +77,13 @@ class Draw(NamedTuple):
         if self.strength == 1:
             return None
         return torch.full((count,), self.strength, dtype=color.precise_dtype(device), device=device)
+
+
+def draw_jitters(count: int, amount: float) -> Tensor:
+    """``Draw.jitters``: normal shifts, and factors whose logarithms are normal."""
+    shifts, log_factors = (amount * torch.randn(2, count, 3, dtype=torch.float32, device="cpu")).unbind()
+    lightness, chroma = (_JITTER_SHIFT * shifts).split([1, 2], 1)
+    return torch.cat([LIGHTNESS_SCALE * lightness, chroma, (_JITTER_LOG_FACTOR * log_factors).exp()], 1)
 
 
 def checked_strength(strength: Any, images: int) -> float | Tensor:

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ..backends import operators
 from ..config import MATCHES, Config, MatchName
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
@@ -38,6 +39,8 @@ class Match(ABC):
 
     keeps: ClassVar[tuple[str, ...]] = ()
     """The names that it may use in ``Examples.kept``."""
+    keeps_lab: ClassVar[tuple[str, ...]] = ()
+    """Those of them that are Lab colors ``(E, N, 3)``, and so move with the palette."""
     runs_em: ClassVar[bool] = False
     """Whether it finds neighbors, and moves colors toward them."""
 
@@ -87,6 +90,15 @@ class Match(ABC):
         from .regions.blending import recolor_each_region
 
         return recolor_each_region(self, source, list(map(find_regions, range(len(source)))), strengths, every)
+
+    def jittered(self, examples: Examples, jitters: Tensor) -> Examples:
+        """Other examples, with each one's colors shifted and scaled about their mean."""
+        centers = examples.palettes.mean(1)
+        moved = {
+            name: operators.jitter_colors(part, centers, jitters) if name in self.keeps_lab and part.numel() else part
+            for name, part in examples.kept.items()
+        }
+        return Examples(operators.jitter_colors(examples.palettes, centers, jitters), moved)
 
     def for_regions(self, stretch: Tensor | None = None) -> "Match":
         """The match that prepares and recolors single regions. ``stretch`` is that of their whole pictures."""

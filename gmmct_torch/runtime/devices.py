@@ -63,7 +63,7 @@ def may_wait_for(values: Tensor) -> bool:
 
 
 def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
-    """``values``, with the tensors among them on ``device``. They are few, and have one dimension.
+    """``values``, with the tensors among them on ``device``. They are small.
 
     An upload from ordinary memory makes the host wait, so those from the host go up as one, from pinned memory.
     """
@@ -77,10 +77,12 @@ def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
                 "graph, or use torch.compile(mode='reduce-overhead'), which leaves this call out of its graphs"
             )
         packed.sort(key=lambda place: -values[place].element_size())  # so that each begins at a multiple of its size
-        parts = [values[place].clone(memory_format=torch.contiguous_format).view(torch.uint8) for place in packed]
+        parts = [
+            values[place].clone(memory_format=torch.contiguous_format).flatten().view(torch.uint8) for place in packed
+        ]
         arrived = torch.cat(parts).pin_memory().to(device, non_blocking=True).split(list(map(len, parts)))
         for place, part in zip(packed, arrived, strict=True):
-            moved[place] = part.view(values[place].dtype)
+            moved[place] = part.view(values[place].dtype).view(values[place].shape)
     for place in places:
         moved[place] = moved[place].to(device)
     return moved

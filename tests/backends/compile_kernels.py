@@ -60,6 +60,7 @@ def main(capability):
     kernels.transport(rows, rows, 60.0, weight)
     cells = kernels.cut_cells(torch.zeros(1, 2048, 3, dtype=torch.uint8))
     kernels.fit_cells(cells, cells, weight.flatten())
+    kernels.jitter_colors(cells, torch.rand(1, 3), torch.rand(1, 6))
     kernels.median_cut(rows.long(), 2)
     kernels.lut_of_moves(torch.rand(1, 33, 33, 33, 3), kernels.count_at_nodes(rows), weight, 8)
     kernels.move_colors(rows, rows[..., 0], rows, 12, 0.35, 5.0, 16)

@@ -194,3 +194,8 @@ def test_the_search_for_rare_colors_is_exact(backend, dtype):
     rgb = color.from_unit(torch.rand(2, 5000, 3), dtype)
     assert torch.equal(*both(backend, "first_in_boxes", rgb, 32, 20251))
     assert torch.equal(*both(backend, "least_distances", *torch.randint(-99, 255, (2, 2, 37, 3)).float()))
+
+
+def test_jitter_colors(backend):
+    lab, jitters = cells(["astronaut", "rocket"], 37), torch.tensor([[60, -20, 9, 2, 0.5, 1], [-90, 0, 40, 1, 3, 0.2]])
+    torch.testing.assert_close(*both(backend, "jitter_colors", lab, lab.mean(1), jitters), atol=2e-3, rtol=0)

@@ -110,7 +110,7 @@ def test_an_augmented_batch_takes_few_launches(options, p, shape, most, example)
 def test_a_warm_augmentation_never_waits(options, has_examples, shape, example):
     """It is left on the CPU, and has masks, normalized values, and images that it leaves alone."""
     examples = [example, example[::-1]] if has_examples else None
-    augment = gmmct.RandomColorTransfer(examples, p=0.7, mean=0.5, std=0.25, **options)
+    augment = gmmct.RandomColorTransfer(examples, p=0.7, jitter=1.0, mean=0.5, std=0.25, **options)
     images, masks = torch.rand(*shape, 3, 72, 72).cuda(), torch.rand(shape[0], 1, 72, 72).round().cuda()
     for mask in (None, masks):
         counted = count(functools.partial(augment, images, source_mask=mask))

@@ -1,6 +1,6 @@
 """The fused CPU backend: kernels for ``operators``, and the EM's ``Mixture``."""
 
-from .color import to_lab, to_rgb
+from .color import jitter_colors, to_lab, to_rgb
 from .field import apply_field
 from .fitting import hold_colors, spare_shadows
 from .lut import apply_lut
@@ -22,6 +22,7 @@ __all__ = [
     "first_in_boxes",
     "fit_cells",
     "hold_colors",
+    "jitter_colors",
     "least_distances",
     "lut_of_moves",
     "median_cut",

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...ops.constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 from .memory import load_color, store_color
-from .rows import Strided, blank_like, read_row, run_on_bands, scratch_row, strided, write_row
+from .rows import Strided, blank_like, floats, read_row, run_on_bands, scratch_row, strided, write_row
 from .runtime import inline, kernel
 from .simd import LANES, Color, Floats, Vector, if_above, maximum, minimum, power
 
@@ -24,6 +24,12 @@ def to_rgb(lab: Tensor, like: Tensor) -> Tensor:
     result = blank_like(like, like.dtype)
     run_on_bands(_to_rgb, lab, strided(result))
     return result
+
+
+def jitter_colors(lab: Tensor, centers: Tensor, jitters: Tensor) -> Tensor:
+    moved = np.empty(lab.shape, np.float32)
+    _jitter_colors(floats(lab), floats(centers), floats(jitters), moved)
+    return torch.from_numpy(moved)
 
 
 @inline
@@ -109,3 +115,21 @@ def _to_rgb(index: int, top: int, bottom: int, lab: Strided, pixels: Strided) ->
             lightness, a, b = load_color(row, x, plane)
             store_color(row, x, plane, rgb_of(lightness, a, b))
         write_row(pixels, index, y, row)
+
+
+@kernel
+def _jitter_colors(lab: Floats, centers: Floats, jitters: Floats, moved: Floats) -> None:
+    count = lab.shape[1]
+    row = scratch_row(count)
+    for image in range(len(lab)):
+        for channel in range(3):
+            center, shift, factor = centers[image, channel], jitters[image, channel], jitters[image, 3 + channel]
+            for i in range(count):
+                row[channel, i] = center + factor * (lab[image, i, channel] - center) + shift
+        for i in range(0, count, LANES):
+            lightness, a, b = load_color(row, i, row.shape[1])
+            red, green, blue = clipped(rgb_of(lightness, a, b))
+            store_color(row, i, row.shape[1], lab_of(red, green, blue))
+        for i in range(count):
+            for channel in range(3):
+                moved[image, i, channel] = row[channel, i]

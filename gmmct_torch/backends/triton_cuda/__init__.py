@@ -1,6 +1,6 @@
 """The fused CUDA backend: kernels for ``operators``, and the EM's ``Mixture``."""
 
-from .fitting import median_cut, rows_to_lab, rows_to_rgb, spare_shadows
+from .fitting import jitter_colors, median_cut, rows_to_lab, rows_to_rgb, spare_shadows
 from .launch import check_machine
 from .lut import apply_lut, apply_lut_backward
 from .mixture import Mixture, move_colors
@@ -18,6 +18,7 @@ __all__ = [
     "count_at_nodes",
     "cut_cells",
     "fit_cells",
+    "jitter_colors",
     "lut_of_moves",
     "median_cut",
     "move_colors",

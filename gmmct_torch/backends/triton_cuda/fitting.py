@@ -52,6 +52,29 @@ def convert_rows(rows: tl.tensor, out: tl.tensor, count: tl.int64, TO_LAB: tl.co
     _store_rows(out, index, index < count, lab_of(first, second, third) if TO_LAB else rgb_of(first, second, third))
 
 
+@triton.jit(do_not_specialize=["total", "count"])
+def jitter_colors_kernel(
+    rows: tl.tensor,
+    centers: tl.tensor,
+    jitters: tl.tensor,
+    out: tl.tensor,
+    total: tl.int64,
+    count: tl.int64,
+    BLOCK: tl.constexpr,
+) -> None:
+    """``total`` colors, ``count`` for each image."""
+    index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    image, exists = index // count, index < total
+    lab, center = load_floats(rows, index, exists), load_floats(centers, image, exists)
+    shift, factor = load_floats(jitters, 2 * image, exists), load_floats(jitters, 2 * image + 1, exists)
+    red, green, blue = rgb_of(
+        center[0] + factor[0] * (lab[0] - center[0]) + shift[0],
+        center[1] + factor[1] * (lab[1] - center[1]) + shift[1],
+        center[2] + factor[2] * (lab[2] - center[2]) + shift[2],
+    )
+    _store_rows(out, index, exists, lab_of(red, green, blue))
+
+
 @triton.jit
 def _dot(a: tl.tuple, b: tl.tuple) -> tl.tensor:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
@@ -173,6 +196,13 @@ def _convert_rows(rows: Tensor, to_lab: bool) -> Tensor:
     values, count = rows.contiguous(), rows.numel() // 3
     out = torch.empty_like(values)
     for_each(convert_rows, count, values, out, count, to_lab)
+    return out
+
+
+def jitter_colors(lab: Tensor, centers: Tensor, jitters: Tensor) -> Tensor:
+    inputs, total = (lab.contiguous(), centers.contiguous(), jitters.contiguous()), lab.numel() // 3
+    out = torch.empty_like(inputs[0])
+    for_each(jitter_colors_kernel, total, *inputs, out, total, lab.shape[1])
     return out
 
 

@@ -38,7 +38,7 @@ class Distribution(em.EMMatch):
     schedule: Schedule = WHOLE
     stretch: Tensor | None = None
 
-    keeps = ("cells",)
+    keeps = keeps_lab = ("cells",)
 
     @property
     def needs_the_host(self) -> bool:

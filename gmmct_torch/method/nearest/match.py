@@ -23,7 +23,7 @@ from . import nodes, rare_colors
 class Nearest(em.EMMatch):
     """It keeps of an example the ``"rare"`` colors ``(R, 3)`` that the palette misses."""
 
-    keeps = ("rare",)
+    keeps = keeps_lab = ("rare",)
 
     def prepare(self, pictures: Picture) -> Iterator[Examples]:
         size = self.config.palette_size
