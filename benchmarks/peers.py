@@ -14,6 +14,8 @@ from PIL import Image
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from . import rabin
+
 Method = Callable[..., np.ndarray]
 
 _CLUSTERS = 400
@@ -131,6 +133,7 @@ PEERS = {
     "IDT with regrain": Peer(partial(_idt, True), ("python_color_transfer", "cv2")),
     "Ferradans, Laplacian": Peer(_ferradans, ("ot", "sklearn")),
     "Ferradans, entropic": Peer(_sinkhorn, ("ot",)),
+    "Rabin and Papadakis": Peer(lambda source, example: _to_bytes(rabin.transfer(source, example)), ("ot",)),
 }
 
 

@@ -4,10 +4,10 @@ import argparse
 import importlib.util
 import json
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite.binding
 import numpy as np
@@ -18,6 +18,7 @@ from gmmct_torch.files import atomic
 from .pairs import Pair, load_pairs
 
 Row = dict[str, Any]
+Data = TypeVar("Data")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -29,14 +30,18 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def start(flags: argparse.ArgumentParser, arguments: argparse.Namespace) -> list[Pair]:
-    """Load the pairs and make the output folder, or stop with one line."""
+    return load(flags, arguments, lambda: load_pairs(arguments.pairs, arguments.side))
+
+
+def load(flags: argparse.ArgumentParser, arguments: argparse.Namespace, read: Callable[[], Data]) -> Data:
+    """Read the data and make the output folder, or stop with one line."""
     try:
-        pairs = load_pairs(arguments.pairs, arguments.side)
+        data = read()
         arguments.output.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         flags.exit(2, f"error: {error}\n")
     print(", ".join(f"{name} {value}" for name, value in machine().items()), flush=True)
-    return pairs
+    return data
 
 
 def machine() -> Row:

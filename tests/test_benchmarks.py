@@ -5,11 +5,16 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
-from benchmarks import clips, headline, quality, speed, truth
+from benchmarks import clips, headline, hwang, peers, quality, speed, truth
 from benchmarks.glow import glow
 from benchmarks.pairs import blocks
-from gmmct_torch import write_image
+from benchmarks.sites import compare
+from benchmarks.sites.methods import AUGMENTATIONS
+from benchmarks.sites.tasks import read_tasks
+from gmmct_torch import metrics, write_image
+from gmmct_torch.cli.samples import photograph
 
 
 def test_speed(tmp_path, monkeypatch):
@@ -80,3 +85,56 @@ def test_clips(tmp_path, monkeypatch):
     clips.main()
     for row in json.loads((tmp_path / "clips.json").read_text())["clips"]:
         assert max(row["follow"], row["paired"]) < row["doing nothing"]
+
+
+def write_site(folder, count, tint):
+    """Dark squares on a bright ground."""
+    random = np.random.default_rng(count)
+    for part in ("images", "labels"):
+        (folder / part).mkdir(parents=True)
+    for number in range(count):
+        labels, (top, left) = np.zeros((18, 18), np.uint8), random.integers(10, size=2)
+        labels[top : top + 8, left : left + 8] = 1
+        image = (200 - 70.0 * labels[..., None] + random.normal(0, 4, (18, 18, 3))) * tint
+        write_image(folder / f"images/{number}.png", image.astype(np.uint8))
+        write_image(folder / f"labels/{number}.png", labels)
+
+
+def test_sites(tmp_path, monkeypatch):
+    for part, count, tint in (("train", 6, (1, 0.9, 1)), ("held", 3, (1, 0.9, 1)), ("other", 12, (0.5, 0.6, 0.4))):
+        write_site(tmp_path / "squares" / part, count, tint)
+    monkeypatch.setattr(compare, "_COPIES", 12)
+    flags = [str(tmp_path), f"--output={tmp_path}", "--steps=40", "--seeds", "0", "1", "--processes=1"]
+    monkeypatch.setattr(sys, "argv", ["sites", *flags, "--only", "none", "grade with jitter"])
+    compare.main()
+    none, ours = json.loads((tmp_path / "sites.json").read_text())["means"]
+    assert min(none["own site"], none["normalized by grade"], ours["other site"]) > none["other site"] + 15
+    assert (tmp_path / "sites.png").exists()
+
+    (task,) = read_tasks(tmp_path / "squares")
+    for name, augmentation in AUGMENTATIONS.items():
+        result = augmentation.recolor(task.train.images, task.other.images)
+        assert result.shape == task.train.images.shape and torch.equal(result, task.train.images) == (name == "none")
+    (tmp_path / "squares/held/labels/1.png").unlink()
+    with pytest.raises(ValueError, match=r"1\.png has no file of its name"):
+        read_tasks(tmp_path)
+
+
+def test_hwang(tmp_path, monkeypatch):
+    scene = photograph("astronaut")[::2, ::2]
+    graded = (255 * (scene / 255) ** [0.7, 1, 1.4]).astype(np.uint8)
+    (home := tmp_path / "data/astronaut").mkdir(parents=True)
+    for name, image in {"input": scene[:200], "reference": graded[40:], "reference_aligned": graded[:200]}.items():
+        write_image(home / f"{name}.png", image)
+    only = "doing nothing", "Xiao", "grade, local"
+    monkeypatch.setattr(sys, "argv", ["hwang", str(tmp_path), f"--output={tmp_path}", "--only", *only])
+    hwang.main()
+    nothing, theirs, ours = (row["PSNR"] for row in json.loads((tmp_path / "hwang.json").read_text())["means"])
+    assert min(nothing, theirs) > 15 and max(nothing, theirs) < ours - 5
+    assert (tmp_path / "hwang-sheet.jpg").exists()
+
+
+def test_rabin_and_papadakis_take_the_colors_and_keep_the_detail(source, example):
+    result = peers.PEERS["Rabin and Papadakis"].run(source, example)
+    assert metrics.color_gap(result, source, example) < 0.4
+    assert metrics.ssim(result, source) > metrics.ssim(peers.PEERS["histogram matching"].run(source, example), source)
