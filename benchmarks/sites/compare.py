@@ -30,6 +30,11 @@ _COPIES = 120
 _tasks_in = cache(read_tasks)
 
 
+@cache
+def _pool_of(folder: Path, number: int) -> torch.Tensor:
+    return gmmct.pool(_tasks_in(folder)[number].train.images)[None]
+
+
 def _run(folder: Path, steps: int, job: tuple[str, int, int]) -> list[Row]:
     """Train one model, and score it after each normalizer."""
     name, number, seed = job
@@ -40,7 +45,7 @@ def _run(folder: Path, steps: int, job: tuple[str, int, int]) -> list[Row]:
     plain = Labelled(task.train.images[copies], task.train.labels[copies])
     recolored = AUGMENTATIONS[name].recolor(plain.images, task.other.images[seen])
     torch.manual_seed(seed)  # Every augmentation gets the same first weights, and the same crops.
-    trained, pool = model.train(plain, recolored, steps), gmmct.pool(task.train.images)[None]
+    trained, pool = model.train(plain, recolored, steps), _pool_of(folder, number)
     return [
         {
             "augmentation": name,

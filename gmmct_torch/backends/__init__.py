@@ -105,7 +105,6 @@ def _runs_triton_on_the_cpu() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
-@functools.cache
 def _load(name: str) -> ModuleType:
     """A backend is imported only when it is used, which takes a while."""
     return importlib.import_module(f"{__name__}.{_MODULES[name]}")

@@ -64,8 +64,8 @@ def operator(
                 needs_grad and (context.current().backend == "torch" or not fuses_backward(*args))
             ):
                 return plain(*args)
-            # The dispatcher is for autograd and tensor subclasses. It takes as long as a small kernel.
-            is_ordinary = not needs_grad and type(args[0]) is Tensor
+            # The dispatcher is for autograd, tensor subclasses and modes. It takes as long as a small kernel.
+            is_ordinary = not needs_grad and type(args[0]) is Tensor and not torch._C._len_torch_dispatch_stack()
             return (directly if is_ordinary else registered)(*args, context.current().backend)
 
         return cast(Function, call)

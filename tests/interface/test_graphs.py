@@ -247,6 +247,7 @@ def test_every_operator_passes_opcheck(make, source, example):
     with Watch():
         for name, options in LAYERS.items():
             gmmct.transfer(small, example[:20, :20], **options, **({"palette_size": 16} if name != "grade" else {}))
+        gmmct.RandomColorTransfer(example, p=1, jitter=1, match="grade")(small)
     graphed = nn.Sequential(make("layer", "inexact"), make("look", "nearest"), make("function", "transfer"))
 
     def watching(graph, inputs):

@@ -90,5 +90,5 @@ def _guarded(process: GaussianProcess, centers: Tensor, ends: Tensor, example: T
     rgb = process.lut(len(nodes)).clamp(0, 1).flatten(1, 3)
     curved = guards.tone_curve(before[..., 0], cells[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
     lightness = curved.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
-    outline = guards.known_hues(before[..., 1:], cells[..., 1:], example[None, :, 1:])
+    outline = guards.known_hues(before[..., 1:], cells[..., 1:], example[None, :, 1:].to(cells.dtype))
     return luts.enlarge(operators.hold_colors(rgb, lightness, *outline).unflatten(1, nodes.shape[:3]), LUT_SIZE)
