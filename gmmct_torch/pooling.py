@@ -4,10 +4,12 @@ The pixels are a reservoir sample. They stand in the order of their images, and 
 ``n``-th of them. So at any time all images have an equal share, without knowing how many are still to come.
 """
 
+import zlib
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .ops import color, palette
 from .pictures.many import one_by_one
@@ -15,9 +17,10 @@ from .pictures.picture import Picture
 from .runtime import devices
 from .runtime.notes import note
 
-_SIDE_BITS = 8
-_SIDE = 1 << _SIDE_BITS
+_SIDE = 256
 """A palette is cut from half as many pixels as this picture has."""
+_KNOTS = 4
+"""Along each side of the layout. With more, the patches would be thinner than a filter's window."""
 _LEAST_CANDIDATES = 4096
 """A few evenly spread pixels would lie in the same spots of every image. So they are drawn from at least so many."""
 
@@ -72,10 +75,17 @@ def _with_share_of(image: Picture, kept: Tensor, count: int, generator: torch.Ge
 
 
 def _laid_out(colors: Tensor) -> Tensor:
-    """Like colors side by side, so that a filter or a smaller copy does not average them to gray.
+    """In patches of like colors, so that a filter or a smaller copy does not average them to gray.
 
-    Each split of a median cut halves the picture, down and across in turn.
+    They take the places of the colors of a smooth random picture, cell by cell of a median cut. Its seed comes from the
+    colors, since a grade would take two pools with the same outlines for one scene.
     """
-    ordered = colors[palette.cell_order(color.rows_to_lab(colors)[None], len(colors), palette.median_cut)[0]]
-    downs, acrosses = range(0, 2 * _SIDE_BITS, 2), range(1, 2 * _SIDE_BITS, 2)
-    return ordered.view(*[2] * (2 * _SIDE_BITS), 3).permute(-1, *downs, *acrosses).reshape(3, _SIDE, _SIDE)
+    seed = zlib.crc32(color.from_unit(colors, torch.uint8).numpy().tobytes())
+    knots = torch.rand(
+        1, 3, _KNOTS, _KNOTS, generator=torch.Generator("cpu").manual_seed(seed), dtype=torch.float64, device="cpu"
+    )
+    smooth = functional.interpolate(knots, (_SIDE, _SIDE), mode="bicubic", align_corners=True)[0].flatten(1).T
+    ours, places = palette.cell_order(
+        color.rows_to_lab(torch.stack([colors, smooth.float()])), len(colors), palette.median_cut
+    )
+    return colors[ours[places.argsort()]].T.reshape(3, _SIDE, _SIDE).contiguous()

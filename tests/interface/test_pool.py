@@ -85,6 +85,13 @@ def test_it_stands_for_its_images_as_example_and_as_source(match):
     assert delta_e(look(image), expected).mean() < 0.3 * way
 
 
+def test_two_pools_are_not_taken_for_one_scene():
+    image = tensor(photograph("chelsea"))
+    pools = gmmct.pool(image), gmmct.pool(image[:, 50:] ** 1.5)
+    searched, told = (gmmct.fit_look(*pools, match="grade", scene=scene) for scene in ("auto", "different"))
+    torch.testing.assert_close(searched.table, told.table)
+
+
 def test_a_normalizer_treats_each_image_by_itself(source, example):
     site, image = gmmct.pool([example, example[::-1]]), tensor(source)
     normalize = gmmct.ColorTransfer(site, match="grade", exact=False)
