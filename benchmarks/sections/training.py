@@ -41,6 +41,7 @@ def augmentation(setting: Setting) -> list[Row]:
         layers |= {
             match: gmmct.RandomColorTransfer(examples, p=1.0, match=match) for match in ("distribution", "grade")
         }
+        layers["grade with jitter"] = gmmct.RandomColorTransfer(examples, p=1.0, match="grade", jitter=1.0)
         times = setting.compare({name: partial(layer.to(runner.device), batch) for name, layer in layers.items()})
         for name, seconds in times.items():
             rates = {"images a second": len(batch) / seconds, "times faster": times["ColorJiggle"] / seconds}
@@ -70,6 +71,7 @@ def worker(setting: Setting) -> list[Row]:
         "HistogramMatching": lambda image: matching(image=image, hm_metadata=examples),
         "ColorJitter": lambda image: jitter(image=image),
         "grade": gmmct.RandomColorTransfer(examples, p=1.0, match="grade"),
+        "grade with jitter": gmmct.RandomColorTransfer(examples, p=1.0, match="grade", jitter=1.0),
         "nearest": gmmct.RandomColorTransfer(examples, p=1.0),
     }
 
