@@ -228,7 +228,7 @@ def test_what_needs_the_host_runs_between_graphs_and_else_names_itself(options, 
     with pytest.raises(Exception, match=cause):
         torch.compile(model, fullgraph=True, backend="eager")(batch)
     with pytest.raises(ValueError, match=cause):
-        torch.export.export(model, (batch,))
+        torch.export.export(model, (batch,), strict=False)
     if not layer.config.semantic:
         torch.compiler.reset()
         assert_same(torch.compile(model, backend="eager")(batch), model(batch))

@@ -64,7 +64,7 @@ def test_draws_follow_the_seed_replay_and_compile(has_examples, image, example):
         results.append(each(batch))
     assert torch.equal(*results) and torch.equal(augment(batch, params=augment._params), results[0])
     assert not torch.equal(augment(batch), results[0])
-    exported = torch.export.export(augment, (batch,)).module()
+    exported = torch.export.export(augment, (batch,), strict=False).module()
     assert not torch.equal(exported(batch), exported(batch))
 
 
