@@ -74,7 +74,7 @@ AUGMENTATIONS = {
 
 NORMALIZERS: dict[str, Recolor] = {
     "as they are": lambda images, _: images,
-    "Reinhard": lambda images, pool: peers.reinhard(images, pool),
+    "Reinhard": peers.reinhard,
     "grade": lambda images, pool: gmmct.transfer(images, pool, match="grade", exact=False),
 }
 """For the pictures that are scored. The one example is the pool of the training images."""
