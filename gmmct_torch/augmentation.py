@@ -105,7 +105,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
-        config = resolve(config, options)
+        config = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch"))
         self.strength = strength_range(
             config.strength if strength is _USUAL_STRENGTH and is_set(config, "strength") else strength
         )

@@ -294,18 +294,20 @@ def _without_comment(line: str) -> str:
     return line if '"' in unquoted or "'" in unquoted else code
 
 
-def resolve(config: Config | None, options: Mapping[str, Any], default_match: MatchName | None = None) -> Config:
+def resolve(
+    config: Config | None, options: Mapping[str, Any], default_match: MatchName | None = None, own: Iterable[str] = ()
+) -> Config:
     """``config``, or the defaults, with keyword ``options`` laid over it.
 
     ``default_match`` serves if neither names a match, unless ``config`` sets ``exact`` or an option that it has no
-    use for.
+    use for. ``own`` names the caller's other keywords, which a misspelled one may have meant.
     """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
     known = [option.name for option in dataclasses.fields(Config)]
     for name in options:
         if name not in known:
-            raise TypeError(f"unknown option {name!r}; {_suggest(name, known)}")
+            raise TypeError(f"unknown option {name!r}; {_suggest(name, [*own, *known])}")
     if default_match is not None and _leaves_match_open(config, default_match):
         options = {"match": default_match, **options}
     if config is None:

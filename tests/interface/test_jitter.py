@@ -80,6 +80,7 @@ def test_a_draw_holds_for_a_clip_and_if_asked_for_a_batch(image, example):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
+        ({"jiter": 1}, "did you mean 'jitter'"),
         ({"jitter": -1}, "jitter must"),
         ({"jitter": float("nan")}, "jitter must"),
         ({"jitter": "1"}, "jitter must be a number"),
