@@ -18,7 +18,7 @@ RESULTS = dict(np.load(STORED / "results.npz"))
 SOURCE, EXAMPLE = RESULTS["source"], RESULTS["example"]
 NODES = [
     node
-    for release in ("0.2", "0.3", "0.4")
+    for release in ("0.2", "0.3", "0.4", "0.5")
     for node in json.loads((DATA / f"release-{release}/interface.json").read_text())["nodes"].items()
 ]
 
