@@ -13,17 +13,14 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .config import (
-    MATCHES,
     Backend,
     Config,
     Options,
     Search,
     check_number,
     check_switch,
-    is_set,
+    quickest,
     resolve,
-    seeks_a_scene,
-    with_defaults,
 )
 from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
@@ -79,7 +76,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     _version = 2  # A state of version 1 is from before the quick grade.
     # These defaults serve pickles from before the attributes existed.
-    _chose_quick_grade = False
+    _was_given_a_config = False
     jitter = 0.0
 
     def __init__(
@@ -105,12 +102,12 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
-        config = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch"))
-        self.strength = strength_range(
-            config.strength if strength is _USUAL_STRENGTH and is_set(config, "strength") else strength
-        )
-        self.layer = ColorTransfer(config=with_defaults(config, _defaults_for(config)), backend=backend, search=search)
-        self._chose_quick_grade = config.match == "grade" and config.exact and not self.layer.config.exact
+        asked = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch"))
+        if strength is _USUAL_STRENGTH and asked.strength != 1:  # Every stored config has the 1, so it says nothing.
+            strength = asked.strength
+        self.strength = strength_range(strength)
+        self.layer = ColorTransfer(config=quickest(asked), backend=backend, search=search)
+        self._left_open, self._was_given_a_config = asked._left_open.split(), config is not None
         self.jitter = check_number("jitter", jitter, 0, _MOST_JITTER)
         if self.jitter and (cause := self.layer.needs_the_host()) is not None:
             raise ValueError(f"jitter changes an example's colors but not its picture, so it cannot go with {cause}")
@@ -206,13 +203,26 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         return f"{type(self).__name__}({self.layer.count_examples()} examples, {options}, {self.layer.config})"
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
-        """Where nobody chose between the two grades, a state keeps the one that it was trained with."""
-        palettes = state_dict.get(prefix + "layer.palettes")
-        if self._chose_quick_grade and isinstance(palettes, Tensor):
-            was_quick = palettes.shape[1:2] == (QUICK_CELLS,) if palettes.numel() else metadata.get("version") != 1
-            self.layer.config = resolve(self.layer.config, {"exact": not was_quick, "scene": "different"})
-            self._version = 2 if was_quick else 1
+        if isinstance(palettes := state_dict.get(prefix + "layer.palettes"), Tensor):
+            self._go_on_as_trained(palettes, prefix + "layer.view" in state_dict, metadata.get("version") == 1)
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+
+    def _go_on_as_trained(self, palettes: Tensor, has_views: bool, is_old: bool) -> None:
+        """Where nobody chose ``exact`` or ``scene``, they become what they were for the state that is loaded."""
+        is_grade = self.layer.config.match == "grade"
+        if is_grade and palettes.numel():  # The examples show how they were prepared.
+            is_old = was_exact = palettes.shape[1:2] != (QUICK_CELLS,)
+            sought_a_scene = has_views
+        else:  # Version 1 had no quick grade, and took a config whole, with the defaults of ``transfer``.
+            was_exact = is_old and (is_grade or self._was_given_a_config)
+            sought_a_scene = is_old and self._was_given_a_config
+        trained = {"exact": was_exact, "scene": "auto" if sought_a_scene and not self.jitter else "different"}
+        if self._left_open:
+            self.layer.config = resolve(self.layer.config, {name: trained[name] for name in self._left_open})
+            self._version = 1 if is_old else 2
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_left_open": ["exact", "scene"] if state.get("_chose_quick_grade") else [], **state})
 
     def _as_stored(self, image: Any, mask: Any) -> stored.Stored:
         """On a GPU, only the first call checks a mask's values."""
@@ -294,13 +304,6 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
 
 _DRAWN = "batch_prob", "strength", "example", "clip"
-
-
-def _defaults_for(config: Config) -> dict[str, Any]:
-    """The quickest way that the chosen options leave open."""
-    if config.local or (is_set(config, "scene") and seeks_a_scene(config)):
-        return {}
-    return {"exact": False} | ({} if "scene" in MATCHES[config.match].ignores else {"scene": "different"})
 
 
 def _as_tensor(shape: Sequence[int]) -> Tensor:

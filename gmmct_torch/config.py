@@ -103,10 +103,9 @@ class _DefaultSwitch(_Default, int):
 _PAPER_MU = _DefaultFloat(0.005)
 _PAPER_NEIGHBORS = _DefaultInt(16)
 _PAPER_MATCH: Any = _DefaultStr("nearest")
-_FULL_STRENGTH = _DefaultFloat(1.0)
 _ANY_SCENE: Any = _DefaultStr("auto")
 _EXACT: Any = _DefaultSwitch(True)
-_WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "strength", "scene", "exact")
+_WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "scene", "exact")
 """The options whose default depends on the match or on what is called."""
 
 
@@ -151,20 +150,25 @@ class Config:
     neighbors: int = _PAPER_NEIGHBORS
     palette_size: int | None = 1024
     match: MatchName = _PAPER_MATCH
-    strength: float = _FULL_STRENGTH
+    strength: float = 1.0
     scene: Scene = _ANY_SCENE
     semantic: bool = False
     local: bool = False
     exact: bool = _EXACT
+    _left_open: str = field(default="", repr=False)
+    """The options that nobody chose, and that the augmentation would therefore change, with spaces between them.
+    It is a field so that ``asdict`` stores it, and so that configs which differ in it are not equal."""
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
     """The options that nobody chose, with their values. ``dataclasses.replace`` hands it on, and so they go on
     following the other options."""
 
     def __post_init__(self, _defaults: Mapping[str, Any] | None) -> None:
+        if _defaults is None:  # These may be stored options.
+            _defaults = self._left_open_when_stored()
         unchosen = [
             name
             for name in _WITH_OTHER_DEFAULTS
-            if isinstance(value := getattr(self, name), _Default) or value is (_defaults or {}).get(name, _Default)
+            if isinstance(value := getattr(self, name), _Default) or value is _defaults.get(name, _Default)
         ]
         self._set("_defaults", dict.fromkeys(unchosen))
         check_choice("match", self.match, MATCHES)
@@ -185,6 +189,7 @@ class Config:
         if "neighbors" in unchosen:
             self._set("neighbors", match.neighbors)
         self._set("_defaults", {name: getattr(self, name) for name in unchosen})
+        self._set("_left_open", " ".join(_quicker_options(self)) if self.exact else "")
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
@@ -199,6 +204,11 @@ class Config:
     @property
     def _unchosen(self) -> Mapping[str, Any]:
         return vars(self)["_defaults"]  # type: ignore[no-any-return]
+
+    def _left_open_when_stored(self) -> dict[str, Any]:
+        """With their values. One that was edited since then counts as chosen."""
+        names = [name for name in str(self._left_open).split() if name in _WITH_OTHER_DEFAULTS]
+        return {name: value for name in names if (value := getattr(self, name)) == getattr(Config, name)}
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -255,6 +265,14 @@ class Config:
         return resolve(None, read_options(path, {}))
 
 
+OPTIONS = tuple(option.name for option in dataclasses.fields(Config) if not option.name.startswith("_"))
+
+
+def options_of(config: Config) -> dict[str, Any]:
+    """Their values alone, whoever chose them."""
+    return {name: getattr(config, name) for name in OPTIONS}
+
+
 def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The checked options of a TOML file, laid over ``defaults``."""
     content = text.read(path, MOST_CONFIG_BYTES, "a config file")
@@ -304,10 +322,9 @@ def resolve(
     """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
-    known = [option.name for option in dataclasses.fields(Config)]
     for name in options:
-        if name not in known:
-            raise TypeError(f"unknown option {name!r}; {_suggest(name, [*own, *known])}")
+        if name not in (*OPTIONS, "_left_open"):
+            raise TypeError(f"unknown option {name!r}; {_suggest(name, [*own, *OPTIONS])}")
     if default_match is not None and _leaves_match_open(config, default_match):
         options = {"match": default_match, **options}
     if config is None:
@@ -326,14 +343,18 @@ def seeks_a_scene(config: Config) -> bool:
     return config.match == "grade" and config.exact and config.scene != "different"
 
 
-def is_set(config: Config, name: str) -> bool:
-    """Whether somebody gave the option, even if only its default value."""
-    return name not in config._unchosen
+def quickest(config: Config) -> Config:
+    """The augmentation's defaults: ``config``, in the quickest way that its chosen options leave open."""
+    return resolve(config, _quicker_options(config))
 
 
-def with_defaults(config: Config, defaults: Mapping[str, Any]) -> Config:
-    """``config``, with other ``defaults`` for the options that it does not set."""
-    return resolve(config, {name: value for name, value in defaults.items() if not is_set(config, name)})
+def _quicker_options(config: Config) -> dict[str, Any]:
+    if config.local or ("scene" not in config._unchosen and seeks_a_scene(config)):
+        return {}
+    options: dict[str, Any] = {"exact": False} if "exact" in config._unchosen else {}
+    if config.match == "grade" and config.scene == "auto":
+        options["scene"] = "different"
+    return options
 
 
 def _leaves_match_open(config: Config | None, match: MatchName) -> bool:

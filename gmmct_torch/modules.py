@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, overload
 
@@ -22,6 +21,7 @@ from .config import (
     Search,
     check_choice,
     check_number,
+    options_of,
     resolve,
 )
 from .method import core
@@ -163,7 +163,7 @@ class ColorTransfer(BankLayer):
         def __call__(self, *args: Any, **keywords: Any) -> Any: ...
 
     def extra_repr(self) -> str:
-        options = dataclasses.asdict(self.config) | {"strength": self.strength, "p": self.p}
+        options = options_of(self.config) | {"strength": self.strength, "p": self.p}
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
     def count_examples(self) -> int:

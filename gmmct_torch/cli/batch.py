@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from tqdm import tqdm
 
-from ..config import Config
+from ..config import Config, options_of
 from . import options, paths
 from .messages import explain, say, showing_notes, shows_progress
 from .options import PATH
@@ -53,7 +53,7 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
     config = options.config_from(flags)
     if (example is None) == (look is None):
         raise ValueError("give either an EXAMPLE or --look")
-    if look and (config != Config() or flags["example_mask"]):
+    if look and (options_of(config) != options_of(Config()) or flags["example_mask"]):
         raise ValueError("a look's options are fixed when it is fitted; give them to 'gmmct look fit'")
     suffix = flags["extension"] and "." + flags["extension"].lstrip(".").lower()
     if suffix:

@@ -1,6 +1,5 @@
 """The flags that several commands share."""
 
-import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..config import BACKENDS, MATCHES, SCENES, SEARCHES, Config, read_options, resolve
+from ..config import BACKENDS, MATCHES, OPTIONS, SCENES, SEARCHES, Config, read_options, resolve
 from ..runtime import limits
 
 Command = Callable[..., Any]
@@ -103,7 +102,7 @@ def output_option(text: str) -> Callable[[Command], Command]:
 
 def config_from(flags: dict[str, Any], **defaults: Any) -> Config:
     """The options that ``method_options`` collected: flags over the config file over ``defaults``."""
-    given = {field.name: flags[field.name] for field in dataclasses.fields(Config) if flags[field.name] is not None}
+    given = {name: flags[name] for name in OPTIONS if flags[name] is not None}
     if given.get("palette_size") == "none":
         given["palette_size"] = None
     stored = read_options(flags["config"], defaults) if flags["config"] else {}

@@ -52,8 +52,8 @@ def test_mypy_flags_the_mistakes_and_nothing_else(monkeypatch):
 
 
 def test_the_keywords_are_the_fields_of_config():
-    fields = {field.name: field.type for field in dataclasses.fields(gmmct.Config) if field.name != "strength"}
-    assert typing.get_type_hints(config.Options) == fields
+    fields = {field.name: field.type for field in dataclasses.fields(gmmct.Config) if field.name in config.OPTIONS}
+    assert typing.get_type_hints(config.Options) | {"strength": float} == fields
     assert typing.get_args(config.MatchName) == tuple(config.MATCHES)
 
 

@@ -131,7 +131,7 @@ def test_a_config_changes_only_what_it_sets():
         augment = RandomColorTransfer(*args, config=Config(**options))
         return augment.layer.config.exact, augment.strength
 
-    assert made(iterations=16) == (False, (0.3, 1.0)) and made(exact=True, strength=1) == (True, (1, 1))
+    assert made(iterations=16) == (False, (0.3, 1.0)) and made(exact=True, strength=0.9) == (True, (0.9, 0.9))
     assert made(None, 0.5, (0.3, 0.4), strength=0.5)[1] == (0.3, 0.4)
     assert RandomColorTransfer(config=Config(match="grade")).layer.config.scene == "different"
     assert RandomColorTransfer(config=Config(match="grade", scene="auto")).layer.config.scene == "auto"
