@@ -26,7 +26,7 @@ from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
-from .pictures import samples, stored
+from .pictures import nests, samples, stored
 from .pictures.images import Masks, is_list, one_each
 from .pictures.many import one_by_one
 from .runtime import chunks, context, tracing
@@ -171,7 +171,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if not tracing.is_active() and any(0 in image.clips.shape for image in images):
             return result
         for entry, image, new in zip(entries, images, self._augmented(images, params), strict=True):
-            result = samples.replaced(result, entry.path, image.restore(new))
+            result = nests.replaced(result, entry.path, image.restore(new))
         return result
 
     def forward_parameters(self, batch_shape: Sequence[int]) -> dict[str, Tensor]:

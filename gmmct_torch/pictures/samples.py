@@ -1,4 +1,4 @@
-"""Find the images in a training sample, such as ``(image, target)`` or a dict, and put new ones in their places.
+"""Find the images in a training sample, such as ``(image, target)`` or a dict.
 
 Recoloring a mask would ruin a training run in silence, so the rules go from sure to less sure, and then refuse:
 
@@ -9,19 +9,16 @@ Recoloring a mask would ruin a training run in silence, so the rules go from sur
 torchvision's types are known by their names, so it need not be installed.
 """
 
-import copy
 import re
-from collections import UserDict
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
-from .images import is_list
+from .nests import Entry, entries_of
 from .values import CHANNELS
 
 _IMAGE_TYPES, _TARGET_TYPES = ("Image", "Video"), ("Mask", "BoundingBoxes", "KeyPoints")
@@ -47,18 +44,10 @@ _LEAST_SIDE = 8
 _MOST_LISTED = 6
 """An error describes so many entries."""
 
-Path = tuple[Any, ...]
-
-
-class Entry(NamedTuple):
-    path: Path
-    """The keys and indices that lead to it."""
-    value: Any
-
 
 def images_in(sample: Any) -> list[Entry]:
     """The entries to recolor."""
-    entries = _entries(sample, ())
+    entries = entries_of(sample)
     roles = [_role_of(entry) for entry in entries]
     if "image" in roles:
         images = [
@@ -82,18 +71,6 @@ _WANTED = (
 )
 
 
-def replaced(sample: Any, path: Path, value: Any) -> Any:
-    """``sample`` with ``value`` at ``path``. Only the containers on the way there are copied."""
-    if not path:
-        return value
-    key = path[0]
-    if isinstance(sample, Mapping):
-        return _mapping_like(sample, key, replaced(sample[key], path[1:], value))
-    items, structure = (list(sample), None) if is_list(sample) else pytree.tree_flatten(sample)
-    items[key] = replaced(items[key], path[1:], value)
-    return _sequence_like(sample, items) if structure is None else pytree.tree_unflatten(items, structure)
-
-
 def is_video(image: Any) -> bool:
     return _has_type(image, ("Video",))
 
@@ -103,40 +80,6 @@ def is_subclass(image: Any) -> bool:
     if type(image) is Tensor or not isinstance(image, Tensor) or isinstance(image, nn.Parameter):
         return False
     return type(image).__torch_dispatch__ is Tensor.__torch_dispatch__
-
-
-def _entries(node: Any, path: Path) -> list[Entry]:
-    children: list[tuple[Any, Any]] = []
-    if isinstance(node, Mapping):
-        children = list(node.items())
-    elif is_list(node):
-        children = list(enumerate(node))
-    elif not isinstance(node, Tensor) and type(node) in pytree.SUPPORTED_NODES:  # such as a registered dataclass
-        children = list(enumerate(pytree.tree_leaves(node)))
-    else:
-        return [Entry(path, node)]
-    return [entry for key, child in children for entry in _entries(child, (*path, key))]
-
-
-def _mapping_like(given: Mapping[Any, Any], key: Any, value: Any) -> Any:
-    if type(given) is dict:
-        return {**given, key: value}
-    if isinstance(given, (dict, UserDict)):
-        result = copy.copy(given)
-        result[key] = value
-        return result
-    try:
-        return type(given)({**given, key: value})  # type: ignore[call-arg]
-    except TypeError:
-        return {**given, key: value}
-
-
-def _sequence_like(given: Sequence[Any], items: list[Any]) -> Any:
-    kind: Any = type(given)
-    try:
-        return kind(*items) if hasattr(kind, "_fields") else kind(items)
-    except TypeError:
-        return items
 
 
 def _role_of(entry: Entry) -> str:
