@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
@@ -30,7 +31,7 @@ from .pictures import nests, samples, stored
 from .pictures.images import Masks, is_list, one_each
 from .pictures.many import one_by_one
 from .runtime import chunks, context, tracing
-from .runtime.notes import note_once
+from .runtime.notes import note, note_once
 from .runtime.resident import resident
 
 _LUMA = 0.299, 0.587, 0.114
@@ -61,6 +62,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         jitter: How far each drawn example's colors are shifted and scaled at random, from 0 to 4. 1 is recommended.
             Without examples, an image that is alone in its batch then takes its own colors.
         same_on_batch: Whether one draw serves the whole batch.
+        keys: The entries of a sample to recolor: keys of a mapping, or places in a tuple. Without them the images are
+            guessed, with a warning where that stays open.
         config, backend, search, **options: As for ``transfer``, but by default with ``exact=False``. A grade
             looks for a shared scene only if ``scene`` or ``local`` asks for it.
 
@@ -78,6 +81,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
     # These defaults serve pickles from before the attributes existed.
     _was_given_a_config = False
     jitter = 0.0
+    keys: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -89,6 +93,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         *,
         jitter: float = 0.0,
         same_on_batch: bool = False,
+        keys: Hashable | Iterable[Hashable] | None = None,
         config: Config | None = None,
         backend: Backend = "auto",
         search: Search = "auto",
@@ -98,11 +103,12 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         super().__init__(p=check_number("p", p, 0, 1), same_on_batch=same_on_batch, keepdim=True)
         if (mean is None) != (std is None):
             raise ValueError("give both mean and std, as the images were normalized with them, or neither")
+        self.keys = None if keys is None else _checked_keys(keys)
         self.mean, self.std = _for_each_channel("mean", mean), _for_each_channel("std", std)
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
-        asked = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch"))
+        asked = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch", "keys"))
         if strength is _USUAL_STRENGTH and asked.strength != 1:  # Every stored config has the 1, so it says nothing.
             strength = asked.strength
         self.strength = strength_range(strength)
@@ -115,7 +121,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             self.layer.keep_examples(picture for _, picture in one_by_one(examples, "examples", "preparing examples"))
             if not self.layer.count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
-        self._last_batch = 0, torch.float32, torch.device("cpu")
+        self._forget_calls()
 
     if TYPE_CHECKING:
 
@@ -147,8 +153,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             The sample in its own form. Each image keeps its type, dtype, size and channels.
 
         Raises:
-            TypeError: If the sample holds no usable image, or it is unclear which entry is one.
-            ValueError: If a mask or ``params`` does not suit the images.
+            TypeError: If the sample holds no usable image.
+            ValueError: If it lacks one of ``keys``, or a mask or ``params`` does not suit the images.
 
         Example:
             >>> augment = RandomColorTransfer(torch.rand(3, 8, 8))
@@ -158,9 +164,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if len(sample) > 1 and isinstance(sample[-1], Mapping) and "batch_prob" in sample[-1]:
             sample, params = sample[:-1], sample[-1]
         if data_keys is not None and any(DataKey.get(key) != DataKey.INPUT for key in data_keys):
-            raise ValueError("data_keys is for kornia's containers; pass a dict with the keys 'image' and 'mask'")
+            raise ValueError("data_keys is for kornia's containers; keys= names the images of a sample")
         result = sample[0] if len(sample) == 1 else sample
-        entries = samples.images_in(result)
+        entries = self._images_of(result)
         masks = one_each(source_mask, len(entries), "source_mask")
         images = [self._as_stored(entry.value, mask) for entry, mask in zip(entries, masks, strict=True)]
         clips = images[0].clips
@@ -221,8 +227,29 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             self.layer.config = resolve(self.layer.config, {name: trained[name] for name in self._left_open})
             self._version = 1 if is_old else 2
 
+    def _forget_calls(self) -> None:
+        self._params, self._last_batch = {}, (0, torch.float32, torch.device("cpu"))
+        self._doubts_told: set[frozenset[str]] = set()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what the calls left behind, since a data set's cache is keyed by the pickle of its transform."""
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in ("_params", "_last_batch", "_doubts_told")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
+        self._forget_calls()
         super().__setstate__({"_left_open": ["exact", "scene"] if state.get("_chose_quick_grade") else [], **state})
+
+    def _images_of(self, sample: Any) -> list[nests.Entry]:
+        if self.keys is not None:
+            return samples.images_under(self.keys, sample)
+        guess = samples.images_in(sample, has_mean_and_std=self.mean is not None)
+        if not tracing.is_active() and (doubt := guess.doubt()) is not None:
+            words = frozenset(re.findall(r"[^\W\d]+", doubt))  # They stay the same when a list has another length.
+            if words not in self._doubts_told:
+                self._doubts_told.add(words)
+                note(doubt)
+        return guess.images
 
     def _as_stored(self, image: Any, mask: Any) -> stored.Stored:
         """On a GPU, only the first call checks a mask's values."""
@@ -304,6 +331,13 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
 
 _DRAWN = "batch_prob", "strength", "example", "clip"
+
+
+def _checked_keys(keys: Any) -> tuple[Any, ...]:
+    listed = tuple(keys) if isinstance(keys, Iterable) and not isinstance(keys, (str, bytes)) else (keys,)
+    if not listed or not all(isinstance(key, Hashable) and not isinstance(key, (bool, float)) for key in listed):
+        raise ValueError(f"keys must name at least one key of a mapping or place in a tuple, got {keys!r}")
+    return tuple(int(key) if isinstance(key, np.integer) else key for key in listed)
 
 
 def _as_tensor(shape: Sequence[int]) -> Tensor:

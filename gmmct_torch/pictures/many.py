@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..files.folders import pictures_in
-from . import samples
+from . import rasters, samples
 from .images import as_picture, is_list
 from .picture import Picture
 
@@ -47,7 +47,7 @@ def _is_one_item(images: Any) -> bool:
 def _picture_in(item: Any, name: str) -> Picture:
     if is_list(item) or isinstance(item, Mapping):
         try:
-            item = samples.images_in(item)[0].value
+            item = samples.images_in(item).main.value
         except TypeError as error:
             raise TypeError(f"{name}: {error}") from None
-    return as_picture(item.as_subclass(Tensor) if samples.is_subclass(item) else item, name)
+    return as_picture(item.as_subclass(Tensor) if rasters.is_subclass(item) else item, name)

@@ -1,195 +1,214 @@
-"""Find the images in a training sample, such as ``(image, target)`` or a dict.
+"""Which entries of a training sample, such as ``(image, target)`` or a dict, are its images.
 
-Recoloring a mask would ruin a training run in silence, so the rules go from sure to less sure, and then refuse:
+``images_under`` takes the user's word. ``images_in`` has to guess, in three steps:
 
-1. A key such as ``mask`` or ``depth``, or a type such as torchvision's ``Mask``, says that an entry is no image.
-2. A key such as ``image``, or torchvision's ``Image`` and ``Video``, says that it is one.
-3. Else the images are all PIL pictures in color, or the first tensor or array in color, or a gray first entry.
+1. The *candidates* are the entries that could be photographs by their shape and dtype.
+2. One of them is the *main* image. Only if there are several do types and keys count.
+3. Others join it if a type, a key or a list says that they are of its kind. The rest stay as they are.
 
-torchvision's types are known by their names, so it need not be installed.
+Recoloring a mask would spoil a training run in silence, so a guess that stays open comes with its ``doubt``.
 """
 
+import os
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor, nn
 
-from .nests import Entry, entries_of
-from .values import CHANNELS
+from . import glance, rasters
+from .nests import Entry, entries_of, entries_under, places_of
 
-_IMAGE_TYPES, _TARGET_TYPES = ("Image", "Video"), ("Mask", "BoundingBoxes", "KeyPoints")
-_IMAGE_WORDS = ("image", "img", "rgb", "photo", "picture", "frame", "video", "pixelvalue")
-_TARGET_WORDS = (
-    "mask",
-    "label",
-    "seg",
-    "segmentation",
-    "annotation",
-    "depth",
-    "disparity",
-    "flow",
-    "normal",
-    "heatmap",
-)
-_WEAK_TARGET_WORDS = ("target", "gt")
-"""They yield to a word for an image, as in ``target_image``."""
-_GRAY_MODES = ("1", "P", "I", "L", "I;16", "I;16L", "I;16B", "F")
-"""A PIL picture in one of these may as well be a mask or a label map."""
-_LEAST_SIDE = 8
-"""A tensor with a shorter height or width, such as a list of boxes, is not mistaken for a picture."""
-_MOST_LISTED = 6
-"""An error describes so many entries."""
-
-
-def images_in(sample: Any) -> list[Entry]:
-    """The entries to recolor."""
-    entries = entries_of(sample)
-    roles = [_role_of(entry) for entry in entries]
-    if "image" in roles:
-        images = [
-            entry for entry, role in zip(entries, roles, strict=True) if role == "image" and _is_raster(entry.value)
-        ]
-        images += [
-            entry for entry, role in zip(entries, roles, strict=True) if role == "" and _is_color_pil(entry.value)
-        ]
-    else:
-        images = _guessed([entry for entry, role in zip(entries, roles, strict=True) if role == ""], entries)
-    if not images:
-        raise TypeError(f"the sample holds no image, but {_described(entries)}; {_WANTED}")
-    if unusable := [entry for entry in images if not _channels_of(entry.value)]:
-        raise TypeError(f"the image {_described(unusable)} cannot be used; {_WANTED}")
-    return images
-
-
+_IMAGE = "image|img|rgb|photo|picture|frame|video|pixelvalue"
+_MASK, _TARGET = "mask|label", "^target$|^gt$"
+_MAP = f"{_MASK}|{_TARGET}|seg|segmentation|annotation|depth|disparity|flow|normal|heatmap"
+"""Words in keys. They only rank the candidates, so a sample's one picture is its image under any key."""
+_UNREAD = (str, bytes, os.PathLike, type(None))
+"""What stands for a picture that has not been loaded."""
 _WANTED = (
     "it needs a PIL image, an array (H, W, C), or a tensor (C, H, W), (B, C, H, W) or (B, T, C, H, W), "
     "of floats, uint8 or uint16, with 1, 3 or 4 channels"
 )
 
 
-def is_video(image: Any) -> bool:
-    return _has_type(image, ("Video",))
+class Guess(NamedTuple):
+    main: Entry
+    images: list[Entry]
+    """In the sample's order, with the main one."""
+    left: list[Entry]
+    """What may have been meant too."""
+
+    def doubt(self) -> str | None:
+        """What the augmentation must tell its user."""
+        listed = [each for each in self.images if each.is_listed_with(self.main)]
+        may_be_a_batch = len(listed) > 1 and not _has_key(self.main, "frame|video")
+        are_all_known = len(listed) == len(self.images) or all(map(_is_declared, self.images))
+        if are_all_known and not self.left and not may_be_a_batch:
+            return None
+        left = places_of(self.left) or "no other picture"
+        message = f"RandomColorTransfer recolored {places_of(self.images)} of the sample, and left out {left}. "
+        if may_be_a_batch:
+            message += "A list gets one draw; if it is a batch, call it on each image to draw for each. "
+        return message + "Name the entries to recolor with keys=, and nothing is guessed"
 
 
-def is_subclass(image: Any) -> bool:
-    """Whether it is a plain tensor that only carries a name and notes, as torchvision's and MONAI's do."""
-    if type(image) is Tensor or not isinstance(image, Tensor) or isinstance(image, nn.Parameter):
-        return False
-    return type(image).__torch_dispatch__ is Tensor.__torch_dispatch__
-
-
-def _role_of(entry: Entry) -> str:
-    """``"image"``, ``"target"``, or nothing where neither the type nor a key tells. The innermost key counts."""
-    if _has_type(entry.value, _TARGET_TYPES):
-        return "target"
-    is_declared = _has_type(entry.value, _IMAGE_TYPES)
-    for key in reversed(entry.path):
-        words = _words_of(key) if isinstance(key, str) else []
-        if any(word in _TARGET_WORDS for word in words):
-            return "target"
-        # ``image_left`` may be an image, and ``image_id`` or ``image_embeds`` something else.
-        if any(word in _IMAGE_WORDS for word in words) and (words[-1] in _IMAGE_WORDS or _is_picture(entry.value)):
-            return "image" if _is_raster(entry.value) or key in ("image", "img") else ""
-        if any(word in _WEAK_TARGET_WORDS for word in words) and not is_declared:
-            return "target"
-    return "image" if is_declared else ""
-
-
-def _words_of(key: str) -> list[str]:
-    """In the singular."""
-    words = re.findall("[A-Z]?[a-z]+|[A-Z]+", key.replace("pixel_values", "pixelvalues"))
-    return [word.lower().removesuffix("s") for word in words]
-
-
-def _guessed(unnamed: Sequence[Entry], everything: Sequence[Entry]) -> list[Entry]:
-    rasters = [entry for entry in unnamed if _is_raster(entry.value)]
-    rasters = [entry for entry in rasters if not any(_is_mask_of(entry.value, other.value) for other in rasters)]
-    usable = [entry for entry in rasters if _channels_of(entry.value) and (_is_stack(entry.value) or len(rasters) == 1)]
-    in_color = [entry for entry in usable if _channels_of(entry.value) > 1]
-    images = [entry for entry in in_color if _is_color_pil(entry.value)] or in_color[:1] or usable[:1]
-    if not images:
-        return []
-
-    # Anything that looks like a picture, but cannot be used, may be the image that was meant.
-    first = [entry.path for entry in rasters].index(images[0].path)
-    paths = [entry.path for entry in usable]
-    before = [entry.value for entry in rasters[:first] if entry.path not in paths and _is_large(entry.value)]
-    after = [entry.value for entry in rasters[first:] if entry.path not in paths and _is_large(entry.value)]
-    if in_color:
-        is_unclear = any(_is_stack(value) and not _holds_labels(value) for value in before)
-    else:
-        is_unclear = any(not _holds_labels(value) for value in before) or any(map(_is_float_stack, after))
-    if is_unclear:
-        raise TypeError(
-            f"it is unclear which entry of the sample is the image, among {_described(everything)}; pass a dict with "
-            f"the key 'image'; {_WANTED}"
-        )
+def images_under(keys: Sequence[Any], sample: Any) -> list[Entry]:
+    images = entries_under(keys, sample)
+    if unusable := [each for each in images if not rasters.channels_of(each.value)]:
+        raise _unusable(unusable)
     return images
 
 
-def _has_type(value: Any, names: Sequence[str]) -> bool:
-    is_special = isinstance(value, Tensor) and type(value) is not Tensor
-    return is_special and any(kind.__name__ in names for kind in type(value).__mro__)
+def images_in(sample: Any, has_mean_and_std: bool = False) -> Guess:
+    entries = entries_of(sample)
+    candidates = _candidates_among(entries)
+    main = _main_among(candidates)
+    if main is None or (_is_called_a_map(main) and not _is_in_color(main) and glance.looks_like_labels(main.value)):
+        raise TypeError(f"the sample holds no image, but {places_of(entries, in_detail=True) or 'nothing'}; {_WANTED}")
+    images, left = [], _unusable_beside(main, entries)
+    for each in candidates:
+        if each is main:
+            images.append(each)
+        elif _goes_with(main, each) and not _is_label_map_beside(main, each):
+            # A copy that was normalized for the model cannot be recolored without its mean and std.
+            (images if has_mean_and_std or glance.is_in_range(each.value) else left).append(each)
+        elif _may_have_been_meant(main, each):
+            left.append(each)
+    return Guess(main, images, left)
 
 
-def _is_raster(value: Any) -> bool:
-    return (isinstance(value, (Tensor, np.ndarray)) and value.ndim >= 2) or isinstance(value, Image.Image)
+def _unusable(entries: Sequence[Entry]) -> TypeError:
+    return TypeError(f"the image {places_of(entries, in_detail=True)} cannot be used; {_WANTED}")
 
 
-def _is_stack(raster: Any) -> bool:
-    """Whether it says how many channels it has."""
-    return isinstance(raster, Image.Image) or raster.ndim >= 3
+def _candidates_among(entries: Sequence[Entry]) -> list[Entry]:
+    """What is as small as a matrix counts only if it is declared, or if it comes first and there is nothing else."""
+    usable = [each for each in entries if rasters.channels_of(each.value)]
+    large = [each for each in usable if rasters.is_large(each.value) or _is_declared(each, by_own_key=True)]
+    if not large:
+        first = [each for each in usable if each is entries[0]]
+        return [each for each in first if not each.path or rasters.has_channel_axis(each.value)]
+    return [each for each in large if not any(_holds_masks_of(other, each, entries) for other in large)]
 
 
-def _is_float_stack(raster: Any) -> bool:
-    return _is_stack(raster) and "float" in str(raster.dtype)
+def _holds_masks_of(batch: Entry, masks: Entry, entries: Sequence[Entry]) -> bool:
+    """Masks ``(B, H, W)`` for a batch of three have the shape of one picture in color.
 
-
-def _is_large(raster: Any) -> bool:
-    return sum(side >= _LEAST_SIDE for side in raster.shape[-3:]) >= 2
-
-
-def _is_picture(value: Any) -> bool:
-    return _is_raster(value) and _is_stack(value) and _channels_of(value) > 0
-
-
-def _is_color_pil(value: Any) -> bool:
-    return isinstance(value, Image.Image) and value.mode not in _GRAY_MODES
-
-
-def _holds_labels(raster: Any) -> bool:
-    return str(raster.dtype).endswith(("bool", "int64"))
-
-
-def _is_mask_of(mask: Any, image: Any) -> bool:
-    """Masks ``(B, H, W)`` for a batch of three must not pass for one picture in color."""
-    if not (isinstance(mask, Tensor) and isinstance(image, Tensor) and image.ndim == mask.ndim + 1 >= 4):
+    Beside a gray batch they may as well be that picture, with its three masks ``(N, 1, H, W)``. Then the order tells.
+    """
+    if not rasters.is_one_plane_for_each(masks.value, batch.value) or _is_declared(masks) or _is_called_a_map(batch):
         return False
-    return mask.shape == (*image.shape[:-3], *image.shape[-2:])
+    return _is_in_color(batch) or batch.path in _paths_before(masks, entries)
 
 
-def _channels_of(raster: Any) -> int:
-    """Zero for what cannot be an image."""
-    if isinstance(raster, Image.Image):
-        return 3 if _is_color_pil(raster) else 1
-    if isinstance(raster, Tensor):
-        has_dtype = raster.is_floating_point() or raster.dtype in (torch.uint8, torch.uint16)
-        channels = raster.shape[-3] if has_dtype and 3 <= raster.ndim <= 5 else 0
-    else:
-        has_dtype = raster.dtype.kind == "f" or (raster.dtype.kind == "u" and raster.itemsize <= 2)
-        channels = 0 if not has_dtype or raster.ndim > 4 else 1 if raster.ndim == 2 else raster.shape[-1]
-    return channels if channels in CHANNELS else 0
+def _main_among(candidates: list[Entry]) -> Entry | None:
+    """Each preference narrows the choice, unless nothing would be left. Then the first is taken."""
+    if len(candidates) < 2:
+        return candidates[0] if candidates else None
+    best = candidates
+    for is_preferred in (
+        lambda each: not _is_called_a_map(each),
+        _is_declared,
+        _is_in_color,
+        lambda each: _is_in_color(each) and isinstance(each.value, Image.Image),
+        lambda each: rasters.has_channel_axis(each.value),
+    ):
+        best = [each for each in best if is_preferred(each)] or best
+    main = best[0]
+    if _is_declared(main) or _is_in_color(main) or not glance.looks_like_labels(main.value):
+        return main
+    # A label map yields to a photograph. But what is blank or has floats may be a gray image beside its target.
+    rivals = [each for each in candidates if _is_in_color(each) or glance.holds_class_numbers(main.value)]
+    rivals = [each for each in rivals if glance.looks_like_a_photograph(each.value) and not _has_key(each, _MASK)]
+    return rivals[0] if rivals else main
 
 
-def _described(entries: Sequence[Entry]) -> str:
-    def one(entry: Entry) -> str:
-        value, place = entry.value, "".join(f"[{key!r}]" for key in entry.path)
-        details = f" {tuple(value.shape)} of {value.dtype}" if isinstance(value, (Tensor, np.ndarray)) else ""
-        return f"{place} {type(value).__name__}{details}".strip()
+def _unusable_beside(main: Entry, entries: Sequence[Entry]) -> list[Entry]:
+    """What may be the image but cannot be used, such as six bands or a path. A mask must not stand in for it."""
+    unusable = [each for each in entries if not rasters.channels_of(each.value)]
+    stacks = [each for each in unusable if rasters.is_stack_of_bands(each.value) and not _is_called_a_map(each)]
+    if not _is_called_a_map(main):
+        before = [] if _is_declared(main) else _paths_before(main, entries)
+        stacks = [each for each in stacks if each.path in before or _is_declared(each, by_own_key=True)]
+    if _is_declared(main):
+        return stacks
+    unread = [each for each in unusable if isinstance(each.value, _UNREAD) and _is_declared(each, by_own_key=True)]
+    if stacks or unread:
+        is_no_mask = glance.looks_like_a_photograph(main.value) and not _is_called_a_map(main)
+        if not is_no_mask or (stacks and not _is_in_color(main)):
+            raise _unusable(stacks + unread)
+    return stacks
 
-    listed = sorted(entries, key=lambda entry: not _is_raster(entry.value))[:_MOST_LISTED]
-    return ", ".join(map(one, listed)) or "nothing"
+
+def _goes_with(main: Entry, other: Entry) -> bool:
+    if _is_called_a_map(other) and not other.is_listed_with(main):
+        return False
+    if _is_declared(other) or (_is_in_color(other) and isinstance(other.value, Image.Image)):
+        return True
+    if rasters.form_of(other.value) != rasters.form_of(main.value):
+        return False
+    if other.is_listed_with(main):
+        # The sample itself may be the list [images, targets], which a DataLoader makes of (image, target).
+        return _is_in_inner_list(main, other) or (_is_in_color(main) and not rasters.is_batch(main.value))
+    return _has_key(other, _IMAGE) and (_is_in_color(other) or (_has_key(main, _IMAGE) and not _is_declared(main)))
+
+
+def _is_label_map_beside(main: Entry, other: Entry) -> bool:
+    """A loader may decode a label map just as it does the photograph. But a list of pictures may hold a flat one."""
+    if _is_in_color(other) and (_has_plain_key(other) or _is_in_inner_list(main, other)):
+        return False
+    is_main_a_photograph = _is_in_color(main) > _is_in_color(other) or not glance.looks_like_labels(main.value)
+    return is_main_a_photograph and glance.looks_like_labels(other.value)
+
+
+def _may_have_been_meant(main: Entry, other: Entry) -> bool:
+    if _is_declared(main) or _has_key(other, f"{_MASK}|{_TARGET}"):
+        return False
+    if _is_in_color(main) and not _is_in_color(other) and not _is_in_inner_list(main, other):
+        return False  # In every usual sample, that is a mask or a depth map.
+    return not glance.looks_like_labels(other.value)
+
+
+def _is_in_inner_list(main: Entry, other: Entry) -> bool:
+    return len(main.path) > 1 and other.is_listed_with(main)
+
+
+def _paths_before(entry: Entry, entries: Sequence[Entry]) -> list[Any]:
+    paths = [each.path for each in entries]
+    return paths[: paths.index(entry.path)]
+
+
+def _is_in_color(entry: Entry) -> bool:
+    return rasters.channels_of(entry.value) > 1
+
+
+def _is_declared(entry: Entry, by_own_key: bool = False) -> bool:
+    """By torchvision's types, or by a key that says nothing but "image", such as ``images`` or ``img2``."""
+    return rasters.has_image_type(entry.value) or _has_plain_key(entry, by_own_key)
+
+
+def _has_plain_key(entry: Entry, by_own_key: bool = False) -> bool:
+    keys = [_words_of(key) for key in entry.path if isinstance(key, str)]
+    key = keys[-1] if keys and by_own_key else _telling_key(entry)
+    return re.fullmatch(_IMAGE, key) is not None
+
+
+def _is_called_a_map(entry: Entry) -> bool:
+    return _has_key(entry, _MAP)
+
+
+def _has_key(entry: Entry, words: str) -> bool:
+    return re.search(rf"\b({words})\b", _telling_key(entry)) is not None
+
+
+def _telling_key(entry: Entry) -> str:
+    """The innermost key on the way to the entry that has any word of ours."""
+    keys = [_words_of(key) for key in entry.path if isinstance(key, str)]
+    telling = [key for key in keys if re.search(rf"\b({_IMAGE}|{_MAP})\b", key)]
+    return telling[-1] if telling else ""
+
+
+def _words_of(key: str) -> str:
+    """In the singular and without digits: ``leftImages2`` is "left image"."""
+    words = re.findall("[A-Z]?[a-z]+|[A-Z]+", key.replace("pixel_values", "pixelvalues"))
+    return " ".join([word.lower().removesuffix("s") for word in words])

@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor
 
 from ..ops import color
-from . import samples
+from . import rasters
 from .masks import as_mask
 from .values import from_numpy
 
@@ -34,8 +34,8 @@ class Stored(NamedTuple):
 def as_stored(image: Any, mask: Any) -> Stored:
     """``image`` is one that ``samples.images_in`` has found."""
     if isinstance(image, Tensor):
-        plain = image.as_subclass(Tensor) if samples.is_subclass(image) else image
-        is_still_batch = plain.ndim == 4 and not samples.is_video(image)
+        plain = image.as_subclass(Tensor) if rasters.is_subclass(image) else image
+        is_still_batch = plain.ndim == 4 and not rasters.is_video(image)
         clips = plain[:, None] if is_still_batch else plain[(None,) * (5 - plain.ndim)]
         return Stored(clips, _masks_for(clips, mask), lambda result: _as_tensor(result.reshape(plain.shape), image))
 
@@ -80,7 +80,7 @@ def _masks_for(clips: Tensor, mask: Any) -> Tensor | None:
 
 
 def _as_tensor(result: Tensor, given: Tensor) -> Tensor:
-    if not samples.is_subclass(given):
+    if not rasters.is_subclass(given):
         return result
     wrapped = result.as_subclass(type(given))
     vars(wrapped).update({name: copy.copy(value) for name, value in vars(given).items()})

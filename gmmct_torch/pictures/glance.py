@@ -1,0 +1,66 @@
+"""What a few thousand of a picture's pixels say about it: a photograph, or a label map.
+
+The values of a tensor on a GPU or in a graph are not read, so such a one is known to be neither.
+"""
+
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from ..ops.constants import MOST_OVERSHOOT, STRAY_OVERSHOOT
+from ..runtime import devices
+from .rasters import channels_of
+
+_GLANCE = 64
+"""The values are read on a grid of about so many rows and columns."""
+_MOST_CLASSES = 32
+"""A glance at a photograph, even a gray or a pale one, finds more values than this."""
+_LEAST_PIXELS_OF_A_CLASS = 4
+"""On average. A tiny photograph has few values too, but hardly one twice."""
+_MOST_INSTANCES, _LEAST_FLAT_SHARE = 256, 0.75
+"""A map of instances has more values than classes, but most of them are the same as their neighbors'."""
+
+
+def looks_like_labels(image: Any) -> bool:
+    """Whether it has few values, as a mask or a label map has."""
+    if (grid := _glance_at(image)) is None:
+        return False
+    values = len(set(map(tuple, grid.reshape(-1, grid.shape[2]).tolist())))
+    is_flat = (grid[1:, 1:] == grid[:-1, 1:]).all(2) & (grid[1:, 1:] == grid[1:, :-1]).all(2)
+    is_patchy = is_flat.sum() > _LEAST_FLAT_SHARE * is_flat.size
+    return values <= min(_MOST_INSTANCES if is_patchy else _MOST_CLASSES, is_flat.size / _LEAST_PIXELS_OF_A_CLASS)
+
+
+def holds_class_numbers(image: Any) -> bool:
+    """Whether it is a label map of integers with one channel. A blank one may as well be a blank picture."""
+    grid = _glance_at(image) if channels_of(image) == 1 and "float" not in str(getattr(image, "dtype", "")) else None
+    return grid is not None and grid.min() < grid.max() and looks_like_labels(image)
+
+
+def looks_like_a_photograph(image: Any) -> bool:
+    return _glance_at(image) is not None and not looks_like_labels(image)
+
+
+def is_in_range(image: Any) -> bool:
+    """Whether it is not plainly floats on another scale than 0 to 1."""
+    if isinstance(image, Image.Image) or "float" not in str(image.dtype) or (grid := _glance_at(image)) is None:
+        return True
+    return not ((grid < -STRAY_OVERSHOOT) | (grid > 1 + MOST_OVERSHOOT)).any()
+
+
+def _glance_at(image: Any) -> np.ndarray | None:
+    """``(h, w, C)``: some pixels of an image, or of a batch's first. ``None`` if they are not free to read."""
+    if isinstance(image, Image.Image):
+        size = min(image.width, _GLANCE), min(image.height, _GLANCE)
+        image = np.asarray(image.resize(size, Image.Resampling.NEAREST))
+    elif isinstance(image, Tensor):
+        if not devices.is_free_to_read(image):
+            return None
+        image = image.detach().as_subclass(Tensor).movedim(-3, -1)
+    if 0 in image.shape:
+        return None
+    image = image[..., None] if image.ndim == 2 else image[(0,) * (image.ndim - 3)]
+    grid = image[:: -(-image.shape[0] // _GLANCE), :: -(-image.shape[1] // _GLANCE)]
+    return np.nan_to_num(grid.double().numpy() if isinstance(grid, Tensor) else np.ma.filled(grid, 0).astype(float))
