@@ -28,13 +28,11 @@ from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
 from .pictures import nests, samples, stored
-from .pictures.images import Masks, is_list, one_each
+from .pictures.images import Masks, one_each
 from .pictures.many import one_by_one
+from .pictures.normalization import for_each_channel, unnormalized, with_change
 from .runtime import chunks, context, tracing
 from .runtime.notes import note, note_once
-from .runtime.resident import resident
-
-_LUMA = 0.299, 0.587, 0.114
 
 _USUAL_STRENGTH = 0.3, 1.0
 
@@ -104,7 +102,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if (mean is None) != (std is None):
             raise ValueError("give both mean and std, as the images were normalized with them, or neither")
         self.keys = None if keys is None else _checked_keys(keys)
-        self.mean, self.std = _for_each_channel("mean", mean), _for_each_channel("std", std)
+        self.mean, self.std = for_each_channel("mean", mean), for_each_channel("std", std)
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
@@ -262,7 +260,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     def _augmented(self, images: Sequence[stored.Stored], params: Params) -> list[Tensor]:
         """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
-        plain = [self._unnormalized(image) for image in images]
+        plain = [unnormalized(image, self.mean, self.std) for image in images]
         before, mask = stored.joined(plain, [image.mask for image in images])
         frames = before.flatten(0, 1)
         after = self._recolored(frames, None if mask is None else mask.flatten(0, 1), params, before.shape[1])
@@ -270,34 +268,12 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if before is images[0].clips and before.shape == after.shape:
             return [after]
 
-        # Adding the change keeps every value that did not change, bit for bit.
-        changes, results = (color.to_unit(after[:, :, :3]) - color.to_unit(before[:, :, :3])).nan_to_num(0, 0, 0), []
+        changes = (color.to_unit(after[:, :, :3]) - color.to_unit(before[:, :, :3])).nan_to_num(0, 0, 0)
         by_image = changes.split([each.shape[1] for each in plain], 1)
-        for image, unnormalized, change in zip(images, plain, by_image, strict=True):
-            given = image.clips
-            change = change[..., : given.shape[3], : given.shape[4]]
-            if given.shape[2] == 1:
-                change = (change * _constant(_LUMA, given)).sum(2, keepdim=True)
-            if given.shape[2] == 4:
-                change = torch.nn.functional.pad(change, (0, 0, 0, 0, 0, 1))
-            if unnormalized is not given:
-                result = torch.addcdiv(given, change, _constant(self.std, given)[:, : given.shape[2]])
-            else:
-                result = color.to_unit(given) + change
-            results.append(
-                result.to(given.dtype) if given.is_floating_point() else color.from_unit(result, given.dtype)
-            )
-        return results
-
-    def _unnormalized(self, image: stored.Stored) -> Tensor:
-        clips = image.clips
-        if self.mean is None or self.std is None or not image.may_be_normalized:
-            return clips
-        channels, is_one_number = clips.shape[2], self.mean[:2] == self.mean[1:] and self.std[:2] == self.std[1:]
-        if not clips.is_floating_point() or not (channels == 3 or (channels == 1 and is_one_number)):
-            raise TypeError(f"mean and std are for floats with as many channels, got {clips.dtype} with {channels}")
-        mean, std = (_constant(values, clips)[:, :channels] for values in (self.mean, self.std))
-        return torch.addcmul(mean, clips, std)
+        return [
+            with_change(image, change[..., : image.clips.shape[3], : image.clips.shape[4]], self.std)
+            for image, change in zip(images, by_image, strict=True)
+        ]
 
     def _recolored(self, batch: Tensor, mask: Tensor | None, params: Params, frames: int) -> Tensor:
         names = (*_DRAWN, "jitter") if self.jitter else _DRAWN
@@ -349,26 +325,3 @@ def _as_tensor(shape: Sequence[int]) -> Tensor:
 def _first_frames(wanted: Tensor, clips: Tensor) -> Tensor:
     """Where each of the ``wanted`` clips begins, given the rising number of each frame's clip."""
     return torch.searchsorted(clips.contiguous(), wanted.contiguous())
-
-
-def _for_each_channel(name: str, values: Any) -> tuple[float, ...] | None:
-    if values is None:
-        return None
-    if isinstance(values, Tensor) and values.is_meta:
-        raise ValueError(f"{name} lies on the meta device, which holds no values; pass it as plain numbers")
-    flat = torch.as_tensor(list(values) if is_list(values) else values, dtype=torch.float64, device="cpu").flatten()
-    if len(flat) not in (1, 3) or not flat.isfinite().all():
-        raise ValueError(f"{name} must be one number or three, got {values!r}")
-    return tuple(flat.expand(3).tolist())
-
-
-def _constant(values: Any, like: Tensor) -> Tensor:
-    dtype = color.working_dtype(like)
-    if tracing.is_active():
-        return torch.tensor(values, dtype=dtype, device=like.device).view(1, 3, 1, 1)
-    return _channels(dtype, like.device, values)
-
-
-@resident
-def _channels(values: tuple[float, ...]) -> np.ndarray:
-    return np.reshape(values, (1, 3, 1, 1))
