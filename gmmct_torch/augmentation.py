@@ -23,11 +23,12 @@ from .config import (
     quickest,
     resolve,
 )
+from .method.core import can_be_one_lut
 from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
-from .pictures import nests, samples, stored
+from .pictures import nests, packing, samples, stored
 from .pictures.images import Masks, one_each
 from .pictures.many import one_by_one
 from .pictures.normalization import for_each_channel, unnormalized, with_change
@@ -167,15 +168,17 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         entries = self._images_of(result)
         masks = one_each(source_mask, len(entries), "source_mask")
         images = [self._as_stored(entry.value, mask) for entry, mask in zip(entries, masks, strict=True)]
-        clips = images[0].clips
+        longest = images[0].clips
+        for image in images:
+            longest = image.clips if image.clips.shape[0] > longest.shape[0] else longest
         if params is None:
-            params = self.forward_parameters((clips.shape[0], *clips.shape[2:]))
+            params = self.forward_parameters((longest.shape[0], *longest.shape[2:]))
         if torch.compiler.is_dynamo_compiling() or not tracing.is_active():
             self._params = dict(params)
-        if not tracing.is_active() and any(0 in image.clips.shape for image in images):
-            return result
-        for entry, image, new in zip(entries, images, self._augmented(images, params), strict=True):
-            result = nests.replaced(result, entry.path, image.restore(new))
+        self._check(params, longest.shape[0])
+        for places in self._sharing_a_table(images):
+            for place, clips in zip(places, self._augmented([images[each] for each in places], params), strict=True):
+                result = nests.replaced(result, entries[place].path, images[place].restore(clips))
         return result
 
     def forward_parameters(self, batch_shape: Sequence[int]) -> dict[str, Tensor]:
@@ -183,7 +186,10 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         count, examples, (low, high) = batch_shape[0], self.layer.count_examples(), self.strength
         draws, numbers = 1 if self.same_on_batch else count, torch.arange(count, device="cpu")
         chance, share, pick = torch.rand(3, draws, dtype=torch.float64, device="cpu").expand(-1, count).unbind()
-        example = (pick * examples).long() if examples else (numbers + 1 + (pick * (count - 1)).long()) % max(count, 1)
+        if examples or self.same_on_batch:
+            example = (pick * (examples or count)).long()
+        else:
+            example = _another(numbers, (pick * (count - 1)).long(), count)
         return {
             "batch_prob": (chance < self.p).float(),
             "strength": (low + (high - low) * share).float(),
@@ -258,55 +264,74 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
                 return stored.as_stored(image, mask)
         return stored.as_stored(image, mask)
 
+    def _check(self, params: Params, count: int) -> None:
+        if missing := [name for name in self._drawn_names() if name not in params]:
+            raise ValueError(f"params lacks {missing[0]!r}; pass what forward_parameters gives")
+        if self.jitter and params["jitter"].shape != (params["clip"].shape[0], 6):
+            shape = tuple(params["jitter"].shape)
+            raise ValueError(f"params['jitter'] must have six numbers for each image, got {shape}")
+        if params["clip"].shape[0] != count:
+            raise ValueError(f"params were drawn for {len(params['clip'])} images, but there are {count}")
+
+    def _drawn_names(self) -> tuple[str, ...]:
+        return "batch_prob", "strength", "example", "clip", *(["jitter"] if self.jitter else [])
+
+    def _sharing_a_table(self, images: Sequence[stored.Stored]) -> list[list[int]]:
+        """Their places in groups. Batches of one length are views of the same scenes, and are recolored alike."""
+        groups: list[list[int]] = []
+        for place, image in enumerate(images):
+            if not tracing.is_active() and 0 in image.clips.shape:
+                continue
+            fitting = [group for group in groups if images[group[0]].clips.shape[0] == image.clips.shape[0]]
+            if fitting and can_be_one_lut(self.layer.config):
+                fitting[0].append(place)
+            else:
+                groups.append([place])
+        return groups
+
     def _augmented(self, images: Sequence[stored.Stored], params: Params) -> list[Tensor]:
-        """The new clips of a sample's ``images``. They are recolored as the frames of one clip, and so alike."""
+        """The new clips of ``images``. They are recolored as the frames of one clip."""
         plain = [unnormalized(image, self.mean, self.std) for image in images]
-        before, mask = stored.joined(plain, [image.mask for image in images])
-        frames = before.flatten(0, 1)
-        after = self._recolored(frames, None if mask is None else mask.flatten(0, 1), params, before.shape[1])
+        before, mask = packing.packed(plain, [image.mask for image in images])
+        frames, draw = before.flatten(0, 1), self._draw_for(params, *before.shape[:2])
+        if not tracing.is_active():
+            self._last_batch = len(frames), color.working_dtype(frames), frames.device
+        mask = None if mask is None else mask.flatten(0, 1)
+        after = self.layer.recolor_batch(frames, mask, draw, "RandomColorTransfer")
         after = after.contiguous(memory_format=chunks.layout_of(frames)).unflatten(0, before.shape[:2])
         if before is images[0].clips and before.shape == after.shape:
             return [after]
-
+        if not before.is_floating_point() and before.shape == after.shape:  # No value was converted on the way.
+            parts = packing.unpacked(after, plain)
+            return [torch.empty_like(given).copy_(part) for given, part in zip(plain, parts, strict=True)]
         changes = (color.to_unit(after[:, :, :3]) - color.to_unit(before[:, :, :3])).nan_to_num(0, 0, 0)
-        by_image = changes.split([each.shape[1] for each in plain], 1)
-        return [
-            with_change(image, change[..., : image.clips.shape[3], : image.clips.shape[4]], self.std)
-            for image, change in zip(images, by_image, strict=True)
-        ]
+        by_image = packing.unpacked(changes, plain)
+        return [with_change(image, change, self.std) for image, change in zip(images, by_image, strict=True)]
 
-    def _recolored(self, batch: Tensor, mask: Tensor | None, params: Params, frames: int) -> Tensor:
-        names = (*_DRAWN, "jitter") if self.jitter else _DRAWN
-        if missing := [name for name in names if name not in params]:
-            raise ValueError(f"params lacks {missing[0]!r}; pass what forward_parameters gives")
-        drawn = [params[name] if frames == 1 else params[name].repeat_interleave(frames, 0) for name in names]
-        chosen, strengths, picks, clips, *jitters = drawn
-        if jitters and jitters[0].shape != (clips.shape[0], 6):
-            raise ValueError(
-                f"params['jitter'] must have six numbers for each image, got {tuple(params['jitter'].shape)}"
-            )
-        if clips.shape[0] != batch.shape[0]:
-            raise ValueError(
-                f"params were drawn for {len(params['clip'])} images, but there are {len(batch) // frames}"
-            )
-        if not tracing.is_active():
-            self._last_batch = len(batch), color.working_dtype(batch), batch.device
-        is_kept, layer = chosen > 0.5, self.layer
-        if not layer.count_examples():
-            if not self.jitter:
-                is_kept = is_kept & (picks != clips)  # An image that is alone in its batch has no other to take.
-                if not tracing.is_active() and clips[0] == clips[-1]:
-                    note_once(
-                        "without examples each image takes another of its batch, so a lone one stays as it is; "
-                        "with jitter=1.0 it takes its own colors, changed at random"
-                    )
-            picks = _first_frames(picks, clips)
-
-        draw = Draw(strengths.clamp(0, 1), picks, is_kept, clips, *jitters)
-        return layer.recolor_batch(batch, mask, draw, "RandomColorTransfer")
-
-
-_DRAWN = "batch_prob", "strength", "example", "clip"
+    def _draw_for(self, params: Params, count: int, frames: int) -> Draw:
+        """For ``count`` clips of so many ``frames``. The shorter batches of a sample take the first of its draws."""
+        drawn, length = {name: params[name] for name in self._drawn_names()}, params["clip"].shape[0]
+        has_examples = self.layer.count_examples() > 0
+        if count < length:
+            drawn = {name: values[:count] for name, values in drawn.items()}
+            if not has_examples:
+                picks, numbers = drawn["example"], drawn["clip"]
+                skipped = (picks - numbers - 1) % length % max(count - 1, 1)
+                drawn["example"] = picks % count if self.same_on_batch else _another(numbers, skipped, count)
+        chosen, strengths, picks, clips, *jitters = (
+            values if frames == 1 else values.repeat_interleave(frames, 0) for values in drawn.values()
+        )
+        is_kept = chosen > 0.5
+        if not has_examples and not self.jitter:
+            is_alone = clips[0] == clips[-1]
+            is_kept = is_kept & ~is_alone
+            if not tracing.is_active() and is_alone:
+                note_once(
+                    "without examples each image takes another of its batch, so a lone one stays as it is; "
+                    "with jitter=1.0 it takes its own colors, changed at random"
+                )
+        picks = picks if has_examples else _first_frames(picks, clips)
+        return Draw(strengths.clamp(0, 1), picks, is_kept, clips, *jitters)
 
 
 def _checked_keys(keys: Any) -> tuple[Any, ...]:
@@ -314,6 +339,11 @@ def _checked_keys(keys: Any) -> tuple[Any, ...]:
     if not listed or not all(isinstance(key, Hashable) and not isinstance(key, (bool, float)) for key in listed):
         raise ValueError(f"keys must name at least one key of a mapping or place in a tuple, got {keys!r}")
     return tuple(int(key) if isinstance(key, np.integer) else key for key in listed)
+
+
+def _another(numbers: Tensor, skipped: Tensor, count: int) -> Tensor:
+    """For each image of a batch, the one that follows it after so many are ``skipped``."""
+    return (numbers + 1 + skipped) % max(count, 1)
 
 
 def _as_tensor(shape: Sequence[int]) -> Tensor:

@@ -124,6 +124,11 @@ def bytes_needed(match: Match, device: torch.device, pixels: int, with_gradients
     return match.bytes_needed(pixels, backend, with_gradients)
 
 
+def can_be_one_lut(config: Config) -> bool:
+    """Whether a color gets the same result wherever it lies, as in a look."""
+    return not config.local and (config.match == "grade" or not config.semantic)
+
+
 def check_is_one_lut(config: Config, has_labels: bool) -> None:
     """Refuse what a look cannot do."""
     why = "its one table gives a color the same result wherever it lies"

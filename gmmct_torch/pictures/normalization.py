@@ -37,9 +37,8 @@ def with_change(image: Stored, change: Tensor, std: Channels) -> Tensor:
     if given.shape[2] == 4:
         change = torch.nn.functional.pad(change, (0, 0, 0, 0, 0, 1))
     if std is not None and image.may_be_normalized:
-        result = torch.addcdiv(given, change, _constant(std, given)[:, : given.shape[2]])
-    else:
-        result = color.to_unit(given) + change
+        change = change / _constant(std, given)[:, : given.shape[2]]
+    result = color.to_unit(given) + change
     return result.to(given.dtype) if given.is_floating_point() else color.from_unit(result, given.dtype)
 
 

@@ -8,11 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
-from ..ops import color
 from . import rasters
 from .masks import as_mask
 from .values import from_numpy
@@ -32,7 +30,7 @@ class Stored(NamedTuple):
 
 
 def as_stored(image: Any, mask: Any) -> Stored:
-    """``image`` is one that ``samples.images_in`` has found."""
+    """``image`` is one that ``samples`` has found."""
     if isinstance(image, Tensor):
         plain = image.as_subclass(Tensor) if rasters.is_subclass(image) else image
         is_still_batch = plain.ndim == 4 and not rasters.is_video(image)
@@ -115,29 +113,3 @@ def _as_pil(new: np.ndarray, old: np.ndarray, given: Image.Image) -> Image.Image
         recolored = Image.fromarray(new).convert("LA" if given.mode == "La" else None).convert(given.mode)
         result.paste(recolored, mask=Image.fromarray((new != old).any(2)))
     return result
-
-
-def joined(clips: list[Tensor], masks: list[Tensor | None]) -> tuple[Tensor, Tensor | None]:
-    """Several ``clips`` as one, frame after frame, with its mask.
-
-    Unless their frames are alike in form, they become RGB floats in the largest size, and the padding is masked out.
-    """
-    if len(clips) == 1:
-        return clips[0], masks[0]
-    if len({len(each) for each in clips}) > 1:
-        raise ValueError(f"the images of a sample must be batches of one length, got {[len(each) for each in clips]}")
-    is_alike = all(each.shape[2:] == clips[0].shape[2:] and each.dtype == clips[0].dtype for each in clips)
-    if is_alike and all(mask is None for mask in masks):
-        return color.rearrange(lambda *parts: torch.cat(parts, 1), *clips), None
-
-    height, width = (max(each.shape[axis] for each in clips) for axis in (3, 4))
-    frames = []
-    for each, mask in zip(clips, masks, strict=True):
-        values = color.to_unit(each, torch.float32)
-        weights = torch.ones_like(values[:, :, :1]) if mask is None else mask.float()
-        if each.shape[2] == 4:
-            weights = weights * (values[:, :, 3:] > 0)
-        planes = torch.cat([values[:, :, :3].expand(-1, -1, 3, -1, -1), weights], 2)
-        frames.append(torch.nn.functional.pad(planes, (0, width - each.shape[4], 0, height - each.shape[3])))
-    whole = torch.cat(frames, 1)
-    return whole[:, :, :3], whole[:, :, 3:]

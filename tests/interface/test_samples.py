@@ -10,9 +10,11 @@ import pytest
 import torch
 from helpers import MATCHES, delta_e, tensor
 from PIL import Image
+from skimage import data
 
 import gmmct_torch as gmmct
 from gmmct_torch import Config, RandomColorTransfer
+from gmmct_torch.ops import color
 
 IMAGE, MASK = torch.rand(3, 16, 20), (torch.rand(1, 16, 20) > 0.5).float()
 UNUSABLE = [torch.rand(6, 16, 20), IMAGE.permute(1, 2, 0), IMAGE.numpy(), IMAGE.short(), torch.rand(3, 8, 16, 20)]
@@ -32,6 +34,7 @@ def test_a_mask_never_stands_in_for_the_image(image, mask, always):
         assert str(tuple(image.shape)) in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore:RandomColorTransfer recolored")
 def test_keys_tell_images_from_the_rest(always, source):
     painted = Image.fromarray(source)
     others = {"mask_image": painted, "depth": IMAGE, "first": IMAGE, "image_id": 3, "image_embeds": torch.rand(2, 9, 9)}
@@ -165,3 +168,63 @@ def test_a_state_serves_another_match(stored, match, example):
     augment.load_state_dict(RandomColorTransfer(example, match=stored).state_dict())
     expected = RandomColorTransfer(example, p=1, strength=1, match=match)(IMAGE)
     assert delta_e(augment(IMAGE), expected).mean() < 0.3 * delta_e(IMAGE, expected).mean()
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32])
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_crops_of_many_sizes_come_back_as_crops_of_the_result(dtype, has_mask, always, source):
+    whole, mask = color.from_unit(tensor(source), dtype), torch.rand(43, 37) > 0.3
+    boxes = [np.s_[..., :9, 3:30], np.s_[..., :, :], np.s_[..., 5:, :11], np.s_[..., 2:, 1:], np.s_[..., :, :]]
+    masks = [mask[box] for box in boxes] if has_mask else None
+    results = always({"frames": [whole[box] for box in boxes]}, source_mask=masks)["frames"]
+    assert all(result.dtype == dtype and result.is_contiguous() for result in results)
+    assert delta_e(results[1], whole).mean() > 1
+    for result, box in zip(results, boxes, strict=True):
+        assert torch.allclose(result.float(), results[1][box].float(), atol=1e-6)
+
+
+def test_the_work_follows_the_pixels(always, monkeypatch):
+    counts, recolor_batch = [], always.layer.recolor_batch
+    monkeypatch.setattr(
+        always.layer, "recolor_batch", lambda batch, *rest: counts.append(batch.numel()) or recolor_batch(batch, *rest)
+    )
+    for sizes in ([(200, 300)] + [(16, 16)] * 15, [(8, 900), (900, 8)]):
+        images = [torch.rand(3, *size) for size in sizes]
+        always({"frames": images})
+        assert counts.pop() <= 2 * sum(image.numel() for image in images)
+
+
+@pytest.mark.parametrize("options", [{}, {"same_on_batch": True}, {"jitter": 1.0}], ids=str)
+def test_batches_of_two_lengths_take_partners_among_their_own(options, source):
+    pictures = torch.stack([tensor(each) for each in (source, 255 - source, source // 2, source[..., ::-1])])
+    augment, sample = RandomColorTransfer(p=1, strength=1, **options), {"img1": pictures[:2], "img2": pictures}
+    for _ in range(5):
+        result = augment(sample)
+        assert torch.equal(augment(sample, params=augment._params)["img1"], result["img1"])
+        moved = [delta_e(new, old).mean() > 1 for new, old in zip(result["img1"], pictures, strict=False)]
+        assert sum(moved) == 2 - augment.same_on_batch
+
+
+def test_with_local_each_image_of_a_sample_is_put_right_by_itself():
+    example = tensor(data.chelsea()[::2, ::2])
+    crops = {"image": example[:, :110, :130], "image2": example[:, 30:, 60:]}
+    augment = RandomColorTransfer(example, p=1, strength=1, match="grade", local=True)
+    result = augment({key: crop * torch.tensor([1, 0.8, 0.7]).view(3, 1, 1) for key, crop in crops.items()})
+    assert all(delta_e(result[key], crop).mean() < 1 for key, crop in crops.items())
+
+
+def test_same_on_batch_without_examples_takes_one_image_for_all():
+    images = torch.stack([IMAGE, IMAGE, IMAGE * 0.5, IMAGE.flip(0) ** 2])
+    augment = RandomColorTransfer(p=1, same_on_batch=True)
+    for _ in range(5):
+        result = augment(images)
+        assert len(augment._params["example"].unique()) == 1 and torch.equal(result[0], result[1])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_one_kind_of_half_under_the_autocast_of_the_other(count, example):
+    augment, images = RandomColorTransfer(example, p=1, strength=1, mean=0.5, std=0.5), [IMAGE.half()] * count
+    for each in (augment, RandomColorTransfer(example, p=1, strength=1)):
+        with torch.autocast("cpu", torch.bfloat16):
+            result = each({"frames": images})["frames"][0]
+        assert torch.equal(result, each({"frames": images})["frames"][0])
