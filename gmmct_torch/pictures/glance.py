@@ -27,8 +27,9 @@ def looks_like_labels(image: Any) -> bool:
     """Whether it has few values, as a mask or a label map has."""
     if (grid := _glance_at(image)) is None:
         return False
-    values = len(set(map(tuple, grid.reshape(-1, grid.shape[2]).tolist())))
-    is_flat = (grid[1:, 1:] == grid[:-1, 1:]).all(2) & (grid[1:, 1:] == grid[1:, :-1]).all(2)
+    codes = (grid * np.pi ** np.arange(grid.shape[2])).sum(2)  # No two colors give the same.
+    values = len(np.unique(codes))
+    is_flat = (np.diff(codes, axis=0)[:, 1:] == 0) & (np.diff(codes, axis=1)[1:] == 0)
     is_patchy = is_flat.sum() > _LEAST_FLAT_SHARE * is_flat.size
     return values <= min(_MOST_INSTANCES if is_patchy else _MOST_CLASSES, is_flat.size / _LEAST_PIXELS_OF_A_CLASS)
 

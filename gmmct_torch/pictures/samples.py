@@ -69,7 +69,7 @@ def images_in(sample: Any, has_mean_and_std: bool = False) -> Guess:
     for each in candidates:
         if each is main:
             images.append(each)
-        elif _goes_with(main, each) and not _is_label_map_beside(main, each):
+        elif _goes_with(main, each, is_pair=len(entries) == 2) and not _is_label_map_beside(main, each):
             # A copy that was normalized for the model cannot be recolored without its mean and std.
             (images if has_mean_and_std or glance.is_in_range(each.value) else left).append(each)
         elif _may_have_been_meant(main, each):
@@ -140,7 +140,7 @@ def _unusable_beside(main: Entry, entries: Sequence[Entry]) -> list[Entry]:
     return stacks
 
 
-def _goes_with(main: Entry, other: Entry) -> bool:
+def _goes_with(main: Entry, other: Entry, is_pair: bool) -> bool:
     if _is_called_a_map(other) and not other.is_listed_with(main):
         return False
     if _is_declared(other) or (_is_in_color(other) and isinstance(other.value, Image.Image)):
@@ -148,8 +148,9 @@ def _goes_with(main: Entry, other: Entry) -> bool:
     if rasters.form_of(other.value) != rasters.form_of(main.value):
         return False
     if other.is_listed_with(main):
-        # The sample itself may be the list [images, targets], which a DataLoader makes of (image, target).
-        return _is_in_inner_list(main, other) or (_is_in_color(main) and not rasters.is_batch(main.value))
+        # The sample itself may be the list [images, targets] that a DataLoader makes, or a gray image and its target.
+        may_be_a_target = rasters.is_batch(other.value) or (is_pair and not _is_in_color(other))
+        return _is_in_inner_list(main, other) or not may_be_a_target
     return _has_key(other, _IMAGE) and (_is_in_color(other) or (_has_key(main, _IMAGE) and not _is_declared(main)))
 
 
@@ -157,8 +158,9 @@ def _is_label_map_beside(main: Entry, other: Entry) -> bool:
     """A loader may decode a label map just as it does the photograph. But a list of pictures may hold a flat one."""
     if _is_in_color(other) and (_has_plain_key(other) or _is_in_inner_list(main, other)):
         return False
-    is_main_a_photograph = _is_in_color(main) > _is_in_color(other) or not glance.looks_like_labels(main.value)
-    return is_main_a_photograph and glance.looks_like_labels(other.value)
+    if not glance.looks_like_labels(other.value):
+        return False
+    return _is_in_color(main) > _is_in_color(other) or not glance.looks_like_labels(main.value)
 
 
 def _may_have_been_meant(main: Entry, other: Entry) -> bool:

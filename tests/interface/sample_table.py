@@ -117,6 +117,7 @@ TABLE = {
     # It stays open.
     "pair of tensors": Row((image, other), "0", WARNS),
     "pair of gray tensors": Row((gray, other_gray), "0", WARNS),
+    "gray pair in a list": Row([gray, other_gray], "0", WARNS),
     "collated pair": Row([batch(image), batch(other)], "0", WARNS),
     "pair of PIL pictures": Row((pil, other_pil), "0 1", WARNS),
     "PIL beside the image": Row({"image": pil, "right": other_pil}, "image right", WARNS),
@@ -131,6 +132,7 @@ TABLE = {
     "features first": Row((torch.rand(16, 9, 9), image), "1", WARNS),
     # A list is recolored whole, and may be a batch.
     "list": Row([image, other[:, :30]], "0 1", WARNS),
+    "gray list": Row([gray, other_gray, gray], "0 1 2", WARNS),
     "columns": Row({"image": [pil, pil_gray, pil_painted], "label": [1, 2, 3]}, "image.0 image.1 image.2", WARNS),
     "detector's batch": Row(([image, other[:, :30]], [{"boxes": boxes}] * 2), "0.0 0.1", WARNS),
     "zipped batch": Row(((gray, other_gray), (mask, mask)), "0.0 0.1", WARNS),
