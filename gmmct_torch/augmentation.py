@@ -117,7 +117,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if self.jitter and (cause := self.layer.needs_the_host()) is not None:
             raise ValueError(f"jitter changes an example's colors but not its picture, so it cannot go with {cause}")
         if examples is not None:
-            self.layer.keep_examples(picture for _, picture in one_by_one(examples, "examples", "preparing examples"))
+            self.layer.keep_examples(one_by_one(examples, "examples", "preparing examples", self.keys))
             if not self.layer.count_examples():
                 raise ValueError("examples is empty; give at least one, or None to take them from each batch")
         self._forget_calls()

@@ -31,14 +31,14 @@ class BankLayer(FullPrecisionModule):
     search = "auto"
     _banks: tuple[Any, dict[torch.device, list[Examples]]] | None = None
 
-    def keep_examples(self, pictures: Iterable[Picture], labels: Sequence[Labels] | None = None) -> None:
-        """Prepare ``pictures``, each where it lies. The layer may move to its backend's device only later."""
+    def keep_examples(self, pictures: Iterable[tuple[str, Picture]], labels: Sequence[Labels] | None = None) -> None:
+        """Prepare the named ``pictures``, each where it lies. The layer may move to its backend's device later."""
         match, parts = match_named(self.config.match)(self.config), list[Examples]()
-        for picture in pictures:
+        for name, picture in pictures:
             device, done = picture.pixels.device, sum(map(len, parts)) if labels else 0
             backend = self.backend if is_made_for(self.backend, device) else "torch"
             with context.using(backend=backend), devices.guarded(device, False, 0), devices.as_default(device):
-                parts += core.prepare(match, [picture], device, labels and labels[done:])
+                parts += core.prepare(match, [picture], device, labels and labels[done:], name)
         self._replace_buffers(to_buffers(bank_of(parts)))
 
     def count_examples(self) -> int:

@@ -103,7 +103,8 @@ class ColorTransfer(BankLayer):
         self._hold("example", example if is_learned and isinstance(example, Tensor) else None)
         self._hold("example_mask", pictures[0].mask if is_learned else None)
         self._learned_labels = labels if is_learned else None
-        self.keep_examples(() if is_learned else pictures, labels)
+        names = [f"example[{place}]" for place in range(len(pictures))] if len(pictures) > 1 else ["example"]
+        self.keep_examples(() if is_learned else zip(names, pictures, strict=False), labels)
 
     def forward(
         self,

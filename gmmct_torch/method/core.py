@@ -95,7 +95,11 @@ def fit(
 
 
 def prepare(
-    match: Match, examples: Iterable[Picture | Examples], device: torch.device, labels: LabelMaps = None
+    match: Match,
+    examples: Iterable[Picture | Examples],
+    device: torch.device,
+    labels: LabelMaps = None,
+    name: str = "example",
 ) -> list[Examples]:
     """A bank on ``device``. ``labels`` has a map for each image. Only a few pictures are in memory at a time."""
     parts, remaining = [], None if labels is None else iter(labels)
@@ -103,7 +107,7 @@ def prepare(
         if isinstance(given, Examples):
             parts.append(given.to(device))
             continue
-        _check_has_colors(given)
+        _check_has_colors(given, name)
         for run in chunks.slices(len(given), chunks.maps_at_once(device)):
             pictures = given.select(run).to(device)
             parts += regions.prepare(match, match.prepare(pictures), pictures, remaining)
@@ -148,13 +152,15 @@ def check_labels_are_paired(has_source: bool, has_example: bool) -> None:
         raise ValueError(f"{one}_labels was given without {other}_labels; regions need a label map of each picture")
 
 
-def _check_has_colors(example: Picture) -> None:
+def _check_has_colors(example: Picture, name: str) -> None:
     if context.current().checks_values and len(example.selected()) < len(example):
-        cause = "example is fully transparent" if example.mask is None else "example_mask selects no visible pixel"
+        cause = f"{name} is fully transparent"
+        if example.mask is not None:
+            cause = f"example_mask selects no visible pixel of {name}, or all are hidden"
         raise ValueError(f"{cause}, so there are no colors to take; select at least one pixel")
     if torch.is_grad_enabled() and example.mask is not None and example.mask.requires_grad:
         note("example_mask only chooses which colors are taken, so it gets no gradient; pass it detached")
-    warn_if_nearly_black(example, "example")
+    warn_if_nearly_black(example, name)
 
 
 def _partners(match: Match, source: Picture, draw: Draw, frames: int) -> tuple[list[Examples], Draw]:

@@ -19,19 +19,24 @@ _MOST_CLASSES = 32
 """A glance at a photograph, even a gray or a pale one, finds more values than this."""
 _LEAST_PIXELS_OF_A_CLASS = 4
 """On average. A tiny photograph has few values too, but hardly one twice."""
-_MOST_INSTANCES, _LEAST_FLAT_SHARE = 256, 0.75
-"""A map of instances has more values than classes, but most of them are the same as their neighbors'."""
+_LEAST_FLAT_SHARE = 0.5
+"""So much of a map of instances is background, or the inside of an object."""
 
 
 def looks_like_labels(image: Any) -> bool:
-    """Whether it has few values, as a mask or a label map has."""
+    """Whether it has few values, as a mask or a map of classes has."""
     if (grid := _glance_at(image)) is None:
         return False
-    codes = (grid * np.pi ** np.arange(grid.shape[2])).sum(2)  # No two colors give the same.
-    values = len(np.unique(codes))
-    is_flat = (np.diff(codes, axis=0)[:, 1:] == 0) & (np.diff(codes, axis=1)[1:] == 0)
-    is_patchy = is_flat.sum() > _LEAST_FLAT_SHARE * is_flat.size
-    return values <= min(_MOST_INSTANCES if is_patchy else _MOST_CLASSES, is_flat.size / _LEAST_PIXELS_OF_A_CLASS)
+    codes = (grid * np.pi ** np.arange(grid.shape[2])).sum(2)  # One number for each color.
+    return len(np.unique(codes)) <= min(_MOST_CLASSES, codes.size / _LEAST_PIXELS_OF_A_CLASS)
+
+
+def may_number_instances(image: Any) -> bool:
+    """Whether it is gray and mostly flat, as a map of many instances is. So is a scan on a black ground."""
+    if (grid := _glance_at(image)) is None or (grid != grid[..., :1]).any():
+        return False
+    is_flat = (np.diff(grid, axis=0)[:, 1:] == 0) & (np.diff(grid, axis=1)[1:] == 0)
+    return bool(is_flat.sum() > _LEAST_FLAT_SHARE * is_flat.size)
 
 
 def holds_class_numbers(image: Any) -> bool:

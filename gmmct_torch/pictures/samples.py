@@ -156,7 +156,9 @@ def _goes_with(main: Entry, other: Entry, is_pair: bool) -> bool:
 
 def _is_label_map_beside(main: Entry, other: Entry) -> bool:
     """A loader may decode a label map just as it does the photograph. But a list of pictures may hold a flat one."""
-    if _is_in_color(other) and (_has_plain_key(other) or _is_in_inner_list(main, other)):
+    if _has_plain_key(other) and _is_in_color(other) >= _is_in_color(main):
+        return False
+    if _is_in_color(other) and _is_in_inner_list(main, other):
         return False
     if not glance.looks_like_labels(other.value):
         return False

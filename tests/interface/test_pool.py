@@ -1,6 +1,8 @@
 """``gmmct.pool``, and folders of examples."""
 
+import re
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from PIL import Image
 import gmmct_torch as gmmct
 from gmmct_torch import metrics
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.files.folders import pictures_in
 
 
 def flat(level, side=4):
@@ -113,6 +116,70 @@ def test_a_normalizer_treats_each_image_by_itself(source, example):
 def test_bad_input_names_the_item(images, words):
     with pytest.raises((TypeError, ValueError, OSError), match=words):
         gmmct.pool(images)
+
+
+def saved(folder, **pictures):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, pixels in pictures.items():
+        gmmct.write_image(folder / f"{name}.png", pixels)
+
+
+def test_every_image_of_a_listed_batch_counts(source, example):
+    images = [source, example, 255 - source]
+    for batches in ({"image": images}, [(images, [0, 1, 2])], [images], [{"x": images[:2]}, {"x": images[2:]}]):
+        assert torch.equal(gmmct.pool(batches), gmmct.pool(images))
+        assert gmmct.RandomColorTransfer(batches, match="grade").layer.count_examples() == 3
+
+
+def test_a_second_picture_of_the_samples_is_named_once(source, example):
+    pairs = [{"day": source, "night": example}] * 2
+    with pytest.warns(UserWarning, match=r"images\[0\], \['day'\] is taken and \['night'\] is not") as said:
+        assert torch.equal(gmmct.pool(pairs), gmmct.pool([source] * 2))
+    assert len(said) == 1
+    by_key, plain = (gmmct.RandomColorTransfer(each, keys="night") for each in (pairs, [example] * 2))
+    assert torch.equal(by_key.layer.palettes, plain.layer.palettes)
+
+
+def test_label_maps_in_a_folder_are_left_out_or_named(tmp_path, source, example):
+    classes, expected = source[..., 0] // 100, gmmct.pool([source, example[..., 0]])
+    saved(tmp_path / "images", a=source, gray=example[..., 0])
+    saved(tmp_path / "annotations", a=classes, as_rgb=np.dstack([classes] * 3), empty=0 * classes)
+    with pytest.warns(UserWarning, match=r"left out, 3 in all: .*a\.png, .*as_rgb\.png, .*empty\.png"):
+        assert torch.equal(gmmct.pool(tmp_path), expected)
+    saved(tmp_path / "images", painted=np.uint8([[0, 0, 0], [128, 0, 0], [0, 128, 0]])[classes])
+    saved(
+        tmp_path / "images",
+        nuclei=np.kron(np.arange(100, dtype=np.uint16).reshape(10, 10) * 99, np.ones((6, 6), np.uint16)),
+    )
+    with pytest.warns(UserWarning, match=r"taken all the same, 2 in all: .*nuclei\.png, .*painted\.png"):
+        assert gmmct.RandomColorTransfer(tmp_path / "images").layer.count_examples() == 4
+    assert gmmct.pool(tmp_path / "annotations").max() > 0
+
+
+def test_links_are_followed_and_each_folder_is_read_once(tmp_path, source):
+    site = tmp_path / "site"
+    saved(site / "z", a=source)
+    saved(tmp_path / "elsewhere", b=source)
+    saved(tmp_path / "private", c=source)
+    links = {"linked": "elsewhere", "linked_again": "elsewhere", "latest": "site/z", "z/loop": "site", "up": "."}
+    for link, target in {**links, "../elsewhere/back": "site", "gone": "unmounted", "knot": "site/knot"}.items():
+        (site / link).symlink_to(tmp_path / target)
+    with pytest.warns(UserWarning) as said:
+        assert pictures_in(site) == [site / "linked/b.png", site / "z/a.png"]
+    assert [Path(str(each.message).split()[0]).name for each in said] == ["gone", "knot", "up"]
+
+
+def test_a_bad_example_is_named(tmp_path, source):
+    clear = np.zeros((8, 8, 4), np.uint8)
+    saved(tmp_path, a=source, empty_tile=clear)
+    for make, name in (
+        (lambda: gmmct.RandomColorTransfer(tmp_path), "empty_tile.png"),
+        (lambda: gmmct.RandomColorTransfer({"image": [source, clear]}), "examples['image'][1]"),
+        (lambda: gmmct.RandomColorTransfer([source, np.ma.masked_all_like(source)]), "examples[1]"),
+        (lambda: gmmct.ColorTransfer([source, clear]), "example[1]"),
+    ):
+        with pytest.raises(ValueError, match=re.escape(name)):
+            make()
 
 
 def test_a_bad_folder_names_the_file(tmp_path):
