@@ -12,7 +12,7 @@ _GAP, _LABEL = 6, 24
 
 def preview(pixels: np.ndarray, side: int) -> Image.Image:
     """An opaque 8-bit RGB copy of at most ``side`` pixels a side."""
-    pixels = with_depth(pixels, 8)
+    pixels = with_depth(np.ma.getdata(pixels), 8)
     image = Image.fromarray(on_white(pixels) if pixels.shape[2:] == (4,) else pixels).convert("RGB")
     image.thumbnail((side, side), Image.Resampling.LANCZOS)
     return image

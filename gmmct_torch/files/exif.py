@@ -3,12 +3,14 @@
 import io
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import BinaryIO
 
 from PIL.ExifTags import IFD, Base
 
+from . import geo
 from .directories import ASCII, LONG, RATIONAL, SHORT, Directory, Field, Layout
 
 Dpi = tuple[float, float]
@@ -18,6 +20,7 @@ _DESCRIPTIVE = {
     *(Base.ImageDescription, Base.Make, Base.Model, Base.Software, Base.DateTime, Base.Artist),
     *(Base.HostComputer, Base.Copyright, Base.DocumentName, Base.Rating, Base.RatingPercent),
     *(Base.XPTitle, Base.XPComment, Base.XPAuthor, Base.XPKeywords, Base.XPSubject, IFD.Exif, IFD.GPSInfo),
+    *geo.TAGS,
 }
 _READ = {*_DESCRIPTIVE, Base.Orientation, Base.XResolution, Base.YResolution, Base.ResolutionUnit}
 _UNREAD = frozenset(range(1 << 16)) - _READ
@@ -93,6 +96,9 @@ class Exif:
         if IFD.Exif in kept:
             kept[IFD.Exif] = {tag: value for tag, value in _inner(kept, IFD.Exif).items() if tag not in _STALE}
         return replace(self, tags=kept)
+
+    def without(self, tags: Collection[int]) -> "Exif":
+        return replace(self, tags={tag: value for tag, value in self.tags.items() if tag not in tags})
 
     def with_software(self, name: str) -> "Exif":
         return replace(self, tags=self.tags | {Base.Software: Field(ASCII, name.encode() + b"\0")})

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..runtime.notes import note
-from . import profiles, spaces
+from . import geo, profiles, spaces
 from .exif import Dpi, Exif
 
 Keeps = Literal["nothing", "HDR", "any space"]
@@ -18,7 +18,10 @@ _TRANSPOSED, _UPSIDE_DOWN, _MIRRORED = (5, 6, 7, 8), (3, 4, 7, 8), (2, 3, 6, 7)
 
 @dataclass
 class Photo:
-    """Upright sRGB pixels ``(H, W)``, ``(H, W, 3)`` or ``(H, W, 4)``, and what a command carries over."""
+    """Upright sRGB pixels ``(H, W)``, ``(H, W, 3)`` or ``(H, W, 4)``, and what a command carries over.
+
+    Where a GeoTIFF has missing data, the pixels are a masked array.
+    """
 
     pixels: np.ndarray
     exif: Exif = field(default_factory=Exif)
@@ -34,13 +37,14 @@ class Photo:
 
     def recolored(self, pixels: np.ndarray) -> "Photo":
         """With new sRGB ``pixels``, and in its original space if it has kept one."""
+        no_data = geo.no_data_in(self.exif.tags)
         if self.original is None or self.original.space is None:
-            return replace(self, pixels=pixels)
+            return replace(self, pixels=geo.without_new_holes(pixels, self.pixels, no_data))
         stored, space = self.original.pixels, self.original.space
-        result = spaces.put_back(stored[..., :3], space, pixels[..., :3])
+        result = spaces.put_back(np.ma.getdata(stored)[..., :3], space, np.ma.getdata(pixels)[..., :3])
         if stored.shape[2] == 4:
-            result = np.concatenate([result, stored[..., 3:]], 2)
-        return replace(self, pixels=result, original=None, space=space)
+            result = np.concatenate([result, np.ma.getdata(stored)[..., 3:]], 2)
+        return replace(self, pixels=geo.without_new_holes(result, stored, no_data), original=None, space=space)
 
 
 @dataclass
@@ -60,6 +64,8 @@ class Decoded:
     notes: list[str] = field(default_factory=list)
     was_lab: bool = False
     has_gain_map: bool = False
+    missing: np.ndarray | None = None
+    """``(H, W, 1)``: where a GeoTIFF has no data."""
 
 
 Opened = tuple[tuple[int, int], Callable[[], Decoded]]
@@ -105,7 +111,7 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
     if decoded.has_gain_map and not is_mask:
         notes.append("its HDR gain map is left out, so only the SDR picture is used")
     colors, alpha = (
-        values if values is None or values.dtype.kind == "u" else _clip_floats(values, notes)
+        values if values is None or values.dtype.kind == "u" else _clip_floats(values, decoded.missing, notes)
         for values in (decoded.colors, decoded.alpha)
     )
     assert colors is not None
@@ -120,7 +126,9 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
         if keeps == "any space":
             space = _space_to_keep(decoded, profile)
 
-    original = None
+    original, missing = None, None
+    if decoded.missing is not None and not is_mask:
+        missing = _upright(decoded.missing, None, decoded.orientation)
     if space is None:
         pixels = profiles.to_srgb(colors, profile, notes)
     else:
@@ -130,14 +138,17 @@ def develop(decoded: Decoded, is_mask: bool = False, keeps: Keeps = "nothing") -
             notes.append(f"it is HDR ({space.hdr}), and is tone-mapped to SDR")
             pixels = from_unit(pixels, colors.dtype)
         else:
-            original = Photo(_upright(colors, alpha, decoded.orientation), space=space)
+            original = Photo(geo.hidden(_upright(colors, alpha, decoded.orientation), missing), space=space)
             alpha = None if alpha is None else to_unit(alpha)
 
     is_turned = decoded.orientation in _TRANSPOSED
     dpi = (decoded.dpi[1], decoded.dpi[0]) if is_turned and decoded.dpi else decoded.dpi
-    return Photo(
-        _upright(pixels, alpha, decoded.orientation), decoded.exif.still_true(), dpi, notes, decoded.palette, original
-    )
+    exif = decoded.exif.still_true()
+    if geo.PLACE & exif.tags.keys() and decoded.exif.orientation not in (None, 1):
+        notes.append("its georeference is left out, as it holds for the picture before it is turned upright")
+        exif = exif.without(geo.PLACE)
+    pixels = geo.hidden(_upright(pixels, alpha, decoded.orientation), missing)
+    return Photo(pixels, exif, dpi, notes, decoded.palette, original)
 
 
 def _space_to_keep(decoded: Decoded, profile: bytes | None) -> spaces.Space | None:
@@ -166,7 +177,9 @@ def warn(name: object, notes: list[str]) -> None:
         note(f"{name}: {message}")
 
 
-def _clip_floats(values: np.ndarray, notes: list[str]) -> np.ndarray:
+def _clip_floats(values: np.ndarray, missing: np.ndarray | None, notes: list[str]) -> np.ndarray:
+    if missing is not None:  # Their mark is often NaN, or far out of range.
+        values = np.where(missing, np.nan_to_num(values).clip(0, 1), values)
     values = values.astype(np.float32, copy=False)
     least, most = values.min(), values.max()
     if not np.isfinite([least, most]).all():

@@ -12,7 +12,7 @@ import PIL
 from PIL import Image, features
 
 from ..runtime import limits
-from . import profiles
+from . import geo, profiles
 from .exif import Exif, plausible_dpi, xmp_orientation
 from .photo import Decoded, Opened, Photo, develop, split_alpha
 
@@ -85,7 +85,14 @@ def decode_pil(image: Image.Image, by_index: bool = False) -> Decoded:
         decoded.palette = np.array(entries.convert("RGBA"))[0]
     else:
         decoded = Decoded(*_pixels(image))
+    decoded.missing = missing_in(image)
     return describe(decoded, image)
+
+
+def missing_in(image: Image.Image) -> np.ndarray | None:
+    """Where a picture that was opened from a GeoTIFF has no data."""
+    no_data = geo.as_number(getattr(image, "tag_v2", {}).get(geo.NO_DATA))
+    return None if no_data is None else geo.missing_in(split_alpha(np.asarray(image))[0], no_data)
 
 
 def describe(decoded: Decoded, image: Image.Image) -> Decoded:

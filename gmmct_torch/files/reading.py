@@ -48,7 +48,7 @@ def read_image(path: FilePath, *, max_pixels: int | None = None) -> np.ndarray:
 
     Returns:
         An array ``(H, W, 3)``, with alpha ``(H, W, 4)``, or gray ``(H, W)``. Its dtype is uint8, uint16 or float32,
-        as deep as the file.
+        as deep as the file. If a GeoTIFF has missing data, it is a masked array that hides those pixels.
 
     Raises:
         OSError: If the file cannot be opened.

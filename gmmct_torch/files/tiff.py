@@ -11,7 +11,7 @@ import tifffile
 from PIL.ExifTags import Base
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from . import profiles
+from . import geo, profiles
 from .directories import Layout
 from .exif import Exif
 from .photo import Decoded, Opened, rescale, straighten
@@ -63,7 +63,10 @@ def open_tiff(file: BinaryIO) -> Opened:
                 image.seek(pages.index(page))
                 decoded = decode_pil(image)  # Pillow turns it upright.
             else:
-                decoded = Decoded(*_pixels(page, _samples(page, file, page in pages, is_cut)), page.iccprofile)
+                samples = _samples(page, file, page in pages, is_cut)
+                decoded = Decoded(*_pixels(page, samples), page.iccprofile)
+                no_data = geo.as_number(page.tags.valueof(geo.NO_DATA))
+                decoded.missing = geo.missing_in(samples[..., : _COLOR_CHANNELS[page.photometric]], no_data)
         except Exception as error:
             raise ValueError("it is truncated") if is_cut else error from None
         decoded.exif = Exif.parse(file, decoded.notes, page.offset if page in pages else first.offset)

@@ -1,14 +1,14 @@
 """Encode a picture in the format that a name's extension asks for."""
 
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL.ExifTags import Base
 
-from . import atomic, png, profiles
+from . import atomic, geo, png, profiles
 from .exif import Dpi, Exif
 from .photo import Photo, from_unit, to_unit
 from .pil import check_pillow_has_avif, to_pil
@@ -75,7 +75,12 @@ def write_photo(path: FilePath, photo: Photo) -> list[str]:
 
 def encode_photo(path: FilePath, photo: Photo) -> tuple[bytes, list[str]]:
     """The file that ``write_photo`` would write, and its notes."""
-    kind, pixels, notes = format_of(path, photo.pixels.shape, photo.space), photo.pixels, []
+    kind, pixels, notes = format_of(path, photo.pixels.shape, photo.space), np.ma.getdata(photo.pixels), []
+    if kind is _TIFF:
+        pixels = geo.marked(photo.pixels, geo.no_data_in(photo.exif.tags))
+    elif geo.TAGS & photo.exif.tags.keys():
+        notes.append(f"{kind.name} holds no georeference and no value for missing data; use .tif to keep them")
+        photo = replace(photo, exif=photo.exif.without(geo.TAGS))
     hdr = photo.space if isinstance(photo.space, TaggedSpace) and photo.space.hdr else None
     if pixels.shape[2:] == (4,) and not kind.has_alpha:
         notes.append(f"{kind.name} holds no alpha, so the picture is laid on white; use .png or .tif to keep it")
@@ -115,16 +120,16 @@ def with_depth(pixels: np.ndarray, bits: int) -> np.ndarray:
     """``pixels``, rounded to ``bits`` (8 or 16) if they are deeper."""
     if 8 * pixels.itemsize <= bits:
         return pixels
-    return np.asarray(np.rint(pixels * np.float32((2**bits - 1) / _white(pixels))), f"uint{bits}")
+    return np.asarray(np.rint(pixels * np.float32((2**bits - 1) / white_of(pixels))), f"uint{bits}")
 
 
 def on_white(pixels: np.ndarray) -> np.ndarray:
-    white = _white(pixels)
+    white = white_of(pixels)
     flat = white + (pixels[..., :3] - white) * (pixels[..., 3:] / white)
     return np.asarray(flat.round() if white > 1 else flat, pixels.dtype)
 
 
-def _white(pixels: np.ndarray) -> np.float32:
+def white_of(pixels: np.ndarray) -> np.float32:
     return np.float32(np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1)
 
 

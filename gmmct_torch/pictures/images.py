@@ -34,7 +34,7 @@ def as_picture(image: ImageLike, name: str, mask: ImageLike | None = None, mask_
     else:
         array = as_array(image, name)
         batch = _array_batch(array, name)
-        restore = _to_pil if isinstance(image, Image.Image) else functools.partial(_to_array, like=array)
+        restore = functools.partial(_to_pil if isinstance(image, Image.Image) else _to_array, like=array)
     if batch.dtype not in _DTYPES:
         raise dtype_error(name, batch.dtype)
     weights = None if mask is None else as_mask(mask, mask_name or f"{name}_mask", batch)
@@ -115,9 +115,9 @@ def _sized(batch: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
     return batch
 
 
-def _to_array(result: Tensor, like: np.ndarray | None = None) -> np.ndarray:
+def _to_array(result: Tensor, like: np.ndarray) -> np.ndarray:
     stack = color.rearrange(Tensor.contiguous, result.permute(0, 2, 3, 1)).cpu().numpy()
-    array = stack if like is not None and like.ndim == 4 else stack[0]
+    array = stack if like.ndim == 4 else stack[0]
     if not isinstance(like, np.ma.MaskedArray):
         return array
     hidden = np.broadcast_to(np.atleast_3d(np.ma.getmaskarray(like)), array.shape)
@@ -126,7 +126,8 @@ def _to_array(result: Tensor, like: np.ndarray | None = None) -> np.ndarray:
     )
 
 
-def _to_pil(result: Tensor) -> Image.Image:
-    if result.dtype != torch.uint8:  # Pillow has no deeper color mode.
-        result = color.from_unit(color.to_unit(result), torch.uint8)
-    return to_pil(_to_array(result))
+def _to_pil(result: Tensor, like: np.ndarray) -> Image.Image:
+    pixels = from_numpy(np.ma.getdata(_to_array(result, like)), "result")
+    if pixels.dtype != torch.uint8:  # Pillow has no deeper color mode.
+        pixels = color.from_unit(color.to_unit(pixels), torch.uint8)
+    return to_pil(pixels.numpy())

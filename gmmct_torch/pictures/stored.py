@@ -11,6 +11,8 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
+from ..files import geo
+from ..files.pil import missing_in
 from . import rasters
 from .masks import as_mask
 from .values import from_numpy
@@ -40,7 +42,7 @@ def as_stored(image: Any, mask: Any) -> Stored:
     is_pil = isinstance(image, Image.Image)
     if is_pil and image.mode in ("P", "PA") and mask is not None:
         raise ValueError("source_mask cannot serve a picture in mode P, which is recolored by its palette; convert it")
-    array = _array_of(image) if is_pil else image
+    array = geo.hidden(_array_of(image), missing_in(image)) if is_pil else image
     clips, is_hidden = _clips_of(np.ma.getdata(array)), np.ma.is_masked(array)
     masks = _masks_for(clips, mask)
     if is_hidden:
@@ -50,7 +52,7 @@ def as_stored(image: Any, mask: Any) -> Stored:
     def restore(result: Tensor) -> Any:
         values = np.ascontiguousarray(result[:, 0].permute(0, 2, 3, 1).numpy()).reshape(array.shape)
         if is_pil:
-            return _as_pil(values, array, image)
+            return _as_pil(values, np.ma.getdata(array), image)
         if isinstance(array, np.ma.MaskedArray):
             return np.ma.array(values, mask=copy.copy(array.mask), fill_value=array.fill_value)
         return values

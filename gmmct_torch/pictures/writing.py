@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from torch import Tensor
 
 from ..files.photo import Photo, warn
 from ..files.reading import FilePath
-from ..files.writing import format_of, with_depth, write_photo
+from ..files.writing import format_of, white_of, with_depth, write_photo
 from ..ops import color
 from .images import as_picture
-from .values import ImageLike
+from .values import ImageLike, as_array
 
 
 def write_image(path: FilePath, image: ImageLike) -> None:
@@ -29,7 +30,7 @@ def write_image(path: FilePath, image: ImageLike) -> None:
     Example:
         >>> write_image("black.png", np.zeros((4, 6, 3), np.uint8))
     """
-    kind, picture = format_of(path), as_picture(image, "image")
+    kind, picture = format_of(path), as_picture(_with_marks_for_missing_data(image), "image")
     if len(picture) != 1:
         raise ValueError(f"image is a batch of {len(picture)}; write its images one by one")
     is_gray = picture.pixels.stride(1) == 0 and picture.alpha is None
@@ -41,3 +42,13 @@ def write_image(path: FilePath, image: ImageLike) -> None:
     if pixels.dtype.kind == "f":
         pixels = with_depth(pixels, kind.bits)
     warn(path, write_photo(path, Photo(pixels[..., 0] if is_gray else pixels)))
+
+
+def _with_marks_for_missing_data(image: ImageLike) -> ImageLike:
+    """Hidden values are written as zero, unless they hold their array's own mark, as those of a GeoTIFF do."""
+    if isinstance(image, Tensor):
+        return image
+    array = as_array(image, "image")
+    if not isinstance(array, np.ma.MaskedArray) or not 0 <= array.fill_value <= white_of(array):
+        return array
+    return np.where(array.mask & (array.data != array.fill_value), 0, array.data)

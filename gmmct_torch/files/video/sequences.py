@@ -83,7 +83,7 @@ class SequenceClip(Clip):
         photo = read_photo(self._files[number], keeps="HDR")
         for note in photo.notes:
             self._note_once(f"{self._files[number].name}: {note}", re.sub(r"[-\d.]+", "", note))
-        tags, pixels = Tags(UNSPECIFIED, UNSPECIFIED, RGB, FULL), np.atleast_3d(photo.pixels)
+        tags, pixels = Tags(UNSPECIFIED, UNSPECIFIED, RGB, FULL), np.atleast_3d(np.ma.getdata(photo.pixels))
         if photo.original is not None and isinstance(space := photo.original.space, TaggedSpace):
             tags, pixels = Tags(space.primaries, space.curve, RGB, FULL), photo.original.pixels
         pixels = with_depth(pixels.repeat(3, 2) if pixels.shape[2] == 1 else pixels, 16)
