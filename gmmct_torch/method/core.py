@@ -209,6 +209,7 @@ def _steps_of_batch(
     source, examples, strengths, jitters, places, _ = batch
     if jitters is not None:
         examples = match.jittered(examples, jitters)
+    source = match.for_gradients(source, strengths, frames)
     if frames > 1:  # One LUT serves a whole clip, so that it cannot flicker.
         color_map = match.fit([fades.some_frames(source, frames)], examples, strengths).by_color_alone()
         return iter([Step(color_map.apply(source), None)])

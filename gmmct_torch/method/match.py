@@ -91,6 +91,10 @@ class Match(ABC):
 
         return recolor_each_region(self, source, list(map(find_regions, range(len(source)))), strengths, every)
 
+    def for_gradients(self, source: Picture, strengths: Tensor | None, frames: int) -> Picture:
+        """The same pixels. A match whose fit gives the source no gradient may make up for that here."""
+        return source
+
     def jittered(self, examples: Examples, jitters: Tensor) -> Examples:
         """Other examples, with each one's colors shifted and scaled about their mean."""
         centers = examples.palettes.mean(1)

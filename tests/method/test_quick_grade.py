@@ -1,6 +1,7 @@
 """``match="grade"`` with ``exact=False``."""
 
 import dataclasses
+import functools
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import gmmct_torch as gmmct
 from benchmarks.pairs import blocks
 from benchmarks.slopes import slope_error, small
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.grade.constants import KEPT_CONTRAST
 
 QUICK = {"match": "grade", "exact": False}
 FULL = {"match": "grade", "scene": "different"}
@@ -66,15 +68,35 @@ def test_a_clip_that_needs_one_is_refused_too(mode, pair):
         next(gmmct.transfer_frames([pair[0]], [pair[0]] if mode == "paired" else pair[0], **{mode: True}, **QUICK))
 
 
-def test_the_source_gets_the_table_s_slope_and_the_example_a_true_gradient():
+@pytest.mark.parametrize("strength", [1, 0.5])
+def test_the_gradients_tell_what_a_tint_does(strength):
     image, colors = small(photograph("astronaut")), small(photograph("coffee"))
-    assert slope_error(lambda x: gmmct.transfer(image, x, **QUICK), colors) < 0.35
-    look, leaf = gmmct.fit_look(image, colors, **QUICK), image.clone().requires_grad_()
-    slopes = (
-        torch.autograd.grad(each.square().sum(), leaf)[0]
-        for each in (look(leaf), gmmct.transfer(leaf, colors, **QUICK))
+    transfer = functools.partial(gmmct.transfer, strength=strength, **QUICK)
+    assert slope_error(lambda x: transfer(image, x), colors) < 0.35
+    assert slope_error(lambda x: transfer(x, colors), image) < 0.3
+
+
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_the_source_s_gradient_is_the_table_s_slope_with_mean_and_gain_held(has_mask):
+    image, colors = small(photograph("astronaut")), small(photograph("coffee"))
+    mask = (torch.rand(48, 48) > 0.4).float() if has_mask else None
+    look, leaf = gmmct.fit_look(image, colors, source_mask=mask, **QUICK), image.clone().requires_grad_()
+
+    weights = torch.ones(48, 48) if mask is None else mask
+    mean = (leaf * weights).sum((1, 2), True) / weights.sum()
+    deviation = (((leaf - mean).square() * weights).sum((1, 2), True) / weights.sum()).sqrt()
+    held = (leaf - mean) * (deviation.detach() / deviation) ** (1 - KEPT_CONTRAST) + mean.detach()
+    results = look(leaf.lerp(held, weights), mask=mask), gmmct.transfer(leaf, colors, source_mask=mask, **QUICK)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(each.square().sum(), leaf)[0] for each in results), atol=1e-3, rtol=0
     )
-    torch.testing.assert_close(*slopes)
+
+
+def test_a_tint_on_a_whole_clip_is_undone_and_one_on_a_single_frame_is_not():
+    clips = small(photograph("astronaut")).expand(2, 3, -1, -1, -1).clone().requires_grad_()
+    result = gmmct.RandomColorTransfer(photograph("coffee"), p=1, strength=1, match="grade")(clips)
+    by_frame = torch.autograd.grad(result[0, 0].mean(), clips)[0].sum((2, 3, 4))
+    assert by_frame[0, 0] > 0.3 and by_frame[0].sum().abs() < 1e-4 and not by_frame[1].any()
 
 
 @pytest.mark.parametrize("options", [{"exact": True}, {"scene": "auto"}, {"scene": "same"}, {"local": True}], ids=str)

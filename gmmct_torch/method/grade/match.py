@@ -31,6 +31,7 @@ from .by_region import blend_luts
 from .fits import Statistics, cells_of, evidence_for, fit_luts, pooled, samples_of
 from .local_fit import fit_locally
 from .one_lut import Proposals, fit_one_lut
+from .source_gradient import with_mean_and_gain_held
 from .views import SharedScene, View, views_of
 
 _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
@@ -67,6 +68,9 @@ class Grade(Match):
 
     def for_regions(self, stretch: Tensor | None = None) -> Match:
         return replace(self, is_region=True)
+
+    def for_gradients(self, source: Picture, strengths: Tensor | None, frames: int) -> Picture:
+        return source if self.config.exact else with_mean_and_gain_held(source, strengths, frames)
 
     def prepare(self, pictures: Picture) -> list[Examples]:
         cells = cells_of(samples_of(pictures, self.config.exact), self.config.exact)

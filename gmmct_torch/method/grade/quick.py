@@ -1,7 +1,7 @@
 """The quick grade, ``exact=False``: the fit by statistics on a quarter of the cells, as two operators.
 
 With 64 cells, a transport's matrix fits one core's cache or one block of a GPU, so a kernel can hold a whole fit.
-The source's cells carry no gradient, which leaves it the LUT's slope. For the example's gradient the plain fit runs.
+The source's cells carry no gradient; see ``source_gradient``. For the example's gradient the plain fit runs.
 """
 
 import torch
