@@ -28,6 +28,7 @@ from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer
 from .ops import color
+from .ops.bounds import clamp
 from .pictures import nests, packing, samples, stored
 from .pictures.images import Masks, one_each
 from .pictures.many import one_by_one
@@ -331,7 +332,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
                     "with jitter=1.0 it takes its own colors, changed at random"
                 )
         picks = picks if has_examples else _first_frames(picks, clips)
-        return Draw(strengths.clamp(0, 1), picks, is_kept, clips, *jitters)
+        return Draw(clamp(strengths), picks, is_kept, clips, *jitters)
 
 
 def _checked_keys(keys: Any) -> tuple[Any, ...]:

@@ -27,6 +27,7 @@ from .method.em import most_samples
 from .method.examples import Examples
 from .method.nearest import rare_colors
 from .ops import color, luts
+from .ops.bounds import clamp
 from .ops.sampling import sample_colors
 from .pictures.images import as_picture
 from .pictures.values import in_range
@@ -128,7 +129,7 @@ def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
     _check_images("images", images, None)
     luts.check_shape("lut", lut)
     _check_count("lut", luts.as_batch(lut), images)
-    return operators.apply_lut(images.nan_to_num().clamp(0, 1), luts.as_batch(lut), None, None)
+    return operators.apply_lut(clamp(images.nan_to_num()), luts.as_batch(lut), None, None)
 
 
 def _call(

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..backends import operators
 from ..ops import color, luts
+from ..ops.bounds import clamp
 from ..pictures.picture import Picture
 from ..runtime import chunks
 from .thumbnails import Thumbnails
@@ -111,7 +112,7 @@ class ColorMap:
 
 def _through_curves(pixels: Tensor, curves: Tensor, lut: Tensor) -> Tensor:
     def convert(images: slice, rows: slice) -> Tensor:
-        shaped = luts.look_up_curves(curves, color.to_unit(pixels[images, :, rows])).clamp(0, 1)
+        shaped = clamp(luts.look_up_curves(curves, color.to_unit(pixels[images, :, rows])))
         return color.from_unit(operators.apply_lut(shaped, lut, None, None), pixels.dtype)
 
     return chunks.map_pieces(convert, pixels, pixels.dtype, _PIECES_AT_ONCE)

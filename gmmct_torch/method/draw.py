@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..config import check_number
 from ..ops import color
+from ..ops.bounds import clamp
 from ..ops.constants import LIGHTNESS_SCALE
 from ..pictures.images import is_list
 from ..runtime import chunks, devices
@@ -99,7 +100,7 @@ def checked_strength(strength: Any, images: int) -> float | Tensor:
         check_number("strength", value, 0, 1)
     if flat.dtype != color.precise_dtype(flat.device):
         flat = flat.float()
-    return flat.nan_to_num().clamp(0, 1).expand(images)
+    return clamp(flat.nan_to_num()).expand(images)
 
 
 def strength_range(strength: Any) -> tuple[float, float]:

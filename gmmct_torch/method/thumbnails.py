@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import operators
+from ..ops.bounds import clamp
 from ..ops.constants import EDGE_CONTRAST, THUMBNAIL_SIDE
 from ..ops.guided_filter import GuidedFilter, affine_change
 from ..ops.sampling import sample_indices
@@ -82,7 +83,7 @@ class Thumbnails:
         results = [
             part.filter.rgb + affine_change(part.filter.rgb, self._field(part, luts, last_map)) for part in self._parts
         ]
-        return self._rows(results).clamp(0, 1)
+        return clamp(self._rows(results))
 
     def recolor(self, pixels: Tensor, luts: Tensor, last_map: Tensor, dtype: torch.dtype) -> Tensor:
         """The same for the full ``pixels`` of the one picture. Outside its selection's box, an image is black."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..files.curves import SRGB
 from ..runtime.resident import resident
+from .bounds import clamp
 from .constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
@@ -43,7 +44,7 @@ def to_unit(pixels: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 def from_unit(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Floats, clipped to [0, 1], as pixels of ``dtype``."""
-    values = values.clamp(0, 1)
+    values = clamp(values)
     return (values * WHITE[dtype]).round().to(dtype) if dtype in WHITE else values.to(dtype)
 
 
@@ -74,7 +75,8 @@ def to_rgb(lab: Tensor) -> Tensor:
     """The inverse of ``to_lab``, clipped to [0, 1]."""
     from kornia.color import lab_to_rgb
 
-    return lab_to_rgb(_scale_lightness(lab, 1 / LIGHTNESS_SCALE).to(convolution_dtype(lab))).to(lab.dtype)
+    rgb = lab_to_rgb(_scale_lightness(lab, 1 / LIGHTNESS_SCALE).to(convolution_dtype(lab)), clip=False)
+    return clamp(rgb).to(lab.dtype)
 
 
 def rows_to_lab(rgb: Tensor) -> Tensor:
@@ -95,7 +97,7 @@ def rows_to_rgb(lab: Tensor) -> Tensor:
     xyz = torch.where(roots > _STRAIGHT_ROOT_BELOW, roots**3, (roots - _ROOT_OF_BLACK) / _STRAIGHT_SLOPE)
     linear = xyz @ from_xyz
     curved = (1 + SRGB.offset) * _power(linear.clamp(min=SRGB.linear_knee), 1 / SRGB.gamma) - SRGB.offset
-    return torch.where(linear > SRGB.linear_knee, curved, SRGB.slope * linear).clamp(0, 1).to(lab.dtype)
+    return clamp(torch.where(linear > SRGB.linear_knee, curved, SRGB.slope * linear)).to(lab.dtype)
 
 
 def unscaled(lab: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from .bounds import clamp
 from .constants import FAINT_SPAN, MOST_STRETCH, SPAN_OUTLIERS, USUAL_SPAN
 from .sampling import sample_colors
 
@@ -14,7 +15,7 @@ def stretch_of(rgb: Tensor) -> Tensor:
     ordered, skipped = rgb.sort(1).values, int(SPAN_OUTLIERS * rgb.shape[1])
     span = (ordered[:, -1 - skipped] - ordered[:, skipped]).amax(1).clamp(min=1e-6)
     stretch = span ** -((USUAL_SPAN - span) / (USUAL_SPAN - FAINT_SPAN)).clamp(0, 1)
-    return stretch.minimum(MOST_STRETCH**2 * span).clamp(min=1)
+    return clamp(stretch.minimum(MOST_STRETCH**2 * span), 1, None)
 
 
 def stretch_of_pixels(pixels: Tensor, mass: Tensor | None) -> Tensor:

@@ -10,6 +10,7 @@ from torch.nn import functional
 from ..runtime import tracing
 from ..runtime.resident import resident
 from . import color
+from .bounds import clamp
 from .constants import LUT_SIZE
 from .sampling import take
 
@@ -76,14 +77,14 @@ def look_up_rows(luts: Tensor, rgb: Tensor) -> Tensor:
 
 def look_up_curves(curves: Tensor, rgb: Tensor) -> Tensor:
     """Interpolate ``curves`` ``(N, 3)``, one for each channel, at the float pixels ``(B, 3, H, W)``."""
-    places, nodes = rgb.flatten(2).clamp(0, 1) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(rgb.shape[0], -1, -1)
+    places, nodes = clamp(rgb.flatten(2)) * (len(curves) - 1), curves.T.to(rgb.dtype).expand(rgb.shape[0], -1, -1)
     below = places.detach().long().clamp(0, len(curves) - 2)
     return nodes.gather(2, below).lerp(nodes[..., 1:].gather(2, below), places - below).view(rgb.shape)
 
 
 def locate(rgb: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """For colors ``(..., 3)``: the flat index of the node below each, and how far past it each lies."""
-    places = rgb.clamp(0, 1) * (size - 1)
+    places = clamp(rgb) * (size - 1)
     corner = places.detach().long().clamp(0, size - 2)  # NaN may become any integer.
     red, green, blue = corner.unbind(-1)
     return red.add(green, alpha=size).add(blue, alpha=size**2), places - corner
@@ -157,5 +158,5 @@ def weaken(luts: Tensor, strengths: Tensor | None) -> Tensor:
         return luts
     shares = strengths.to(luts.dtype).view(-1, 1, 1, 1, 1)
     before = color.rows_to_lab(identity(luts.shape[1], luts))
-    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(luts.clamp(0, 1)), shares))
+    weaker = color.rows_to_rgb(before.lerp(color.rows_to_lab(clamp(luts)), shares))
     return weaker if shares.requires_grad else torch.where(shares < 1, weaker, luts)

@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from ..runtime.resident import resident
 from . import color, constants
+from .bounds import clamp
 from .constants import SINKHORN_ITERATIONS, SINKHORN_OVERSHOOT, SINKHORN_PLAIN_ITERATIONS
 
 LEAST_EXPONENT = {torch.float64: -150, torch.float32: -25}
@@ -103,5 +104,5 @@ def spare_shadows(targets: Tensor, source: Tensor, weight: Tensor) -> Tensor:
         hold = weight * (source * (rgb + source) + knee) / (rgb.square() + source.square() + knee).square()
         descent = (slopes * (wanted - here)).sum(3) + hold * (source - rgb)
         curvature = slopes @ slopes.mT + torch.diag_embed(hold + constants.SHADOW_DAMPING)
-        rgb = (rgb + torch.linalg.solve_ex(curvature, descent[..., None])[0][..., 0]).clamp(0, 1)
+        rgb = clamp(rgb + torch.linalg.solve_ex(curvature, descent[..., None])[0][..., 0])
     return rgb

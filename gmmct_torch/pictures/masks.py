@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..ops import color
+from ..ops.bounds import clamp
 from ..runtime import devices
 from .values import CHANNELS, ImageLike, as_array, dtype_error, from_numpy, in_range
 
@@ -29,7 +30,7 @@ def as_mask(mask: ImageLike, name: str, pixels: Tensor) -> Tensor:
     gray = values[:, :3].mean(1, keepdim=True)
     if values.shape[1] == 4:  # A cut-out, or a stroke of any color on a clear layer, is read by its alpha.
         gray = torch.where(values[:, 3:].amin((2, 3), keepdim=True) < 1, values[:, 3:], gray)
-    return gray.clamp(0, 1).expand(batch, -1, -1, -1)
+    return clamp(gray).expand(batch, -1, -1, -1)
 
 
 def _as_batch(values: Tensor, is_array: bool, height: int, width: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops import color
+from ..ops.bounds import clamp
 from ..ops.sampling import sample_pixels
 from ..ops.windows import margins
 from ..runtime import devices, tracing
@@ -118,11 +119,11 @@ class Picture:
         mass = self.mask
         if self.alpha is not None:
             opacity = color.to_unit(self.alpha)
-            opacity = torch.where(opacity > 0, opacity.clamp(max=1), 0)  # It is kept as it was given, even as NaN.
+            opacity = torch.where(opacity > 0, clamp(opacity), 0)  # It is kept as it was given, even as NaN.
             mass = opacity if mass is None else opacity * mass
         if mass is None:
             return None
-        return torch.where(mass > 0, mass.clamp(_LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
+        return torch.where(mass > 0, clamp(mass, _LEAST_MASS, 1), 0).to(color.working_dtype(self.pixels))
 
     def blend(self) -> Tensor | None:
         """How far each pixel is recolored: its mask, and not at all where it is fully transparent."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..files.photo import Photo, warn
 from ..files.pil import photo_of
 from ..files.reading import FilePath, read_photo
+from ..ops.bounds import clamp
 from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, STRAY_OVERSHOOT
 from ..runtime import devices
 from ..runtime.notes import note
@@ -69,7 +70,7 @@ def in_range(values: Tensor, name: str, visible: Callable[[], Tensor | None] = l
                 _check_scale(values.detach(), name, visible())
         elif values.is_cpu or not (values.requires_grad and torch.is_grad_enabled()):
             return values
-    return values.nan_to_num().clamp(0, 1)
+    return clamp(values.nan_to_num())
 
 
 def _extremes(values: Tensor) -> list[float]:

@@ -1,4 +1,4 @@
-"""The augmentation among torchvision's own transforms and types. ``.ci/oldest-torch`` has it installed."""
+"""The augmentation among torchvision's own transforms and types. ``.ci/other-torch oldest`` has it installed."""
 
 import pytest
 import torch

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ...ops import color, luts
+from ...ops.bounds import clamp
 from ...ops.constants import LUT_SIZE
 from ...pictures.picture import Picture
 from ..color_map import ColorMap
@@ -67,7 +68,7 @@ class _Anchor:
         pairs = scene.pairs(max(1, round(_PAIRS * min(1.0, self.share / _IN_VIEW) / _CELLS)) * _CELLS)
         if self.lut is None:
             return pairs
-        return replace(pairs, example=luts.look_up_rows(self.lut, pairs.example).clamp(0, 1))
+        return replace(pairs, example=clamp(luts.look_up_rows(self.lut, pairs.example)))
 
 
 class Follower:

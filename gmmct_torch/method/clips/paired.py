@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, fields
+from ...ops.bounds import clamp
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from ..color_map import ColorMap
@@ -118,7 +119,7 @@ class PairedFrames:
 
 def _terms(rgb: Tensor) -> Tensor:
     """``(..., 13)``: R, G, B and 1, and then what bends: the products of two channels, and each one's cube."""
-    centered = rgb.clamp(0, 1) - 0.5
+    centered = clamp(rgb) - 0.5
     bends = centered.square(), centered * centered.roll(1, -1), centered**3
     return torch.cat([rgb, torch.ones_like(rgb[..., :1]), *bends], -1)
 

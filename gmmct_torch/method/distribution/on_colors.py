@@ -6,6 +6,7 @@ from torch import Tensor
 from ...backends import operators
 from ...config import Config
 from ...ops import luts
+from ...ops.bounds import clamp
 from ...ops.constants import LUT_SIZE, THUMBNAIL_SIDE
 from ...ops.sampling import take
 from .. import em
@@ -58,4 +59,4 @@ class Transported:
         if not with_lut:
             return ColorMap(guided=guided)
         change = luts.regress(source, result - source, (3, 5, 9, 17, LUT_SIZE))
-        return ColorMap((luts.identity(LUT_SIZE, source) + change).clamp(0, 1), guided=guided)
+        return ColorMap(clamp(luts.identity(LUT_SIZE, source) + change), guided=guided)

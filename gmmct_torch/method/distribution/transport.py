@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from ...backends import operators
 from ...ops import color, luts, palette
+from ...ops.bounds import clamp
 from ...ops.constants import EDGE_CONTRAST, LUT_SIZE
 from ...ops.contrast import stretch_of
 from ...ops.sinkhorn import difference_of
@@ -78,7 +79,7 @@ def fit_luts(
 def _detail_gain(rgb: Tensor, targets: Tensor, stretch: Tensor) -> Tensor:
     """``(B, 1, 1)``: how much the fine detail of a faint source grows, along with its colors' spread."""
     ours, theirs = (each.var(1, correction=0).sum(1) + 1e-8 for each in (rgb, color.rows_to_rgb(targets)))
-    return ((theirs / ours).sqrt().clamp(min=1).minimum(stretch) - 1).view(-1, 1, 1)
+    return (clamp((theirs / ours).sqrt(), 1, None).minimum(stretch) - 1).view(-1, 1, 1)
 
 
 def limit_shift(shift: Tensor, difference: Tensor) -> Tensor:

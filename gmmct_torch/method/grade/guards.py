@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ...ops import outlines
+from ...ops.bounds import clamp
 from ...runtime.resident import resident
 from . import constants
 
@@ -26,7 +27,7 @@ def tone_curve(
 
     def rise(values: Tensor) -> Tensor:
         """The integral of the slopes from black up to ``values``."""
-        return ((values[..., None] - knots[:-1]).clamp(0, _SPACING) @ slopes)[..., 0]
+        return (clamp(values[..., None] - knots[:-1], 0, _SPACING) @ slopes)[..., 0]
 
     return rise(lightness) + (after - rise(before)).mean(1, keepdim=True)
 
@@ -37,9 +38,11 @@ def known_hues(before: Tensor, source: Tensor, example: Tensor) -> outlines.Outl
     A color may keep its own chroma, as far as the example has that hue as much as the source.
     """
     hues = outlines.hues(before.dtype, before.device)
-    source_reach, example_reach = ((chromas @ hues).amax(1, keepdim=True).clamp(min=0) for chromas in (source, example))
+    source_reach, example_reach = (
+        clamp((chromas @ hues).amax(1, keepdim=True), 0, None) for chromas in (source, example)
+    )
     reach = example_reach + constants.GRAY_CHROMA
-    kept = (reach / (source_reach + constants.GRAY_CHROMA)).clamp(max=1)
+    kept = clamp(reach / (source_reach + constants.GRAY_CHROMA), None, 1)
     above_gray = example_reach.amax(2, keepdim=True) - constants.GRAY_CHROMA
     is_in_color = (above_gray / (constants.COLOR_CHROMA - constants.GRAY_CHROMA)).clamp(0, 1)
     return outlines.Outline(reach, before, kept, is_in_color)
@@ -54,9 +57,9 @@ def with_contrast(before: Tensor, after: Tensor, weights: Tensor, wanted: Tensor
     """
     had = contrast_of(before, weights)
     least = torch.minimum(had, wanted).lerp(had, constants.SOURCE_CONTRAST)
-    lack = (least - contrast_of(after, weights)).clamp(min=0)
+    lack = clamp(least - contrast_of(after, weights), 0, None)
     gain = (lack / had * _shading(before, weights)).clamp(min=-1)
-    return after * (1 + gain) / (1 + gain.clamp(min=0) * after.amax(1, keepdim=True))  # Nothing passes white.
+    return after * (1 + gain) / (1 + clamp(gain, 0, None) * after.amax(1, keepdim=True))  # Nothing passes white.
 
 
 def contrast_of(rgb: Tensor, weights: Tensor) -> Tensor:

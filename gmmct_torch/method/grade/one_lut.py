@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, luts, palette
+from ...ops.bounds import clamp
 from ...ops.constants import LUT_SIZE
 from ...ops.sampling import sample_indices, take
 from ...pictures.picture import Picture
@@ -61,7 +62,7 @@ def fit_one_lut(images: Sequence[Proposals], palette_of_example: Tensor) -> Tens
     support = palette.cell_means(take(weights.T[None], order), constants.CELLS)[0]  # (cells, regions)
 
     fitted = torch.cat([image.luts for image in images])
-    goals = luts.look_up_rows(fitted, centers.expand(len(fitted), -1, -1)).clamp(0, 1).transpose(0, 1)
+    goals = clamp(luts.look_up_rows(fitted, centers.expand(len(fitted), -1, -1))).transpose(0, 1)
     shares, agreement = _winners(centers[0].detach(), goals.detach(), support)
     process = GaussianProcess(centers, constants.DIFFERENT_PRIOR)
     process.expect_noise(_NOISE / agreement[None])
@@ -69,7 +70,7 @@ def fit_one_lut(images: Sequence[Proposals], palette_of_example: Tensor) -> Tens
     wanted = (shares[..., None] * goals).sum(1)
     wanted = guards.with_contrast(centers[0], wanted, torch.ones_like(agreement), asked)[None]
     process.fit(wanted - centers)
-    return _guarded(process, centers, (wanted - process.misses()).clamp(0, 1), palette_of_example)
+    return _guarded(process, centers, clamp(wanted - process.misses()), palette_of_example)
 
 
 def _winners(centers: Tensor, goals: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,7 +88,7 @@ def _guarded(process: GaussianProcess, centers: Tensor, ends: Tensor, example: T
     """The LUT, under the two rules of a grade between different scenes."""
     nodes = luts.identity(constants.ROUND_LUT_SIZE, centers)
     before, cells = operators.rows_to_lab(nodes).view(1, -1, 3), operators.rows_to_lab(centers)
-    rgb = process.lut(len(nodes)).clamp(0, 1).flatten(1, 3)
+    rgb = clamp(process.lut(len(nodes))).flatten(1, 3)
     curved = guards.tone_curve(before[..., 0], cells[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
     lightness = curved.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
     outline = guards.known_hues(before[..., 1:], cells[..., 1:], example[None, :, 1:].to(cells.dtype))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import luts, palette
+from ...ops.bounds import clamp
 from ...ops.sampling import take
 from ..correspondence import Pairs
 from . import constants
@@ -74,7 +75,7 @@ class PairsFit:
 
     def _errors(self, explained: Tensor | None) -> Tensor:
         moved = self._moved if explained is None else self._moved + explained
-        return self.pairs.example - moved.clamp(0, 1)
+        return self.pairs.example - clamp(moved)
 
 
 def _outlier_weights(errors: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, luts
+from ...ops.bounds import clamp
 from ...ops.sinkhorn import difference_of
 from . import constants, guards
 from .gaussian_process import GaussianProcess
@@ -40,7 +41,7 @@ class TransportFit:
         shadow_weight = constants.SHADOW_WEIGHT * _mean_square(color.unscaled(goals - self._cells))
         wanted = operators.spare_shadows(goals, self._rgb, shadow_weight)
         self._process.fit(wanted - self._rgb)
-        self._moved = operators.rows_to_lab((wanted - self._process.misses()).clamp(0, 1))
+        self._moved = operators.rows_to_lab(clamp(wanted - self._process.misses()))
         self._round += 1
 
     def lut(self, size: int) -> Tensor:
@@ -48,7 +49,7 @@ class TransportFit:
         before = operators.rows_to_lab(nodes).view(1, -1, 3)
         lightness = guards.tone_curve(before[..., 0], self._cells[..., 0], self._moved[..., 0])
         outline = guards.known_hues(before[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
-        fitted = self._process.lut(len(nodes)).clamp(0, 1).flatten(1, 3)
+        fitted = clamp(self._process.lut(len(nodes))).flatten(1, 3)
         rgb = operators.hold_colors(*(values.to(self._dtype) for values in (fitted, lightness, *outline)))
         share = difference_of(self._cells, self._targets).to(self._dtype)
         return luts.enlarge(nodes.view(1, -1, 3).to(self._dtype).lerp(rgb, share).unflatten(1, nodes.shape[:3]), size)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...ops import color
+from ...ops.bounds import clamp
 from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
 from ...runtime import chunks
@@ -126,6 +127,6 @@ class _Canvas:
             old, new, weight, before = mean[:, rows], pixels[:, rows], weights[:, rows], total[:, rows]
             dtype = color.working_dtype(old)
             after = before.to(dtype).add_(weight)
-            blend = old.to(dtype, copy=is_recorded).lerp(new.to(dtype), weight / after.clamp(min=1))
+            blend = old.to(dtype, copy=is_recorded).lerp(new.to(dtype), weight / clamp(after, 1, None))
             old.copy_(blend if old.is_floating_point() else blend.round_())
             before.copy_(after.clamp_(max=255))
