@@ -19,8 +19,8 @@ _MOST_CLASSES = 32
 """A glance at a photograph, even a gray or a pale one, finds more values than this."""
 _LEAST_PIXELS_OF_A_CLASS = 4
 """On average. A tiny photograph has few values too, but hardly one twice."""
-_LEAST_FLAT_SHARE = 0.5
-"""So much of a map of instances is background, or the inside of an object."""
+_FLAT_IF_GRAY, _FLAT_IF_IN_COLOR = 0.5, 0.8
+"""The share of flat pixels in a map of small instances, and in a painted one. A product on white has less than that."""
 
 
 def looks_like_labels(image: Any) -> bool:
@@ -31,12 +31,13 @@ def looks_like_labels(image: Any) -> bool:
     return len(np.unique(codes)) <= min(_MOST_CLASSES, codes.size / _LEAST_PIXELS_OF_A_CLASS)
 
 
-def may_number_instances(image: Any) -> bool:
-    """Whether it is gray and mostly flat, as a map of many instances is. So is a scan on a black ground."""
-    if (grid := _glance_at(image)) is None or (grid != grid[..., :1]).any():
+def is_mostly_flat(image: Any) -> bool:
+    """As a map of many instances is, or one that was painted with soft edges. But so is a scan on a black ground."""
+    if (grid := _glance_at(image)) is None:
         return False
-    is_flat = (np.diff(grid, axis=0)[:, 1:] == 0) & (np.diff(grid, axis=1)[1:] == 0)
-    return bool(is_flat.sum() > _LEAST_FLAT_SHARE * is_flat.size)
+    is_flat = ((np.diff(grid, axis=0)[:, 1:] == 0) & (np.diff(grid, axis=1)[1:] == 0)).all(2)
+    is_gray = (grid == grid[..., :1]).all()
+    return bool(is_flat.sum() > (_FLAT_IF_GRAY if is_gray else _FLAT_IF_IN_COLOR) * is_flat.size)
 
 
 def holds_class_numbers(image: Any) -> bool:

@@ -86,7 +86,7 @@ def _photographs_among(files: Sequence[Path], task: str) -> Iterator[Named]:
         if has_few_values and bool((pixels[:, 1:] == pixels[:, :1]).all()):
             sure.append(name)
             continue
-        if has_few_values or (is_opaque and glance.may_number_instances(pixels)):
+        if has_few_values or (is_opaque and glance.is_mostly_flat(pixels)):
             unsure.append(name)
         else:
             has_photographs = True
