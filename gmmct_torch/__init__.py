@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .pictures.writing import write_image
     from .pooling import pool
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "ColorTransfer",
     "Config",
