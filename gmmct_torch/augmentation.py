@@ -48,7 +48,7 @@ Sample = TypeVar("Sample")
 class RandomColorTransfer(IntensityAugmentationBase2D):
     """Recolor some images in the colors of an example that each draws.
 
-    It takes an image, a batch, clips, or a sample such as ``(image, target)`` or a dict, and gives back the same with
+    It takes an RGB image, a batch, clips, or a sample such as ``(image, target)``, and gives back the same with
     only the images' colors changed. The frames of a clip, and the images of a sample, get one draw and one color table.
     Draws come from torch's default CPU generator. The first call refuses values out of range; later ones clamp them.
 
@@ -58,7 +58,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             its batch.
         p: The probability that an image is recolored. The others come back bit for bit.
         strength: A range ``(low, high)`` from which each image draws, or a number.
-        mean, std: For floats that were normalized with these: one number, or three. Examples are not normalized.
+        mean, std: For float tensors and arrays that were normalized with these: one number, or three. Examples are
+            not normalized.
         jitter: How far each drawn example's colors are shifted and scaled at random, from 0 to 4. 1 is recommended.
             Without examples, an image that is alone in its batch then takes its own colors.
         same_on_batch: Whether one draw serves the whole batch.

@@ -34,7 +34,7 @@ def pool(images: Any) -> Tensor:
     the same picture. They are read one at a time, with a progress bar if there are many.
 
     Args:
-        images: A folder, which is searched with its subfolders; or a batch, a list, a data set or another iterable.
+        images: A folder, with its subfolders but not its label maps; or a batch, list, data set or other iterable.
             An item is an image such as ``(C, H, W)`` or a path, a batch, or a sample such as ``(image, label)``.
 
     Returns:

@@ -25,6 +25,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, source, example):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NO_ALBUMENTATIONS_UPDATE", "1")  # It would ask the network for a newer version.
     for folder in ("photos", "tiles"):
         Path(folder).mkdir()
     pictures = {"photo.jpg": source, "other.jpg": 255 - source, "example.jpg": example, "photos/a.jpg": source}
