@@ -107,6 +107,8 @@ _ANY_SCENE: Any = _DefaultStr("auto")
 _EXACT: Any = _DefaultSwitch(True)
 _WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "scene", "exact")
 """The options whose default depends on the match or on what is called."""
+_OLD_PICKLE = "?"
+"""In ``Config._left_open``, it marks a pickle from a release in which configs with the same values were always equal."""
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class Config:
     semantic: bool = False
     local: bool = False
     exact: bool = _EXACT
-    _left_open: str = field(default="", repr=False)
+    _left_open: str = field(default="", repr=False, compare=False)
     """The options that nobody chose, and that the augmentation would therefore change, with spaces between them.
     It is a field so that ``asdict`` stores it, and so that configs which differ in it are not equal."""
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
@@ -200,6 +202,14 @@ class Config:
         options = {option.name: state.get(option.name, option.default) for option in dataclasses.fields(self)}
         vars(self).update(options)
         self.__post_init__({name: options[name] for name in state.get("_defaults", ())})
+        if _OLD_PICKLE in state.get("_left_open", _OLD_PICKLE):
+            self._set("_left_open", f"{self._left_open} {_OLD_PICKLE}")
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Config):
+            return NotImplemented
+        is_one_old = _OLD_PICKLE in self._left_open + other._left_open
+        return options_of(self) == options_of(other) and (is_one_old or self._left_open == other._left_open)
 
     @property
     def _unchosen(self) -> Mapping[str, Any]:

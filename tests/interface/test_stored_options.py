@@ -83,6 +83,8 @@ def test_old_configs_mean_what_they_meant():
 
     whole = [(USUAL, True, "auto"), (USUAL, True, "auto"), ((0.5, 0.5), True, "auto")]
     assert list(map(behavior, stored("release-0.4", "configs"))) == whole
+    again = pickle.loads(pickle.dumps(stored("release-0.4", "configs")))
+    assert again[:2] == [Config(), Config(match="grade")] and list(map(behavior, again)) == whole
     assert [behavior(Config(**options)) for options in stored("release-0.4", "options")] == whole
     assert list(map(behavior, stored("release-0.5", "configs"))) == [
         (USUAL, False, "auto"),
