@@ -108,7 +108,7 @@ _EXACT: Any = _DefaultSwitch(True)
 _WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "scene", "exact")
 """The options whose default depends on the match or on what is called."""
 _OLD_PICKLE = "?"
-"""In ``Config._left_open``, it marks a pickle from a release in which configs with the same values were always equal."""
+"""In ``Config._left_open``, it marks a pickle from a release in which equal values made equal configs."""
 
 
 @dataclass(frozen=True)

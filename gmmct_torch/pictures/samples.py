@@ -10,19 +10,15 @@ Recoloring a mask would spoil a training run in silence, so a guess that stays o
 """
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from PIL import Image
 
 from . import glance, rasters
+from .hints import hint_in
 from .nests import Entry, entries_of, entries_under, places_of
 
-_IMAGE = "image|img|rgb|photo|picture|frame|video|pixelvalue"
-_MASK, _TARGET = "mask|label", "^target$|^gt$"
-_MAP = f"{_MASK}|{_TARGET}|seg|segmentation|annotation|depth|disparity|flow|normal|heatmap"
-"""Words in keys. They only rank the candidates, so a sample's one picture is its image under any key."""
 _UNREAD = (str, bytes, os.PathLike, type(None))
 """What stands for a picture that has not been loaded."""
 _WANTED = (
@@ -41,7 +37,7 @@ class Guess(NamedTuple):
     def doubt(self) -> str | None:
         """What the augmentation must tell its user."""
         listed = [each for each in self.images if each.is_listed_with(self.main)]
-        may_be_a_batch = len(listed) > 1 and not _has_key(self.main, "frame|video")
+        may_be_a_batch = len(listed) > 1 and hint_in(self.main.path) != "clip"
         are_all_known = len(listed) == len(self.images) or all(map(_is_declared, self.images))
         if are_all_known and not self.left and not may_be_a_batch:
             return None
@@ -67,7 +63,7 @@ def images_in(sample: Any, has_mean_and_std: bool = False) -> Guess:
         raise TypeError(f"the sample holds no image, but {places_of(entries, in_detail=True) or 'nothing'}; {_WANTED}")
     images, left = [], _unusable_beside(main, entries)
     for each in candidates:
-        if each is main:
+        if each.path == main.path:
             images.append(each)
         elif _goes_with(main, each, is_pair=len(entries) == 2) and not _is_label_map_beside(main, each):
             # A copy that was normalized for the model cannot be recolored without its mean and std.
@@ -86,7 +82,7 @@ def _candidates_among(entries: Sequence[Entry]) -> list[Entry]:
     usable = [each for each in entries if rasters.channels_of(each.value)]
     large = [each for each in usable if rasters.is_large(each.value) or _is_declared(each, by_own_key=True)]
     if not large:
-        first = [each for each in usable if each is entries[0]]
+        first = [each for each in usable if each.path == entries[0].path]
         return [each for each in first if not each.path or rasters.has_channel_axis(each.value)]
     return [each for each in large if not any(_holds_masks_of(other, each, entries) for other in large)]
 
@@ -94,11 +90,14 @@ def _candidates_among(entries: Sequence[Entry]) -> list[Entry]:
 def _holds_masks_of(batch: Entry, masks: Entry, entries: Sequence[Entry]) -> bool:
     """Masks ``(B, H, W)`` for a batch of three have the shape of one picture in color.
 
-    Beside a gray batch they may as well be that picture, with its three masks ``(N, 1, H, W)``. Then the order tells.
+    Beside a gray batch they may as well be that picture, with its masks ``(3, 1, H, W)``. The values or the order tell.
     """
     if not rasters.is_one_plane_for_each(masks.value, batch.value) or _is_declared(masks) or _is_called_a_map(batch):
         return False
-    return _is_in_color(batch) or batch.path in _paths_before(masks, entries)
+    if _is_in_color(batch):
+        return True
+    are_swapped = glance.looks_like_labels(batch.value) and glance.looks_like_a_photograph(masks.value)
+    return batch.path in _paths_before(masks, entries) and not are_swapped
 
 
 def _main_among(candidates: list[Entry]) -> Entry | None:
@@ -114,13 +113,20 @@ def _main_among(candidates: list[Entry]) -> Entry | None:
         lambda each: rasters.has_channel_axis(each.value),
     ):
         best = [each for each in best if is_preferred(each)] or best
-    main = best[0]
-    if _is_declared(main) or _is_in_color(main) or not glance.looks_like_labels(main.value):
-        return main
-    # A label map yields to a photograph. But what is blank or has floats may be a gray image beside its target.
-    rivals = [each for each in candidates if _is_in_color(each) or glance.holds_class_numbers(main.value)]
-    rivals = [each for each in rivals if glance.looks_like_a_photograph(each.value) and not _has_key(each, _MASK)]
-    return rivals[0] if rivals else main
+    return best[0] if _is_declared(best[0]) else _photograph_instead_of(best[0], candidates)
+
+
+def _photograph_instead_of(chosen: Entry, candidates: list[Entry]) -> Entry:
+    """Few values may be a label map, or else a blank tile or a drawing. So they yield only to a likely image."""
+    rivals = [each for each in candidates[:1] if each.path != chosen.path and not _is_called_a_map(each)]
+    if not _is_in_color(chosen):
+        in_color = [each for each in candidates if _is_in_color(each)]
+        rivals += candidates if glance.holds_class_numbers(chosen.value) else in_color
+    if rivals and glance.looks_like_labels(chosen.value):
+        for each in rivals:
+            if hint_in(each.path) != "mask" and glance.looks_like_a_photograph(each.value):
+                return each
+    return chosen
 
 
 def _unusable_beside(main: Entry, entries: Sequence[Entry]) -> list[Entry]:
@@ -151,7 +157,7 @@ def _goes_with(main: Entry, other: Entry, is_pair: bool) -> bool:
         # The sample itself may be the list [images, targets] that a DataLoader makes, or a gray image and its target.
         may_be_a_target = rasters.is_batch(other.value) or (is_pair and not _is_in_color(other))
         return _is_in_inner_list(main, other) or not may_be_a_target
-    return _has_key(other, _IMAGE) and (_is_in_color(other) or (_has_key(main, _IMAGE) and not _is_declared(main)))
+    return hint_in(other.path) == "some image" and (_is_in_color(other) or hint_in(main.path) == "some image")
 
 
 def _is_label_map_beside(main: Entry, other: Entry) -> bool:
@@ -166,7 +172,7 @@ def _is_label_map_beside(main: Entry, other: Entry) -> bool:
 
 
 def _may_have_been_meant(main: Entry, other: Entry) -> bool:
-    if _is_declared(main) or _has_key(other, f"{_MASK}|{_TARGET}"):
+    if _is_declared(main) or hint_in(other.path) in ("mask", "target"):
         return False
     if _is_in_color(main) and not _is_in_color(other) and not _is_in_inner_list(main, other):
         return False  # In every usual sample, that is a mask or a depth map.
@@ -192,27 +198,8 @@ def _is_declared(entry: Entry, by_own_key: bool = False) -> bool:
 
 
 def _has_plain_key(entry: Entry, by_own_key: bool = False) -> bool:
-    keys = [_words_of(key) for key in entry.path if isinstance(key, str)]
-    key = keys[-1] if keys and by_own_key else _telling_key(entry)
-    return re.fullmatch(_IMAGE, key) is not None
+    return hint_in(entry.path, by_own_key) in ("image", "clip")
 
 
 def _is_called_a_map(entry: Entry) -> bool:
-    return _has_key(entry, _MAP)
-
-
-def _has_key(entry: Entry, words: str) -> bool:
-    return re.search(rf"\b({words})\b", _telling_key(entry)) is not None
-
-
-def _telling_key(entry: Entry) -> str:
-    """The innermost key on the way to the entry that has any word of ours."""
-    keys = [_words_of(key) for key in entry.path if isinstance(key, str)]
-    telling = [key for key in keys if re.search(rf"\b({_IMAGE}|{_MAP})\b", key)]
-    return telling[-1] if telling else ""
-
-
-def _words_of(key: str) -> str:
-    """In the singular and without digits: ``leftImages2`` is "left image"."""
-    words = re.findall("[A-Z]?[a-z]+|[A-Z]+", key.replace("pixel_values", "pixelvalues"))
-    return " ".join([word.lower().removesuffix("s") for word in words])
+    return hint_in(entry.path) in ("mask", "target", "map")

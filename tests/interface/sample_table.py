@@ -66,6 +66,9 @@ TABLE = {
     "tiny under its key": Row({"y": 1, "image": image[:, :4, :4]}, "image"),
     # Masks with the shape of a picture.
     **{f"{count} instance masks": Row((image, batch(mask, count)), "0") for count in (1, 2, 3, 4)},
+    "instance masks first": Row((batch(mask, 3), image), "1"),
+    "gray and three instance masks": Row((gray, (255 * one_hot).byte()), "0"),
+    "tensor and painted PIL": Row((image, pil_painted), "0"),
     "instance masks under their key, first": Row({"masks": batch(mask, 3), "x": image}, "x"),
     "masks of three gray images": Row((batch(gray, 3), batch(mask[0], 3)), "0"),
     "masks of three images, first": Row({"y": batch(mask[0], 3), "x": batch(image, 3)}, "x"),
