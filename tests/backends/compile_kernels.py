@@ -27,9 +27,12 @@ def inspect(compiled):
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(compiled.asm["cubin"])
         usage = subprocess.check_output([CUOBJDUMP, "--dump-resource-usage", cubin], text=True)
+    shuffled = set(re.findall(r"shfl\.sync\.bfly\S*\s+(%r\d+)", compiled.asm["ptx"]))
+    addends = re.findall(r"fma\.rn\.f32\s[^;]*(%r\d+);", compiled.asm["ptx"])
     return {
         **{name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
         "barriers": compiled.asm["ptx"].count("bar.sync"),
+        "fused sums": len(shuffled.intersection(addends)),  # Each leaves its lanes with other last bits.
         "atomics": re.findall(r"(?:atom|red)\.global\S*", compiled.asm["ptx"]),
     }
 

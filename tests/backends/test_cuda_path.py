@@ -41,6 +41,7 @@ def test_kernels_compile_for_other_gpus(capability):
     for name, kernel in found:
         assert (kernel["LOCAL"], kernel["STACK"]) == (0, 0), name
         assert all(atomic.endswith(("s32", "u64")) for atomic in kernel["atomics"])  # so order cannot matter
+        assert not (kernel["barriers"] and kernel["fused sums"]), name  # From Triton 3.8 on, all lanes share their sum.
 
 
 @needs_triton

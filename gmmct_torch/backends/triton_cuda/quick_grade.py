@@ -123,6 +123,16 @@ def _mean(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _times(matrix: tl.tensor, row: tl.tensor) -> tl.tensor:
+    """The product of a matrix and a vector, which is given as a ``row``.
+
+    Each term is rounded before it is added. The compiler would fuse a plain product with a lane's first addition, so
+    the lanes of a warp would end with different last bits, and from Triton 3.8 on they all store theirs in one place.
+    """
+    return tl.sum(tl.fma(matrix, row, 0.0), 1)
+
+
+@triton.jit
 def _log_sum(logs: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
     top = tl.max(logs, AXIS, keep_dims=True)
     return top + tl.log2(tl.sum(tl.exp2(logs - top), AXIS, keep_dims=True))
@@ -147,7 +157,7 @@ def _barycenters(
         g = (1 - step) * g - step * (power * _log_sum(logs + f, 0) - log_wanted)
         iteration += 1
     plan = tl.exp2(logs + g - _log_sum(logs + g, 1))
-    _put(board + _SPARE, (tl.sum(plan * y[0], 1), tl.sum(plan * y[1], 1), tl.sum(plan * y[2], 1)))
+    _put(board + _SPARE, (_times(plan, y[0]), _times(plan, y[1]), _times(plan, y[2])))
     return _get(board + _SPARE, cell)
 
 
@@ -221,10 +231,7 @@ def _step(board: tl.tensor, cells: tl.tuple, ranks: tl.tensor, inverse: tl.tenso
 
     _put(board + _SPARE, (wanted[0] - rgb[0], wanted[1] - rgb[1], wanted[2] - rgb[2]))
     change = _get(board + _SPARE, cell[None, :])
-    _put(
-        board + _WEIGHTS,
-        (tl.sum(inverse * change[0], 1), tl.sum(inverse * change[1], 1), tl.sum(inverse * change[2], 1)),
-    )
+    _put(board + _WEIGHTS, (_times(inverse, change[0]), _times(inverse, change[1]), _times(inverse, change[2])))
     weights = _get(board + _WEIGHTS, cell)
     red, green = clip(wanted[0] - _NOISE * weights[0], 1.0), clip(wanted[1] - _NOISE * weights[1], 1.0)
     _put(board + _MOVED, lab_of(red, green, clip(wanted[2] - _NOISE * weights[2], 1.0)))
@@ -246,7 +253,7 @@ def _tone_curve(board: tl.tensor, before: tl.tensor) -> tl.tensor:
     _put(spare, (before, after - before))
     gaps = cell[:, None] * _SPACING - tl.load(spare + cell[None, :])
     logs = gaps * gaps * -_CURVE_SHARPNESS
-    _put(spare, (tl.sum(tl.exp2(logs - _log_sum(logs, 1)) * tl.load(spare + (_CELLS + cell[None, :])), 1),))
+    _put(spare, (_times(tl.exp2(logs - _log_sum(logs, 1)), tl.load(spare + (_CELLS + cell[None, :]))),))
     slopes = 1 + (tl.load(spare + (cell + 1)) - tl.load(spare + cell)) / _SPACING
     _put(board + _SLOPES, (tl.minimum(tl.maximum(slopes, _LEAST_SLOPE), _MOST_SLOPE),))
     return _mean(after - _rise(before, board + _SLOPES))
