@@ -12,8 +12,8 @@ if ON_STAND_IN:
     import stand_in
 
     stand_in.install()
-else:
-    collect_ignore = ["cuda/test_strictness.py", "cuda/test_counts.py"]  # test_on_stand_in.py runs them.
+else:  # test_on_stand_in.py runs them.
+    collect_ignore = [f"cuda/test_{name}.py" for name in ("strictness", "counts", "fallbacks")]
 
 if not torch.cuda.is_available() and driver.IS_AVAILABLE:
     driver.install()

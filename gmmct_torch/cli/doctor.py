@@ -46,20 +46,19 @@ def doctor() -> int:
 
     click.echo(f"\ncpu: {platform.machine()}, {torch.get_num_threads()} threads")
     healthy = [_examine(torch.device("cpu"))]
+    toolkit = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
     for index in range(torch.cuda.device_count()):  # It also counts cards whose driver is too old to use them.
         try:
             card = torch.cuda.get_device_properties(index)
-            size = f"sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
-            click.echo(f"\ncuda:{index}: {card.name}, {size}, CUDA {torch.version.cuda}")
+            name = card.name if torch.version.hip else f"{card.name}, sm_{card.major}{card.minor}"
+            click.echo(f"\ncuda:{index}: {name}, {card.total_memory / 1e9:.0f} GB, {toolkit}")
             healthy.append(_examine(torch.device("cuda", index)))
         except Exception as error:
             click.echo(f"\ncuda:{index}: UNUSABLE ({describe(error)})")
-            click.echo(
-                f"  This torch is built for CUDA {torch.version.cuda}. Update the driver, or install another torch."
-            )
+            click.echo(f"  This torch is built for {toolkit}. Update the driver, or install another torch.")
             healthy.append(False)
     if len(healthy) == 1:
-        cause = "no GPU is visible" if torch.version.cuda else "this build of torch has no CUDA"
+        cause = "no GPU is visible" if torch.version.cuda or torch.version.hip else "this build of torch has no CUDA"
         click.echo(f"\ncuda: not available, as {cause}")
     return 0 if all(healthy) else 1
 
@@ -95,6 +94,10 @@ def _examine(device: "torch.device") -> bool:
 
 
 def _what_triton_lacks() -> str:
+    import torch
+
+    if torch.version.hip:
+        return "There is none for AMD's cards. Tensors on this one take the torch backend, and files stay on the CPU."
     if sys.platform == "win32":
         return "torch brings no Triton on Windows; install the version of the package triton-windows that suits it."
     lacks = []

@@ -16,6 +16,8 @@ WARPS = 4
 
 def check_machine(device: torch.device) -> None:
     """Raise if the kernels cannot even be compiled for ``device``."""
+    if torch.version.hip is not None:  # AMD's compiler would meet the inline PTX, and end the process.
+        raise RuntimeError("the kernels are for NVIDIA's cards, and this torch is built for AMD's ROCm")
     if (lack := too_old_triton(triton.__version__)) is not None:
         raise RuntimeError(lack)
     if device.type == "cuda":
