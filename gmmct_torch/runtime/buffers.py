@@ -13,7 +13,10 @@ from . import context, tracing
 class FullPrecisionModule(nn.Module):
     """Its buffers follow ``.to(device)`` but not ``.half()``, and take the size of a state that is loaded."""
 
-    _checked_on: torch.device | None = None
+    def __init__(self) -> None:
+        super().__init__()
+        # It is only ever added to, and so the replicas that ``DataParallel`` makes for each call share it.
+        self._called_on: set[torch.device] = set()
 
     @contextlib.contextmanager
     def calling(self, device: torch.device, checks_once: bool = False, **settings: Any) -> Iterator[None]:
@@ -22,10 +25,19 @@ class FullPrecisionModule(nn.Module):
         with context.using(checks_values=is_checked and context.current().checks_values, **settings):
             yield
         if self.is_first_call_on(device) and not tracing.is_active():
-            self._checked_on = device
+            self._called_on.add(device)
 
     def is_first_call_on(self, device: torch.device) -> bool:
-        return self._checked_on != device
+        return device not in self._called_on
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A call leaves no trace in a pickle, by which a data set may key its cache."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_called_on"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).pop("_checked_on", None)  # Old pickles tell where they were last called.
+        self._called_on = set()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FullPrecisionModule":  # type: ignore[override]
         before = dict(self.named_buffers(recurse=False))

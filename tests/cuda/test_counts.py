@@ -175,3 +175,28 @@ def test_the_headline_tells_the_card_and_the_peak_of_memory(monkeypatch):
         rows = headline._a_batch(Setting(load_pairs(None, 40), 1, 0.001), Runner("triton", "cuda:0"))
     assert [row["peak MB"] for row in rows] == [7] * 4
     assert "a stand-in (sm_90, 8 GiB)" in report.machine()["gpus"][0]
+
+
+def replica_of(module, device):
+    """As ``DataParallel`` makes one for each call: a shallow copy, with the buffers on its device."""
+    replica = module._replicate_for_data_parallel()
+    replica._buffers.update({name: buffer.to(device) for name, buffer in module._buffers.items()})
+    replica._modules.update({name: replica_of(child, device) for name, child in module._modules.items()})
+    return replica
+
+
+@pytest.mark.parametrize("kind", ["augmentation", "layer", "look"])
+def test_the_replicas_of_data_parallel_get_warm(kind, example):
+    module = {
+        "augmentation": lambda: gmmct.RandomColorTransfer(example, p=1, match="grade"),
+        "layer": lambda: gmmct.ColorTransfer(example, exact=False),
+        "look": lambda: gmmct.Look(torch.rand(5, 5, 5, 3)),
+    }[kind]().cuda()
+    reads = []
+    for device in 2 * [torch.device("cuda", 0), torch.device("cuda", 1)]:
+        choose_backend("auto", device), choose_backend("auto", device, runs_em=False)
+        replica, images = replica_of(module, device), torch.rand(2, 3, 16, 16).to(device)
+        with stand_in.counted(runs_kernels=False) as counted:
+            replica(images)
+        reads.append(counted.reads)
+    assert min(reads[:2]) > 0 and reads[2:] == [0, 0] and counted.waits == 0
