@@ -93,7 +93,9 @@ def register(
 
     def record(wanted: list[bool], *given: Any) -> tuple[Tensor, Tensor]:
         *args, backend = given
-        recording = _record(plain, args, wanted, backend)
+        # The compiler does not know what the recording holds, and may use the inputs' memory for something else.
+        copies = _with_tensors(args, map(Tensor.clone, _tensors_in(args)))
+        recording = _record(plain, copies, wanted, backend)
         _, dtype, layout = shape_rule(*args)
         ticket = args[0].new_zeros(1)
         ticket.untyped_storage().recording = recording  # It then lives just as long as the compiled graph needs it.

@@ -12,6 +12,7 @@ from torch import nn
 from torch.export import Dim
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
+from torch.utils.checkpoint import checkpoint
 
 import gmmct_torch as gmmct
 from gmmct_torch import functional
@@ -98,6 +99,45 @@ def test_inductor(make, batch):
     )
     assert_same(ours, theirs, 2e-3)
     assert (our_slope - their_slope).norm() < 0.02 * their_slope.norm()
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="Inductor needs a C++ compiler")
+def test_inductor_may_reuse_an_input_that_a_checkpoint_makes_again(batch, example):
+    layer = gmmct.ColorTransfer(example, match="grade", exact=False)
+
+    def model(values):
+        result = layer(checkpoint(torch.sigmoid, values, use_reentrant=False))
+        return (result - 0.5) / 0.25 + result.flip(3)
+
+    ours, theirs = (with_slope(each, batch.logit())[1] for each in (torch.compile(model, fullgraph=True), model))
+    assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+
+
+@pytest.mark.parametrize(("kind", "name"), [*TABLES[:-1], *TRANSFERS])
+def test_a_recording_outlives_the_memory_of_its_inputs(kind, name, make, batch):
+    """The compiler may write over an operator's inputs once it has returned, if it can make them again."""
+    module, mask, recorded = make(kind, name), torch.rand(3, 1, *batch.shape[2:]), []
+    keywords = {"look": {"mask": mask}, "layer": {"source_mask": mask}}.get(kind, {})
+
+    class Reuse(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if not function.name().endswith("_recorded"):
+                return function(*args, **(kwargs or {}))
+            lent = tree_map_only(torch.Tensor, torch.clone, args)
+            recorded.append(function(*lent))
+            tree_map_only(torch.Tensor, lambda memory: memory.numpy().fill(0), lent)  # as a kernel does, unseen
+            return recorded[-1]
+
+    def reusing(graph, inputs):
+        def run(*args):
+            with Reuse():
+                return graph(*args)
+
+        return run
+
+    ours = with_slope(torch.compile(module, fullgraph=True, backend=reusing), batch, **keywords)[1]
+    theirs = with_slope(module, batch, **keywords)[1]
+    assert recorded and (ours - theirs).norm() < 1e-3 * theirs.norm()
 
 
 def test_a_compiled_layer_draws_and_learns_as_an_eager_one(batch, example):
