@@ -82,7 +82,10 @@ def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Cho
     if name == "auto":
         if device.type not in _FUSED:
             return Choice("torch", f"there is no fused backend for {device.type}")
-        choice = _try_fused(_FUSED[device.type], device, runs_em)
+        try:
+            choice = _try_fused(_FUSED[device.type], device, runs_em)
+        except devices.CaptureError:
+            return Choice("torch", "the kernels have not been tried yet, and a CUDA graph cannot hold their trial")
         if choice.name == "torch":
             warn_once(f"backend on {device}", f"{choice.reason}; using the slower torch backend")
         return choice
@@ -91,7 +94,10 @@ def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Cho
     if not (is_made_for(name, device) or is_interpreted):
         home = "a CUDA device (or TRITON_INTERPRET=1)" if name == "triton" else "the CPU"
         raise ValueError(f"backend={name!r} needs {home}, but the images are on {device}; use backend='auto'")
-    choice = _try_fused(cast(Backend, name), device, runs_em)
+    try:
+        choice = _try_fused(cast(Backend, name), device, runs_em)
+    except devices.CaptureError:
+        return Choice(cast(Backend, name), "it was asked for")
     if choice.name != name:
         raise ValueError(f"backend={name!r} is unusable: {choice.reason}; use backend='auto' or 'torch'")
     return choice
@@ -112,6 +118,7 @@ def _load(name: str) -> ModuleType:
 
 @functools.cache
 def _try_fused(name: Backend, device: torch.device, runs_em: bool) -> Choice:
+    """The outcome is kept for the whole process, so what says nothing about the backend is raised instead."""
     from . import trial
 
     try:
@@ -119,10 +126,12 @@ def _try_fused(name: Backend, device: torch.device, runs_em: bool) -> Choice:
         if name == "numba":
             return Choice(name, "it is the fused backend for the CPU")
         kernels.check_machine(device)
+        if devices.is_capturing(device):
+            raise devices.CaptureError("a CUDA graph cannot hold the kernels' trial; make a call before the capture")
         with devices.guarded(device, False, 0), context.using(backend="torch"):
             error = trial.error_of(kernels, device, runs_em)
-    except torch.OutOfMemoryError:
-        raise  # This says nothing about the backend, so it must not be remembered.
+    except (torch.OutOfMemoryError, devices.CaptureError):
+        raise
     except Exception as failure:
         return Choice("torch", f"{name} cannot run on {device} ({describe(failure)})")
     if not error < trial.TOLERANCE:

@@ -224,9 +224,9 @@ def _tensors_in(args: Sequence[Any]) -> list[Tensor]:
 def _with_tensors(args: Sequence[Any], others: Any) -> list[Any]:
     """``args``, with the next of ``others`` in the place of each tensor."""
 
-    def swapped(arg: Any) -> Any:
+    def swapped(arg: Any) -> Any:  # If it called itself, it would keep ``others`` until garbage is collected.
         if isinstance(arg, list):
-            return list(map(swapped, arg))
+            return _with_tensors(arg, others)
         return next(others) if arg is _PLACE or isinstance(arg, Tensor) else arg
 
     return list(map(swapped, args))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import context, tracing
+from . import context, devices, tracing
 
 
 class FullPrecisionModule(nn.Module):
@@ -20,11 +20,15 @@ class FullPrecisionModule(nn.Module):
 
     @contextlib.contextmanager
     def calling(self, device: torch.device, checks_once: bool = False, **settings: Any) -> Iterator[None]:
-        """The context of a call. On a GPU only the first one checks its values, since that makes the host wait."""
-        is_checked = self.is_first_call_on(device) or (device.type == "cpu" and not checks_once)
+        """The context of a call. On a GPU only the first one checks its values, since that makes the host wait.
+
+        A call that is captured as a CUDA graph cannot wait, and so does not count as the first.
+        """
+        is_first = self.is_first_call_on(device) and not devices.is_capturing(device)
+        is_checked = is_first or (device.type == "cpu" and not checks_once)
         with context.using(checks_values=is_checked and context.current().checks_values, **settings):
             yield
-        if self.is_first_call_on(device) and not tracing.is_active():
+        if is_first and not tracing.is_active():
             self._called_on.add(device)
 
     def is_first_call_on(self, device: torch.device) -> bool:

@@ -15,6 +15,10 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+class CaptureError(RuntimeError):
+    """The work needs the host, and a CUDA graph is being captured. Outside the capture it may well succeed."""
+
+
 def checked(device: Device) -> torch.device:
     """``device`` with its index, or an error that says why it cannot be used."""
     try:
@@ -72,7 +76,7 @@ def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
     packed = [place for place in places if values[place].is_cpu and not values[place].requires_grad]
     if packed and device.type == "cuda":
         if is_capturing(device):
-            raise RuntimeError(
+            raise CaptureError(
                 "random draws come from the host, so a CUDA graph would repeat this one forever; draw outside the "
                 "graph, or use torch.compile(mode='reduce-overhead'), which leaves this call out of its graphs"
             )

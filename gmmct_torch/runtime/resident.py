@@ -25,7 +25,9 @@ def resident(make: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     @functools.lru_cache(_MOST_KEPT)
     def kept(dtype: torch.dtype, device: torch.device, *sizes: object) -> Tensor:
         if devices.is_capturing(device):
-            raise RuntimeError("a CUDA graph cannot hold a first call; make one with these sizes before the capture")
+            raise devices.CaptureError(
+                "a CUDA graph cannot hold a first call; make one with these sizes before the capture"
+            )
         with torch.inference_mode(False):  # A later call may need gradients.
             return upload(dtype, device, *sizes)
 

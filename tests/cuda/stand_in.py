@@ -105,7 +105,7 @@ def capture_as_the_compiler(call):
     """``mode="reduce-overhead"`` makes a first call in the graph's pool, where only its result may stay."""
     _state.made = made = set()
     try:
-        with counted(runs_kernels=False):
+        with torch.device("cuda"):  # The compiler makes it the default, too.
             call()
     finally:
         _state.made = None

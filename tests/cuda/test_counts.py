@@ -1,5 +1,6 @@
 """What a whole warm call asks of the device."""
 
+import copy
 import functools
 
 import pytest
@@ -13,6 +14,8 @@ from benchmarks.sections.setting import Setting
 from benchmarks.timing import Runner
 from gmmct_torch import functional
 from gmmct_torch.backends import choose_backend
+from gmmct_torch.ops import color
+from gmmct_torch.runtime.resident import resident
 
 STATISTICAL = [{}, {"match": "distribution"}, {"match": "grade", "scene": "different"}]
 
@@ -134,12 +137,43 @@ def test_a_training_step_takes_few_launches(match, learns_example, most):
     assert counted.launches.total() <= most and counted.waits == 0, counted
 
 
-def test_the_operators_that_graphs_may_hold_are_safe_to_capture():
+@pytest.mark.usefixtures("fresh_choices")
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("is_backward", [False, True])
+def test_the_operators_that_graphs_may_hold_are_safe_to_capture_from_cold(backend, is_backward, monkeypatch):
+    matrices = color._matrices(torch.float64, torch.device("cpu")).numpy()
+    monkeypatch.setattr(color, "_matrices", resident(lambda: matrices))  # They are on no device yet.
     pixels, lut = torch.rand(2, 3, 9, 9).cuda(), torch.rand(1, 5, 5, 5, 3).cuda()
-    count(lambda: None)
-    stand_in.capture_as_the_compiler(lambda: torch.ops.gmmct.apply_lut(pixels, lut, None, None, "auto"))
     backward = functools.partial(torch.ops.gmmct.apply_lut_backward, pixels, None, [True, True])
-    stand_in.capture_as_the_compiler(lambda: backward(pixels, lut, None, None, "auto"))
+    operator = backward if is_backward else torch.ops.gmmct.apply_lut
+    stand_in.capture_as_the_compiler(lambda: operator(pixels, lut, None, None, backend))
+    assert choose_backend("auto", pixels.device, runs_em=False).name == "triton"
+
+
+@pytest.mark.usefixtures("fresh_choices")
+@pytest.mark.filterwarnings("error")
+def test_a_cold_table_can_be_captured_by_hand(source, example):
+    look, pixels = gmmct.fit_look(source, example, exact=False, device="cpu"), torch.rand(2, 3, 9, 9)
+    expected = look(pixels), functional.apply_lut(pixels, look.table)
+    look, pixels = copy.deepcopy(look).cuda(), pixels.cuda()
+    with stand_in.capturing() as graph:
+        results = look(pixels), functional.apply_lut(pixels, look.table)
+        look(pixels, backend="triton")
+    graph.replay()
+    torch.testing.assert_close([each.cpu() for each in results], expected, atol=1e-4, rtol=0)
+    assert choose_backend("auto", pixels.device, runs_em=False).name == "triton"
+    with pytest.raises(ValueError, match="must lie in"):  # The first call that can check its values still does.
+        look(255 * pixels)
+
+
+@pytest.mark.usefixtures("fresh_choices")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", QUICK, ids=str)
+def test_a_cold_layer_asks_for_a_call_before_the_capture_and_stays_fast(options, example):
+    layer, images = gmmct.ColorTransfer(example, **options).cuda(), torch.rand(1, 3, 67, 301).cuda()
+    with pytest.raises(RuntimeError, match="before the capture"), stand_in.capturing():
+        layer(images)
+    assert count(lambda: layer(images)).launches.total() < 40
 
 
 @pytest.mark.parametrize("options", QUICK, ids=str)
