@@ -63,6 +63,7 @@ def fresh_choices():
 
     def forget():
         backends._try_fused.cache_clear()
+        backends.fallback._failed.clear()
         neighbors.choose_search.cache_clear()
         neighbors.demand_faiss.cache_clear()
         notes._warned.clear()

@@ -19,6 +19,7 @@ from ..config import BACKENDS, SEARCHES, Backend, check_choice
 from ..ops import neighbors
 from ..runtime import context, devices
 from ..runtime.notes import describe, warn_once
+from . import fallback
 
 _FUSED: dict[str, Backend] = {"cpu": "numba", "cuda": "triton"}
 _MODULES = {"numba": "numba_cpu", "triton": "triton_cuda"}
@@ -71,8 +72,15 @@ def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -
     is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
     if backend == "auto" and is_small_and_only_job and not runs_em:
         return None
+    if backend == "auto" and fallback.has_failed(name, values.device):
+        return None
     chosen = choose_backend(backend, values.device, runs_em).name
     return None if chosen == "torch" else getattr(_load(chosen), name, None)
+
+
+def may_fail(backend: str, device: torch.device) -> bool:
+    """Whether the kernels need a ``fallback``. Numba's are tested on the CPUs they run on, so an error is passed on."""
+    return (_FUSED.get(device.type) if backend == "auto" else backend) == "triton"
 
 
 def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Choice:
@@ -130,9 +138,9 @@ def _try_fused(name: Backend, device: torch.device, runs_em: bool) -> Choice:
             raise devices.CaptureError("a CUDA graph cannot hold the kernels' trial; make a call before the capture")
         with devices.guarded(device, False, 0), context.using(backend="torch"):
             error = trial.error_of(kernels, device, runs_em)
-    except (torch.OutOfMemoryError, devices.CaptureError):
-        raise
     except Exception as failure:
+        if fallback.is_passing(failure):
+            raise
         return Choice("torch", f"{name} cannot run on {device} ({describe(failure)})")
     if not error < trial.TOLERANCE:
         return Choice("torch", f"{name} disagrees with the torch backend on {device} by {error:.3g}")

@@ -1,6 +1,7 @@
 """The EM's state between two iterations. It is no operator, since each backend lays it out in a way of its own."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,7 +10,9 @@ from .. import paper
 from ..paper import Problem
 from ..runtime import context
 from ..runtime.notes import note_once
-from . import kernel_for
+from . import fallback, kernel_for, may_fail
+
+Result = TypeVar("Result")
 
 
 class Mixture(Protocol):
@@ -40,12 +43,48 @@ class PlainMixture:
         return paper.log_density(self._problem, self._gaussians)
 
 
+class GuardedMixture:
+    """A fused loop with a ``fallback``. A kernel may fail halfway through a step, so the plain loop starts afresh."""
+
+    def __init__(self, fused: Callable[[Problem, str], Mixture], problem: Problem, search: str, backend: str) -> None:
+        self._problem, self._search, self._backend, self._steps = problem, search, backend, 0
+        self._loop: Mixture = self._attempt(lambda: fused(problem, search), self._caught_up)
+
+    def step(self) -> None:
+        self._call(lambda loop: loop.step())
+        self._steps += 1
+
+    def displacement(self) -> Tensor:
+        return self._call(lambda loop: loop.displacement())
+
+    def log_density(self) -> Tensor:
+        return self._call(lambda loop: loop.log_density())
+
+    def _call(self, method: Callable[[Mixture], Result]) -> Result:
+        if isinstance(self._loop, PlainMixture):
+            return method(self._loop)
+        return self._attempt(lambda: method(self._loop), lambda: method(self._caught_up()))
+
+    def _attempt(self, fused: Callable[[], Result], plain: Callable[[], Result]) -> Result:
+        return fallback.attempt("Mixture", self._backend, self._problem.colors.device, fused, plain)
+
+    def _caught_up(self) -> Mixture:
+        """The plain loop, in place of the fused one and as far as that had come."""
+        self._loop = PlainMixture(self._problem, self._search)
+        for _ in range(self._steps):
+            self._loop.step()
+        return self._loop
+
+
 def start(problem: Problem) -> Mixture:
     """Find the neighbors, on the backend in use. Only the plain loop has a gradient."""
     backend, search = context.current().backend, context.current().search
     inputs = problem.colors, problem.mass, problem.palette
     if not (torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in inputs)):
-        return (kernel_for("Mixture", backend, problem.colors, runs_em=True) or PlainMixture)(problem, search)
+        fused = kernel_for("Mixture", backend, problem.colors, runs_em=True)
+        if fused is not None and may_fail(backend, problem.colors.device):
+            return GuardedMixture(fused, problem, search, backend)
+        return (fused or PlainMixture)(problem, search)
     if backend not in ("auto", "torch"):
         raise ValueError(
             f"backend={backend!r} computes no gradients through the exact loop, but an input requires them; "

@@ -2,7 +2,7 @@
 
 The operator takes the function's arguments, and then the backend's name. It runs that backend's kernel of the same
 name, or else the function. ``gmmct::<name>_backward`` likewise runs a kernel, or else the function under autograd.
-A kernel returns ``None`` for arguments that it leaves to the function.
+A kernel returns ``None`` for arguments that it leaves to the function, and one that fails has a ``fallback``.
 
 ``torch.library.custom_op`` is not used, as its first call imports the compiler, which takes longer than a transfer.
 """
@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from ..runtime import context, tracing
-from . import kernel_for
+from . import fallback, kernel_for, may_fail
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
+Output = TypeVar("Output")
 
 _library = torch.library.Library("gmmct", "DEF")
 
@@ -107,11 +108,13 @@ def register(
     def backward(grad: Tensor, ticket: Tensor | None, wanted: list[bool], *given: Any) -> list[Tensor]:
         """The gradients of those of the tensors among the arguments that are ``wanted``."""
         *args, backend = given
-        kernel = kernel_for(f"{name}_backward", backend, args[0])
-        if kernel is None or (found := kernel(grad, wanted, *args)) is None:
+
+        def by_autograd() -> Sequence[Tensor]:
             recording = None if ticket is None else vars(ticket.untyped_storage()).pop("recording", None)
             with torch.inference_mode(False):
-                found = _gradients(recording or _record(plain, args, wanted, backend), grad, create_graph=False)
+                return _gradients(recording or _record(plain, args, wanted, backend), grad, create_graph=False)
+
+        found = _fused_or_plain(f"{name}_backward", backend, (grad, wanted, *args), by_autograd)
         return [each.to(like.dtype).contiguous() for each, like in zip(found, _chosen(args, wanted), strict=True)]
 
     def fake_backward(grad: Tensor, ticket: Tensor | None, wanted: list[bool], *given: Any) -> list[Tensor]:
@@ -164,13 +167,25 @@ def _computing(plain: Callable[..., Tensor], shape_rule: Callable[..., Result], 
     def forward(*given: Any) -> Tensor:
         *args, backend = given
         with torch.no_grad(), context.using(backend=backend):
-            kernel = kernel_for(name, backend, args[0], runs_em)
-            if kernel is None or (result := kernel(*args)) is None:
-                result = plain(*args)
+            result = _fused_or_plain(name, backend, args, lambda: plain(*args), runs_em)
         _, dtype, layout = shape_rule(*args)
         return (result if result.dtype == dtype else result.to(dtype)).contiguous(memory_format=layout)
 
     return forward
+
+
+def _fused_or_plain(
+    name: str, backend: str, args: Sequence[Any], plain: Callable[[], Output], runs_em: bool = False
+) -> Output:
+    """What the kernel called ``name`` makes of ``args``; or ``plain()``, if there is none or it declines or fails."""
+    kernel, device = kernel_for(name, backend, args[0], runs_em), args[0].device
+    if kernel is None:
+        return plain()
+    if may_fail(backend, device):
+        result = fallback.attempt(name, backend, device, lambda: kernel(*args), plain)
+    else:
+        result = kernel(*args)
+    return plain() if result is None else result
 
 
 def _define(
