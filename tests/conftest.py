@@ -13,7 +13,7 @@ if ON_STAND_IN:
 
     stand_in.install()
 else:  # test_on_stand_in.py runs them.
-    collect_ignore = [f"cuda/test_{name}.py" for name in ("strictness", "counts", "fallbacks")]
+    collect_ignore = [f"cuda/test_{name}.py" for name in ("strictness", "counts", "fallbacks", "doctor")]
 
 if not torch.cuda.is_available() and driver.IS_AVAILABLE:
     driver.install()

@@ -74,8 +74,12 @@ def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -
         return None
     if backend == "auto" and fallback.has_failed(name, values.device):
         return None
-    chosen = choose_backend(backend, values.device, runs_em).name
-    return None if chosen == "torch" else getattr(_load(chosen), name, None)
+    return kernel_named(name, choose_backend(backend, values.device, runs_em).name)
+
+
+def kernel_named(name: str, backend: Backend) -> Callable[..., Any] | None:
+    """``None`` if that backend has no such kernel."""
+    return None if backend == "torch" else getattr(_load(backend), name, None)
 
 
 def may_fail(backend: str, device: torch.device) -> bool:

@@ -31,7 +31,7 @@ _TOLERANCE = 0.1  # mean Delta E
 
 @click.command()
 def doctor() -> int:
-    """Show devices and versions, and check each match, backend and search against the reference.
+    """Show devices and versions, check each match and search against the reference, and launch every kernel.
 
     The exit status is 1 if a result is wrong, or if a device's fast path cannot run.
     """
@@ -88,7 +88,8 @@ def _examine(device: "torch.device") -> bool:
     is_fast = choice.name != "torch"
     if not is_fast:
         click.echo("  THE FAST PATH CANNOT RUN. " + (_what_triton_lacks() if device.type == "cuda" else ""))
-    checks = [_check_results(device, backend) for backend in dict.fromkeys(["torch", choice.name])]
+    without_em = choose_backend("auto", device, runs_em=False)  # The other kernels serve even if the EM's do not.
+    checks = [_check_results(device, backend) for backend in dict.fromkeys(["torch", choice.name, without_em.name])]
     _report_search(device)
     return is_fast and all(checks)
 
@@ -110,6 +111,34 @@ def _what_triton_lacks() -> str:
 
 
 def _check_results(device: "torch.device", backend: Backend) -> bool:
+    """The backend is asked for by name, so a kernel that fails is reported and does not fall back."""
+    return all([_check_matches(device, backend), _check_kernels(device, backend)])
+
+
+def _check_kernels(device: "torch.device", backend: Backend) -> bool:
+    import numpy as np
+
+    from ..backends import kernel_named
+    from ..runtime.notes import describe
+    from .kernel_checks import all_checks
+
+    healthy = True
+    for name, checks in all_checks().items():
+        if kernel_named(name, backend) is None:
+            continue
+        try:
+            errors = [check.error_on(device, backend) for check in checks]
+        except Exception as error:
+            is_right, verdict = False, f"FAILED: {describe(error)}"
+        else:
+            is_right = all(error <= check.tolerance for error, check in zip(errors, checks, strict=True))
+            verdict = f"{'ok' if is_right else 'WRONG'}: {np.max(errors):.1e} from plain torch"
+        click.echo(f"  kernel {name:18} {verdict}")
+        healthy &= is_right
+    return healthy
+
+
+def _check_matches(device: "torch.device", backend: Backend) -> bool:
     import numpy as np
 
     from .. import reference

@@ -13,6 +13,7 @@ from helpers import ROOT, gmmct, python
 from PIL import Image
 
 from gmmct_torch import Look, backends, read_image, transfer, write_image
+from gmmct_torch.backends import numba_cpu
 from gmmct_torch.cli.batch_plan import _output_names
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.files import atomic
@@ -161,6 +162,7 @@ def test_doctor(capsys, monkeypatch):
     assert all(
         words in report for words in ("backend: numba, as", "backend torch   ok", "backend numba   ok", "search")
     )
+    assert set(re.findall(r"kernel (\w+) +ok", report)) == set(numba_cpu.__all__)
     monkeypatch.setattr("gmmct_torch.backends.numba_cpu.Mixture.step", lambda self: None)
     assert gmmct("doctor") == 1
     assert "numba   WRONG" in capsys.readouterr().out

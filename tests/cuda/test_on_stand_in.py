@@ -16,7 +16,9 @@ pytestmark = [
 
 @pytest.mark.parametrize("part", ["on_triton", "not on_triton"])
 def test_cuda_on_the_stand_in(part):
-    files = [ROOT / "tests/cuda" / f"test_{name}.py" for name in ("strictness", "counts", "entries", "fallbacks")]
+    files = [
+        ROOT / "tests/cuda" / f"test_{name}.py" for name in ("strictness", "counts", "entries", "fallbacks", "doctor")
+    ]
     environment = os.environ | {"GMMCT_STAND_IN": "1"}
     done = python("-m", "pytest", "-q", "--tb=short", "-k", part, *files, check=False, env=environment)
     assert done.returncode == 0 and "skipped" not in done.stdout, done.stdout
