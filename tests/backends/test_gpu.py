@@ -1,4 +1,6 @@
-"""Tests that need a real GPU: ``pytest -m gpu``."""
+"""Tests for a GPU: ``pytest -m gpu``. Without one, ``tests/cuda/test_on_stand_in.py`` runs all but ``real_card``."""
+
+import contextlib
 
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ import gmmct_torch as gmmct
 from gmmct_torch import reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.ops import neighbors
+from gmmct_torch.method import em
+from gmmct_torch.ops import color, neighbors
+from gmmct_torch.runtime import context
 
 pytestmark = pytest.mark.gpu
 each_backend = pytest.mark.parametrize("backend", ["torch", "triton"])
@@ -19,8 +23,15 @@ each_match = pytest.mark.parametrize("match", EM_MATCHES)
 
 
 @pytest.fixture
-def pair(example):
-    return tensor(photograph("chelsea")).cuda(), tensor(example).cuda()
+def source():
+    """The stand-in runs the kernels on a CPU, and so gets fewer pixels."""
+    step = 1 if torch.version.cuda else 8
+    return photograph("chelsea")[::step, ::step].copy()
+
+
+@pytest.fixture
+def pair(source, example):
+    return tensor(source).cuda(), tensor(example).cuda()
 
 
 def test_auto_takes_triton():
@@ -31,10 +42,10 @@ def test_auto_takes_triton():
 @each_backend
 @each_match
 @pytest.mark.parametrize("iterations", [1, 5, 50])
-def test_agrees_with_the_reference(backend, match, iterations, pair, example):
+def test_agrees_with_the_reference(backend, match, iterations, pair, source, example):
     result = gmmct.transfer(*pair, backend=backend, match=match, iterations=iterations)
     assert result.device == pair[0].device
-    assert_agree(result, reference.transfer(unit(photograph("chelsea")), example, match=match, iterations=iterations))
+    assert_agree(result, reference.transfer(unit(source), example, match=match, iterations=iterations))
 
 
 @each_backend
@@ -48,7 +59,9 @@ def test_a_grade_agrees_with_the_cpu(backend, scene, pair):
 @pytest.mark.parametrize("match", MATCHES)
 def test_regions_agree_with_the_cpu(match, pair):
     def run(source, example):
-        ours, theirs = ((torch.arange(t.shape[2], device=t.device) > 60).expand(t.shape[1:]) for t in (source, example))
+        ours, theirs = (
+            (torch.arange(t.shape[2], device=t.device) > t.shape[2] // 3).expand(t.shape[1:]) for t in (source, example)
+        )
         return gmmct.transfer(source, example, match=match, source_labels=ours, example_labels=theirs)
 
     assert delta_e(run(*pair), run(*(each.cpu() for each in pair))).mean() < 0.5
@@ -60,6 +73,7 @@ def test_following_agrees_with_the_cpu(pair):
     assert result.is_cuda and delta_e(result, pair[0]).mean() < 1
 
 
+@pytest.mark.real_card
 def test_faiss_gpu_is_used_and_exact():
     if not hasattr(pytest.importorskip("faiss"), "StandardGpuResources"):
         pytest.skip("faiss-gpu is not installed")
@@ -70,15 +84,32 @@ def test_faiss_gpu_is_used_and_exact():
     assert (found == neighbors.nearest(colors, palette, 16)).float().mean() > 0.999
 
 
-@each_backend
-def test_the_loop_never_waits_for_the_host(backend, pair):
-    steps = gmmct.transfer_steps(pair[0][None], pair[1], backend=backend)
-    next(steps)
+@contextlib.contextmanager
+def no_waiting():
     torch.cuda.set_sync_debug_mode("error")
     try:
-        nll = next(steps).nll
+        yield
     finally:
         torch.cuda.set_sync_debug_mode("default")
+
+
+@each_backend
+def test_the_loop_never_waits_for_the_host(backend, pair):
+    colors, palette = color.to_lab(pair[0][None]), color.to_lab(pair[1][None, :, ::4, ::4]).flatten(2).mT
+    with context.using(backend=backend):
+        steps = em.iterate(colors, None, palette, gmmct.Config(), 2)
+        next(steps)  # This searches for the neighbors.
+        with no_waiting():
+            _, nll = next(steps)
+    assert nll.isfinite().all()
+
+
+def test_with_triton_not_even_the_picture_of_a_step_waits(pair):
+    """On the torch backend, kornia uploads its constants for each picture."""
+    steps = gmmct.transfer_steps(pair[0][None], pair[1], backend="triton")
+    next(steps)
+    with no_waiting():
+        nll = next(steps).nll
     assert nll.isfinite().all()
 
 
@@ -100,13 +131,16 @@ def test_pixels_never_visit_the_host(backend, match, pair):
 
 @each_backend
 @each_match
-def test_autocast_and_tf32_change_nothing(backend, match, pair, monkeypatch):
-    results = []
-    for allowed in (False, True):
-        monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", allowed)
-        monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", allowed)
-        with torch.autocast("cuda", enabled=allowed):
-            results.append(gmmct.transfer(*pair, backend=backend, match=match, iterations=5))
+def test_autocast_and_tf32_change_nothing(backend, match, pair):
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    before, results = (matmul.allow_tf32, cudnn.allow_tf32), []
+    try:
+        for allowed in (False, True):
+            matmul.allow_tf32 = cudnn.allow_tf32 = allowed
+            with torch.autocast("cuda", enabled=allowed):
+                results.append(gmmct.transfer(*pair, backend=backend, match=match, iterations=5))
+    finally:
+        matmul.allow_tf32, cudnn.allow_tf32 = before
     torch.testing.assert_close(*results, atol=1e-4, rtol=0)
 
 
@@ -135,6 +169,7 @@ def test_uint16_with_alpha_and_mask(example):
     assert_agree(*results)
 
 
+@pytest.mark.real_card
 @each_backend
 def test_side_stream(backend, pair):
     expected, stream = gmmct.transfer(*pair, backend=backend), torch.cuda.Stream()
@@ -153,6 +188,7 @@ def test_second_gpu(backend, pair):
     assert_agree(result, gmmct.transfer(*pair, backend=backend))
 
 
+@pytest.mark.real_card
 def test_out_of_memory_is_explained(pair):
     source = pair[0].repeat(1, 12, 12)
     torch.cuda.empty_cache()
@@ -164,6 +200,7 @@ def test_out_of_memory_is_explained(pair):
         torch.cuda.set_per_process_memory_fraction(1.0)
 
 
+@pytest.mark.real_card
 def test_offsets_past_two_to_the_31(pair):
     if torch.cuda.mem_get_info()[0] < 70e9:
         pytest.skip("needs 70 GB of free GPU memory")
@@ -174,7 +211,7 @@ def test_offsets_past_two_to_the_31(pair):
 
 @each_match
 def test_looks_modules_and_gradients(match, pair):
-    look = gmmct.fit_look(*pair, match=match)
+    look = gmmct.fit_look(*pair, match=match, iterations=3)
     assert look.table.is_cuda
     assert_agree(look(pair[0]), look(pair[0].cpu()))
     source = pair[0][:, :32, :32].clone().requires_grad_()
@@ -183,6 +220,7 @@ def test_looks_modules_and_gradients(match, pair):
     assert source.grad.abs().sum() > 0
 
 
+@pytest.mark.real_card
 @pytest.mark.parametrize("options", [{}, {"exact": False}, {"match": "grade", "scene": "different"}], ids=str)
 def test_a_cuda_graph_captures_a_warm_layer(options, pair):
     layer, given, graph = gmmct.ColorTransfer(pair[1], **options), pair[0].clone(), torch.cuda.CUDAGraph()

@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import gc
 import hashlib
+import math
 import os
 import subprocess
 import tempfile
@@ -58,7 +59,9 @@ class Count:
         return self.uploads + self.reads
 
 
-_state = SimpleNamespace(count=Count(), current=0, runs_kernels=True, libraries=[], graph=None, made=None)
+_state = SimpleNamespace(
+    count=Count(), current=0, runs_kernels=True, libraries=[], graph=None, made=None, waits_allowed=math.inf
+)
 
 
 @contextlib.contextmanager
@@ -318,6 +321,12 @@ def _replace_queries():
         if os.getpid() != parent:
             raise RuntimeError("Cannot re-initialize CUDA in forked subprocess")
 
+    def set_sync_debug_mode(mode):
+        """A card raises at the wait itself, and the stand-in when the mode ends."""
+        before, _state.waits_allowed = _state.waits_allowed, _state.count.waits if mode == "error" else math.inf
+        if _state.count.waits > before:
+            raise RuntimeError("called a synchronizing CUDA operation")
+
     parent, card = os.getpid(), SimpleNamespace(name="a stand-in", major=9, minor=0, total_memory=1 << 33)
     replacements = {
         "is_available": lambda: True,
@@ -326,6 +335,7 @@ def _replace_queries():
         "device": device,
         "_lazy_init": lazy_init,
         "synchronize": lambda device=None: None,
+        "set_sync_debug_mode": set_sync_debug_mode,
         "is_current_stream_capturing": lambda: _state.graph is not None,
         "is_bf16_supported": lambda *args, **kwargs: True,
         "current_stream": lambda device=None: SimpleNamespace(cuda_stream=0),

@@ -1,7 +1,8 @@
-"""Run this folder's tests on the stand-in, which needs a process of its own."""
+"""Run this folder's tests and those for a GPU on the stand-in, which needs a process of its own."""
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,11 +15,16 @@ pytestmark = [
 ]
 
 
+def assert_all_pass(*args):
+    environment = os.environ | {"GMMCT_STAND_IN": "1"}
+    done = python("-m", "pytest", "-q", "--tb=short", "-m", "not real_card", *args, check=False, env=environment)
+    assert done.returncode == 0 and "skipped" not in done.stdout, done.stdout
+
+
 @pytest.mark.parametrize("part", ["on_triton", "not on_triton"])
 def test_cuda_on_the_stand_in(part):
-    files = [
-        ROOT / "tests/cuda" / f"test_{name}.py" for name in ("strictness", "counts", "entries", "fallbacks", "doctor")
-    ]
-    environment = os.environ | {"GMMCT_STAND_IN": "1"}
-    done = python("-m", "pytest", "-q", "--tb=short", "-k", part, *files, check=False, env=environment)
-    assert done.returncode == 0 and "skipped" not in done.stdout, done.stdout
+    assert_all_pass("-k", part, *sorted(set((ROOT / "tests/cuda").glob("test_*.py")) - {Path(__file__)}))
+
+
+def test_the_tests_for_a_gpu_on_the_stand_in():
+    assert_all_pass(ROOT / "tests/backends/test_gpu.py")

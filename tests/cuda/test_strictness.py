@@ -71,3 +71,11 @@ def test_a_planted_fault_breaks_a_capture(name):
     stand_in.capture_as_the_compiler(lambda: (values * 2 + kept[0]).view(1, 3).sum())
     with pytest.raises(stand_in.CaptureError, match=words):
         stand_in.capture_as_the_compiler(lambda: call(values, kept))
+
+
+def test_a_wait_is_an_error_where_torch_is_told_so():
+    values = ones("cuda")
+    torch.cuda.set_sync_debug_mode("error")
+    values.sum().item()
+    with pytest.raises(RuntimeError, match="synchronizing"):
+        torch.cuda.set_sync_debug_mode("default")
