@@ -28,6 +28,9 @@ def moves(colors: Tensor, targets: Tensor, epsilon: float, rho: Tensor | None = 
     about as much, so the difference of the two maps is free of that bias (the Sinkhorn divergence).
     With a ``rho`` ``(B, 1, 1)``, the targets' masses need not be met; the smaller it is, the less they count.
     """
+    if color.precise_dtype(colors.device) != torch.float64:  # In float32, the floor moves a grade by Delta E 1 to 3.
+        on_host = moves(colors.cpu().double(), targets.cpu().double(), epsilon, None if rho is None else rho.cpu())
+        return on_host.to(colors.dtype).to(colors.device)
     there = _barycenters(colors, targets, epsilon, rho, SINKHORN_ITERATIONS)
     return there - _barycenters(colors, colors, epsilon, rho, SINKHORN_PLAIN_ITERATIONS)
 
