@@ -201,7 +201,7 @@ class Look(FullPrecisionModule):
             if name not in wanted:
                 self._buffers.pop(name, None)
             elif not hasattr(self, name):  # One that is there stays the same object, since an optimizer may hold it.
-                self.register_buffer(name, parts[name].to(self.table.device))
+                self.register_buffer(name, _moved(parts[name], self.table.device))
         if "window" in wanted:
             self._window = np.array(parts["window"].tolist())  # on the host, as it decides sizes
 
@@ -228,8 +228,12 @@ def _recolored(picture: Picture, parts: Mapping[str, Any], blur: bool, device: t
     if not tracing.is_active():
         backends.check(device)
     with devices.guarded(device, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-        look = {name: part.to(device) if isinstance(part, Tensor) else part for name, part in parts.items()}
+        look = {name: _moved(part, device) if isinstance(part, Tensor) else part for name, part in parts.items()}
         return _color_map_of(look, blur).apply(picture.to(device))
+
+
+def _moved(part: Tensor, device: torch.device) -> Tensor:
+    return color.narrowed(part, device).to(device)
 
 
 def _color_map_of(parts: Mapping[str, Any], blur: bool) -> ColorMap:
@@ -325,9 +329,9 @@ def fit_look(
     with context.using(backend=backend, search=search, progress=progress), devices.guarded(place, needs_grad, needed):
         match = core.match_for(config, place)
         (prepared,) = core.prepare(match, [colors], place, theirs)
-        parts = _parts_of(
-            core.fit(match, pictures, prepared, config.strength, ours), color.working_dtype(pictures[0].pixels)
-        )
+        is_double = pictures[0].pixels.dtype == torch.float64
+        dtype = color.precise_dtype(place) if is_double else torch.float32
+        parts = _parts_of(core.fit(match, pictures, prepared, config.strength, ours), dtype)
         if needs_grad and not parts["table"].requires_grad:
             note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
         return Look(**parts, blur=blur).to(home)

@@ -13,7 +13,9 @@ if ON_STAND_IN:
 
     stand_in.install()
 else:  # test_on_stand_in.py runs them.
-    collect_ignore = [f"cuda/test_{name}.py" for name in ("strictness", "counts", "fallbacks", "doctor")]
+    collect_ignore = [
+        f"cuda/test_{name}.py" for name in ("strictness", "counts", "fallbacks", "doctor", "without_doubles")
+    ]
 
 if not torch.cuda.is_available() and driver.IS_AVAILABLE:
     driver.install()

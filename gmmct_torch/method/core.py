@@ -56,7 +56,7 @@ def recolor(
     )
     for source in sources if needs_grad else ():
         source.check_carries_gradients("source")
-    frames, match = draw.frames(), match_for(config, device)
+    draw, frames, match = draw.narrowed(device), draw.frames(), match_for(config, device)
     if frames > 1:
         check_is_one_lut(config, has_labels=False)
         draw = draw.select(slice(None, None, frames))

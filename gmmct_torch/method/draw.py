@@ -52,6 +52,10 @@ class Draw(NamedTuple):
     def select(self, images: slice | Tensor) -> "Draw":
         return Draw(*(each[images] if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
 
+    def narrowed(self, device: torch.device) -> "Draw":
+        """In dtypes that ``device`` has."""
+        return Draw(*(color.narrowed(each, device) if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
+
     def to(self, device: torch.device) -> "Draw":
         return Draw(*devices.upload(self._replace(clips=None), device))
 

@@ -31,6 +31,11 @@ def precise_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def narrowed(values: Tensor, device: torch.device) -> Tensor:
+    """``values``, where they lie, in a dtype that ``device`` has."""
+    return values.to(precise_dtype(device)) if values.dtype == torch.float64 else values
+
+
 def convolution_dtype(values: Tensor) -> torch.dtype:
     """cuDNN may round float32 to TF32. Doubles are immune, and need no global switch to be flipped."""
     return torch.float64 if values.is_cuda else values.dtype

@@ -73,7 +73,13 @@ class Picture:
         return [index for index, selection in enumerate(self.selections) if selection.size]
 
     def to(self, device: torch.device) -> "Picture":
-        return self if self.pixels.device == device else self.map(lambda tensor: tensor.to(device))
+        """Where the device has no float64, it gets float32. ``as_given`` makes up for that."""
+        if self.pixels.device == device:
+            return self
+        moved = self.map(lambda tensor: color.narrowed(tensor, device).to(device))
+        if moved.pixels.dtype == self.pixels.dtype:
+            return moved
+        return replace(moved, restore=lambda result: self.restore(self._widened(result)))
 
     def select(self, images: list[int] | slice, index: slice | Tensor | None = None) -> "Picture":
         """Some of the images, in their order. ``index`` names the same ones, on their device."""
@@ -143,9 +149,15 @@ class Picture:
 
     def as_given(self, pixels: Tensor) -> Any:
         """New RGB ``pixels``, with this alpha, as the caller's kind of image."""
+        pixels = self._widened(pixels)
         if self.alpha is not None:
             pixels = color.rearrange(lambda rgb, alpha: torch.cat([rgb, alpha.to(rgb.device)], 1), pixels, self.alpha)
         return self.restore(pixels)
+
+    def _widened(self, result: Tensor) -> Tensor:
+        """``result`` as float64 beside these pixels, if they are and its own device could not hold that."""
+        was_narrowed = self.pixels.dtype == torch.float64 and result.dtype != torch.float64
+        return result.to(self.pixels.device).double() if was_narrowed else result
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Picture":
         """With ``function`` applied to the pixels, the alpha and the mask."""
