@@ -47,7 +47,7 @@ class Check(NamedTuple):
         return float(torch.stack([(ours - plain).abs().max() / plain.abs().max() for ours, plain in pairs]).max())
 
     def _results(self, device: torch.device, backend: str) -> list[Tensor]:
-        args = [arg.to(device) if isinstance(arg, Tensor) else arg for arg in self.args]
+        args: list[Any] = [arg.to(device) if isinstance(arg, Tensor) else arg for arg in self.args]
         with torch.no_grad(), context.using(backend=backend, search="builtin"):
             if self.kernel == "Mixture":
                 results = _after_some_steps(Problem(*args))
