@@ -16,7 +16,17 @@ _START = (
     "import sys; sys.path[:] = filter(None, sys.path); "
     "import pickle; sys.path[:] = pickle.load(sys.stdin.buffer); import {0}; {0}.serve()"
 )
-_idle: list["subprocess.Popen[bytes]"] = []
+
+
+class _Helper(subprocess.Popen[bytes]):
+    def __del__(self) -> None:
+        """One that Ctrl-C has made us drop ends with its input. ``subprocess`` would keep that open until we exit."""
+        with contextlib.suppress(AttributeError, OSError):  # It may never have started.
+            self.stdin.close()  # type: ignore[union-attr]
+        super().__del__()
+
+
+_idle: list[_Helper] = []
 is_helper = False
 
 
@@ -57,7 +67,7 @@ def serve() -> None:
             _send(answers, (None, error))
 
 
-def _take() -> "subprocess.Popen[bytes] | None":
+def _take() -> _Helper | None:
     with contextlib.suppress(IndexError):
         while (helper := _idle.pop()).poll() is not None:
             _end(helper)
@@ -66,7 +76,7 @@ def _take() -> "subprocess.Popen[bytes] | None":
         return None
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     try:
-        helper = subprocess.Popen([sys.executable, "-c", _START.format(__name__)], **pipes, start_new_session=True)
+        helper = _Helper([sys.executable, "-c", _START.format(__name__)], **pipes, start_new_session=True)
     except OSError:
         return None
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
@@ -82,7 +92,7 @@ def _send(pipe: Any, message: object) -> None:
     pipe.flush()
 
 
-def _end(helper: "subprocess.Popen[bytes]") -> None:
+def _end(helper: _Helper) -> None:
     with contextlib.suppress(OSError), helper:
         helper.kill()
 

@@ -1,16 +1,13 @@
 """How the CPU kernels are compiled and spread over threads.
 
 Numba's own thread pools are either unsafe after ``fork`` (OpenMP), unsafe from several Python
-threads (workqueue) or an extra install (TBB). So kernels are serial and release the GIL, and plain
-Python threads run them.
+threads (workqueue) or an extra install (TBB). So kernels are serial and release the GIL, and those of
+``runtime.threads`` run them.
 """
 
 import functools
 import logging
-import os
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numba
@@ -19,6 +16,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
+
+from ...runtime import threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,7 +29,6 @@ CHECKS_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
 
 NO_DENORMALS = 0x9FC0
 """The default float mode, but with denormal numbers taken as zero."""
-_MOST_THREADS = 1024  # The pool starts a thread only when it has no idle one.
 
 
 @functools.cache
@@ -64,7 +62,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         return found
 
     dispatcher._cache.load_overload = load_or_announce
-    dispatcher.compile = lambda signature: off_the_main_thread(lambda: compile_here(signature))
+    # A ``KeyboardInterrupt`` inside LLVM's callbacks is swallowed, and can leave the compiler's lock held.
+    dispatcher.compile = lambda signature: threads.off_the_main_thread(lambda: compile_here(signature))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -114,54 +113,6 @@ def take_ticket(typing: Any, counter: Any) -> Any:
     return types.int64(counter), codegen
 
 
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="gmmct")
-
-
-_pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)  # A child inherits the pool but not its threads.
-
-
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Call ``function`` on every item, on ``torch.get_num_threads()`` threads, this one included."""
-    if len(items) == 1:
-        return [function(items[0])]
-    results: list[Any] = [None] * len(items)
-    pending = iter(range(len(items)))
-
-    def work() -> None:
-        for index in pending:
-            results[index] = function(items[index])
-
-    helpers = [_pool.submit(work) for _ in range(min(torch.get_num_threads(), len(items)) - 1)]
-    try:
-        work()
-    finally:
-        for _ in pending:  # After an error or Ctrl-C, leave the helpers nothing to start.
-            pass
-        wait(helpers)
-    for helper in helpers:
-        helper.result()
-    return results
-
-
-def off_the_main_thread(function: Callable[[], Result]) -> Result:
-    """Call ``function`` where no signal is handled. Ctrl-C ends the wait, and leaves it to finish alone.
-
-    A ``KeyboardInterrupt`` inside LLVM's callbacks is swallowed, and can leave the compiler's lock held.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        return function()
-    outcome: Future[Result] = Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(function())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work, name="gmmct-compiler").start()
-    return outcome.result()
+    """Call ``function`` on every item, on as many threads as torch may use."""
+    return threads.parallel_map(function, items, torch.get_num_threads())
