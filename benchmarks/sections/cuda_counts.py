@@ -30,7 +30,7 @@ _MATCHES: dict[str, dict[str, Any]] = {
 
 
 def counts(setting: Setting) -> list[Row]:
-    """Whole warm calls on the Triton backend, COUNTED on a stand-in and not measured"""
+    """Whole warm calls on a GPU, COUNTED on a stand-in and not measured"""
     if importlib.util.find_spec("triton") is None or torch.version.cuda is not None:
         return [{"call": "none, as the stand-in needs Triton and a CPU build of torch"}]
     return list(json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(setting.scale)], cwd=_ROOT)))
@@ -68,6 +68,8 @@ def _count_all(scale: float) -> list[Row]:
     for match in ("grade", "nearest"):
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), match=match)
         rows.append(row(f"RandomColorTransfer, {match}", augment, floats))
+        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match, backend="torch")
+        rows.append(row(f"RandomColorTransfer, {match}, without Triton", augment, floats[:4]))
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match)
         rows.append(row(f"RandomColorTransfer, {match}, 8 clips", augment, floats.unflatten(0, (8, 4))))
         rows.append(row(f"RandomColorTransfer, {match}, no examples", gmmct.RandomColorTransfer(match=match), floats))
