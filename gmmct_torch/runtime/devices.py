@@ -31,11 +31,9 @@ def checked(device: Device) -> torch.device:
 @contextlib.contextmanager
 def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> Iterator[None]:
     """Compute at full precision whatever the caller's autocast, and explain running out of GPU memory."""
-    was_recording = torch.is_grad_enabled()
-    switches = was_recording != record_gradients and not tracing.is_active()  # A graph may later be run with gradients.
-    is_cast = torch.amp.is_autocast_available(device.type) and (
-        tracing.is_active() or torch.is_autocast_enabled(device.type)
-    )
+    was_recording, is_traced = torch.is_grad_enabled(), tracing.is_active()
+    switches = (was_recording or record_gradients) and not is_traced  # A graph may later be run with gradients.
+    is_cast = torch.amp.is_autocast_available(device.type) and (is_traced or torch.is_autocast_enabled(device.type))
     try:
         if switches:  # Inside the ``try``, so that Ctrl-C cannot leave the caller without gradients.
             torch.set_grad_enabled(record_gradients)
@@ -47,8 +45,8 @@ def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> 
             "batch or image, fewer neighbors, no gradients, a look (fit_look), or device='cpu'"
         ) from error
     finally:
-        if switches:
-            torch.set_grad_enabled(was_recording)
+        if switches:  # Ctrl-C can also cut short the Python of ``torch.set_grad_enabled``, or of a ``no_grad`` within.
+            torch._C._set_grad_enabled(was_recording)
 
 
 def may_check(values: Tensor) -> bool:

@@ -9,7 +9,7 @@ from helpers import python
 from gmmct_torch.runtime import threads
 
 START = """
-import faulthandler, itertools, os, random, signal, sys, threading, time
+import faulthandler, inspect, itertools, os, random, signal, sys, threading, time
 import torch, gmmct_torch as gmmct
 from gmmct_torch.runtime import isolation, threads
 
@@ -27,7 +27,9 @@ def interrupted_everywhere(call, files, before=lambda: None):
         places = itertools.count()
 
         def interrupt(frame, event, _):
-            if event != "c_call" and frame.f_code.co_filename.endswith(files) and next(places) == place:
+            # At a generator's yield, an error from here would skip its ``finally``, which a signal cannot do.
+            events = ("c_return",) if frame.f_code.co_flags & inspect.CO_GENERATOR else ("call", "return", "c_return")
+            if event in events and frame.f_code.co_filename.endswith(files) and next(places) == place:
                 raise KeyboardInterrupt
 
         before()
@@ -48,6 +50,15 @@ THREADS = "threading.py", "threads.py", "thread.py", "_base.py"
 PROGRAMS = {
     "the kernels' threads": "interrupted_everywhere(transfer, THREADS)",
     "the compiler's thread": "interrupted_everywhere(lambda: threads.off_the_main_thread(os.getpid), THREADS)",
+    "gradients": """
+layer = gmmct.ColorTransfer(image[:, :9, :9], match="grade", exact=False)
+
+def are_on():
+    assert torch.is_grad_enabled()
+
+for small in (torch.rand(3, 9, 9), torch.rand(3, 9, 9, requires_grad=True)):
+    interrupted_everywhere(lambda: layer(small).sum().item(), ("grad_mode.py", "devices.py"), before=are_on)
+""",
     "a helper process": """
 import psutil
 interrupted_everywhere(lambda: isolation.call(abs, -3), ("isolation.py",), before=isolation._end_all)
