@@ -12,13 +12,13 @@ that sRGB cannot hold. A base that is left as it is gives the picture back exact
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
 import imagecodecs
 import numpy as np
 
+from ..runtime.threads import parallel_map
 from . import profiles
 from .curves import HLG, PQ, SRGB, Curve, Gamma
 
@@ -180,8 +180,7 @@ def _band_by_band(function: Callable[[slice], np.ndarray], result: np.ndarray, s
         for channel in range(3):
             result[top : top + rows, :, channel] = band[..., channel]
 
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        list(pool.map(fill, range(0, len(result), rows)))
+    parallel_map(fill, range(0, len(result), rows), min(_MOST_THREADS, os.cpu_count() or 1))
     return result
 
 
