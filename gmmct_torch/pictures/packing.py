@@ -1,7 +1,8 @@
 """Several images as the frames of one clip, so that one color table serves them all.
 
 A table treats a pixel alike wherever it lies. So images of many sizes are not padded to the largest one, which would
-cost its pixels for each. Their pixels follow each other row by row, and fill frames of that size.
+cost its pixels for each. Their pixels follow each other row by row, and fill frames of that size. The rest of
+the last frame gets an even sample of all images, so that each still counts by its pixels, and no mask is needed.
 """
 
 from collections.abc import Sequence
@@ -55,12 +56,15 @@ def _as_frames(*clips: Tensor) -> Tensor:
             height, width = each.shape[3:]
     frames = [each for each in clips if each.shape[3:] == (height, width)]
     if others := [_in_a_row(each) for each in clips if each.shape[3:] != (height, width)]:
-        pixels = torch.cat(others, 2)
-        needed = pixels.shape[2] + -pixels.shape[2] % (height * width)
-        # They begin again until the last frame is full. That brings no new colors, and needs no mask.
-        pixels = pixels.repeat(1, 1, needed // pixels.shape[2] + 1)[:, :, :needed]
-        frames.append(pixels.unflatten(2, (-1, height, width)).transpose(1, 2))
+        count = sum([each.shape[2] for each in others])
+        everything = torch.cat([*others, *[_in_a_row(each) for each in frames]], 2)
+        filling = _evenly_from(everything, -count % (height * width))
+        frames.append(torch.cat([*others, filling], 2).unflatten(2, (-1, height, width)).transpose(1, 2))
     return torch.cat(frames, 1)
+
+
+def _evenly_from(pixels: Tensor, count: int) -> Tensor:
+    return pixels.index_select(2, torch.arange(count, device=pixels.device) * pixels.shape[2] // max(count, 1))
 
 
 def _in_a_row(clips: Tensor) -> Tensor:

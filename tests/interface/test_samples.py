@@ -183,6 +183,15 @@ def test_crops_of_many_sizes_come_back_as_crops_of_the_result(dtype, has_mask, a
         assert torch.allclose(result.float(), results[1][box].float(), atol=1e-6)
 
 
+@pytest.mark.parametrize("match", MATCHES)
+def test_a_tiny_view_hardly_changes_the_table(match, example):
+    image, augment = tensor(data.astronaut()[::3, ::3]), RandomColorTransfer(example, p=1, strength=1, match=match)
+    beside_itself, beside_a_corner = (
+        augment({"frames": [image, each]})["frames"][0] for each in (image, image[:, :9, :9])
+    )
+    assert delta_e(beside_a_corner, beside_itself).mean() < 0.1 * delta_e(beside_itself, image).mean()
+
+
 def test_the_work_follows_the_pixels(always, monkeypatch):
     counts, recolor_batch = [], always.layer.recolor_batch
     monkeypatch.setattr(
