@@ -1,4 +1,4 @@
-"""What the keys on the way to a sample's entry hint at. That only ranks pictures, and never makes or unmakes one."""
+"""What the keys on the way to a sample's entry hint at. A sample's only photograph is its image under any key."""
 
 from collections.abc import Sequence
 from typing import Any, Literal

@@ -60,12 +60,13 @@ def entries_under(keys: Sequence[Any], sample: Any) -> list[Entry]:
 
 
 def _paths_under(key: Any, sample: Any, paths: Sequence[Path]) -> list[Path]:
-    """A number is a place in the sample itself, and a lone image has the place 0. A name may also lie deeper."""
+    """A number is a place in the sample itself, and a lone image has the place 0. A name that it lacks may lie deeper."""
+    if key in getattr(sample, "_fields", ()):  # of a named tuple
+        key = sample._fields.index(key)
     if isinstance(key, int):
         place = key + len(sample) if key < 0 and is_list(sample) else key
         return [path for path in paths if (path[0] if path else 0) == place]
-    under = [path for path in paths if key in path]
-    return [path for path in under if path.index(key) == min([other.index(key) for other in under])]
+    return [path for path in paths if path[:1] == (key,)] or [path for path in paths if key in path]
 
 
 def _keys_among(entries: Sequence[Entry]) -> str:

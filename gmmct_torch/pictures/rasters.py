@@ -55,9 +55,23 @@ def is_large(value: Any) -> bool:
 
 def is_stack_of_bands(value: Any) -> bool:
     """Whether it may be a picture, if perhaps in a layout, a dtype or with channels that cannot be recolored."""
-    if not isinstance(value, (Tensor, np.ndarray)) or _is_a_target(value):
+    return _may_hold_light(value) and value.ndim > 2 and is_large(value)
+
+
+def is_plane_of_the_size(value: Any, image: Any) -> bool:
+    """Whether it is one band ``(H, W)``, and as large as ``image``."""
+    if not _may_hold_light(value) or value.ndim != 2:
         return False
-    return value.ndim > 2 and is_large(value) and not str(value.dtype).endswith(("bool", "int64"))
+    if isinstance(image, Image.Image):
+        return tuple(value.shape) == (image.height, image.width)
+    has_channels_last = isinstance(image, np.ndarray) and image.ndim > 2
+    return tuple(value.shape) == tuple(image.shape[-3:-1] if has_channels_last else image.shape[-2:])
+
+
+def _may_hold_light(value: Any) -> bool:
+    """Masks and class numbers usually have these dtypes, and pictures never."""
+    is_array = isinstance(value, (Tensor, np.ndarray)) and not _is_a_target(value)
+    return is_array and not str(value.dtype).endswith(("bool", "int64"))
 
 
 def is_one_plane_for_each(planes: Any, batch: Any) -> bool:

@@ -41,8 +41,8 @@ class Guess(NamedTuple):
         are_all_known = len(listed) == len(self.images) or all(map(_is_declared, self.images))
         if are_all_known and not self.left and not may_be_a_batch:
             return None
-        left = places_of(self.left) or "no other picture"
-        message = f"RandomColorTransfer recolored {places_of(self.images)} of the sample, and left out {left}. "
+        left = f", and left {places_of(self.left)} alone" if self.left else ""
+        message = f"RandomColorTransfer recolored {places_of(self.images)} of the sample{left}. "
         if may_be_a_batch:
             message += "A list gets one draw; if it is a batch, call it on each image to draw for each. "
         return message + "Name the entries to recolor with keys=, and nothing is guessed"
@@ -59,16 +59,20 @@ def images_in(sample: Any, has_mean_and_std: bool = False) -> Guess:
     entries = entries_of(sample)
     candidates = _candidates_among(entries)
     main = _main_among(candidates)
-    if main is None or (_is_called_a_map(main) and not _is_in_color(main) and glance.looks_like_labels(main.value)):
-        raise TypeError(f"the sample holds no image, but {places_of(entries, in_detail=True) or 'nothing'}; {_WANTED}")
-    images, left = [], _unusable_beside(main, entries)
+    if main is None or _is_plainly_a_mask(main):
+        found = places_of(entries, in_detail=True) or "nothing"
+        raise TypeError(f"the sample holds no image among its entries ({found}); {_WANTED}")
+    images, left = [], _unusable_images_beside(main, entries)
+    _refuse_a_stand_in(main, left, entries)
     for each in candidates:
         if each.path == main.path:
             images.append(each)
-        elif _goes_with(main, each, is_pair=len(entries) == 2) and not _is_label_map_beside(main, each):
-            # A copy that was normalized for the model cannot be recolored without its mean and std.
-            (images if has_mean_and_std or glance.is_in_range(each.value) else left).append(each)
-        elif _may_have_been_meant(main, each):
+            continue
+        # A copy that was normalized for the model cannot be recolored without its mean and std.
+        has_colors = has_mean_and_std or glance.is_in_range(each.value)
+        if _goes_with(main, each, is_pair=len(entries) == 2) and not _is_label_map_beside(main, each):
+            (images if has_colors else left).append(each)
+        elif has_colors and _may_have_been_meant(main, each, is_first=each.path == candidates[0].path):
             left.append(each)
     return Guess(main, images, left)
 
@@ -117,11 +121,15 @@ def _main_among(candidates: list[Entry]) -> Entry | None:
 
 
 def _photograph_instead_of(chosen: Entry, candidates: list[Entry]) -> Entry:
-    """Few values may be a label map, or else a blank tile or a drawing. So they yield only to a likely image."""
+    """``chosen``, unless it looks like a label map and a photograph has a better claim.
+
+    A blank tile or a drawing looks like a label map too. So only these have such a claim: the sample's first picture,
+    one in color against a gray one, and any against class numbers.
+    """
     rivals = [each for each in candidates[:1] if each.path != chosen.path and not _is_called_a_map(each)]
     if not _is_in_color(chosen):
-        in_color = [each for each in candidates if _is_in_color(each)]
-        rivals += candidates if glance.holds_class_numbers(chosen.value) else in_color
+        holds_class_numbers = glance.holds_class_numbers(chosen.value)
+        rivals += [each for each in candidates if _is_in_color(each) or holds_class_numbers]
     if rivals and glance.looks_like_labels(chosen.value):
         for each in rivals:
             if hint_in(each.path) != "mask" and glance.looks_like_a_photograph(each.value):
@@ -129,21 +137,34 @@ def _photograph_instead_of(chosen: Entry, candidates: list[Entry]) -> Entry:
     return chosen
 
 
-def _unusable_beside(main: Entry, entries: Sequence[Entry]) -> list[Entry]:
-    """What may be the image but cannot be used, such as six bands or a path. A mask must not stand in for it."""
-    unusable = [each for each in entries if not rasters.channels_of(each.value)]
-    stacks = [each for each in unusable if rasters.is_stack_of_bands(each.value) and not _is_called_a_map(each)]
-    if not _is_called_a_map(main):
-        before = [] if _is_declared(main) else _paths_before(main, entries)
-        stacks = [each for each in stacks if each.path in before or _is_declared(each, by_own_key=True)]
+def _is_plainly_a_mask(entry: Entry) -> bool:
+    if _is_in_color(entry) or not _is_called_a_map(entry):
+        return False
+    return hint_in(entry.path) == "mask" or glance.looks_like_labels(entry.value)
+
+
+def _unusable_images_beside(main: Entry, entries: Sequence[Entry]) -> list[Entry]:
+    """Rasters that cannot be recolored, such as six bands or signed integers, but may be the image that was meant."""
+    found = []
+    for each in entries:
+        is_stack = rasters.is_stack_of_bands(each.value)
+        is_slice = not _is_in_color(main) and rasters.is_plane_of_the_size(each.value, main.value)
+        if (is_stack or is_slice) and not rasters.channels_of(each.value) and not _is_called_a_map(each):
+            ranks_higher = _is_called_a_map(main) or each.path in _paths_before(main, entries)
+            if _is_declared(each, by_own_key=True) or (ranks_higher and not _is_declared(main)):
+                found.append(each)
+    return found
+
+
+def _refuse_a_stand_in(main: Entry, unusable: list[Entry], entries: Sequence[Entry]) -> None:
+    """Where the image cannot be used, or is still a path, its target must not be recolored in its place."""
     if _is_declared(main):
-        return stacks
-    unread = [each for each in unusable if isinstance(each.value, _UNREAD) and _is_declared(each, by_own_key=True)]
-    if stacks or unread:
-        is_no_mask = glance.looks_like_a_photograph(main.value) and not _is_called_a_map(main)
-        if not is_no_mask or (stacks and not _is_in_color(main)):
-            raise _unusable(stacks + unread)
-    return stacks
+        return
+    unread = [each for each in entries if isinstance(each.value, _UNREAD) and _is_declared(each, by_own_key=True)]
+    if unusable and not _is_in_color(main):
+        raise _unusable(unusable)
+    if (unusable or unread) and (_is_called_a_map(main) or not glance.looks_like_a_photograph(main.value)):
+        raise _unusable(unusable + unread)
 
 
 def _goes_with(main: Entry, other: Entry, is_pair: bool) -> bool:
@@ -171,10 +192,11 @@ def _is_label_map_beside(main: Entry, other: Entry) -> bool:
     return _is_in_color(main) > _is_in_color(other) or not glance.looks_like_labels(main.value)
 
 
-def _may_have_been_meant(main: Entry, other: Entry) -> bool:
-    if _is_declared(main) or hint_in(other.path) in ("mask", "target"):
+def _may_have_been_meant(main: Entry, other: Entry, is_first: bool) -> bool:
+    is_second_of_a_pair = hint_in(other.path) == "target" and isinstance(other.value, Image.Image)
+    if hint_in(other.path) == "mask" or (_is_declared(main) and not is_second_of_a_pair):
         return False
-    if _is_in_color(main) and not _is_in_color(other) and not _is_in_inner_list(main, other):
+    if _is_in_color(main) and not _is_in_color(other) and not (is_first or _is_in_inner_list(main, other)):
         return False  # In every usual sample, that is a mask or a depth map.
     return not glance.looks_like_labels(other.value)
 

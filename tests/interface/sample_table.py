@@ -109,7 +109,9 @@ TABLE = {
     # Several pictures, where types or keys decide.
     "normals first": Row({"normal": other, "rgb": image}, "rgb"),
     "any tensor beside the image": Row({"first": other, "image": image}, "image"),
-    "input and target": Row({"target": other, "input": image}, "input"),
+    "input and its classes": Row({"target": one_hot, "input": image}, "input"),
+    "key points": Row((pil, {"keypoints": np.arange(12 * 17 * 3.0).reshape(12, 17, 3)}), "0"),
+    "features before gray": Row((torch.rand(10, 64), gray), "1"),
     "numbered": Row({"image": image, "image2": other[:, :30], "mask": mask}, "image image2"),
     "numbered gray": Row({"image": gray, "image1": other_gray}, "image image1"),
     "views": Row({"images": {"left": image, "right": other}}, "images.left images.right"),
@@ -118,6 +120,9 @@ TABLE = {
     "two lengths": Row({"a": {"image": batch(image, 3)}, "b": {"image": batch(other)}}, "a.image b.image"),
     "picture and batch": Row({"image": pil, "images": batch(other)}, "image images"),
     # It stays open.
+    "input and target": Row({"target": other, "input": image}, "input", WARNS),
+    "PIL and its ground truth": Row({"image": pil, "gt": other_pil}, "image", WARNS),
+    "gray before color": Row((other_gray, image), "1", WARNS),
     "pair of tensors": Row((image, other), "0", WARNS),
     "pair of gray tensors": Row((gray, other_gray), "0", WARNS),
     "gray pair in a list": Row([gray, other_gray], "0", WARNS),
@@ -150,6 +155,10 @@ REFUSED = {
     "a path and a mask": {"file": "a.jpg", "mask": classes},
     "a path as the image": {"image": "a.jpg", "y": mask},
     "a path as the image, and a mask in color": {"image": Path("a.jpg"), "mask": other},
+    "a path and a soft mask": {"file": "a.jpg", "mask": gray},
+    "a signed slice and its classes": (array[..., 0].astype(np.int16), classes),
+    "a signed slice and a heat map": {"heatmap": gray[0].numpy(), "image": array[..., 0].astype(np.int16)},
+    "a tensor without channels and its mask": (gray[0], mask),
     "a mask, then six bands": {"mask": other, "x": torch.rand(6, 43, 43)},
     "six bands and depth": (torch.rand(6, 43, 43), other_gray),
 }

@@ -1,5 +1,6 @@
 """Which entries of a sample are recolored: those that ``keys`` names, or else those of ``sample_table``."""
 
+import collections
 import pickle
 import warnings
 
@@ -9,6 +10,8 @@ import torch
 from sample_table import REFUSED, TABLE, image, mask, other, pil
 
 from gmmct_torch import RandomColorTransfer
+
+Pair = collections.namedtuple("Pair", "y x")
 
 
 @pytest.fixture
@@ -49,7 +52,7 @@ def test_nothing_stands_in_for_an_image(name, make):
 
 def test_a_warning_says_what_was_done(make):
     (message,) = outcome(make(), {"day": image, "night": other})[1]
-    assert "recolored ['day']" in message and "left out ['night']" in message and "batch" not in message
+    assert "recolored ['day']" in message and "left ['night'] alone" in message and "batch" not in message
 
 
 def test_a_batch_of_columns_is_told_once_how_to_draw_for_each(make):
@@ -75,6 +78,8 @@ def test_with_mean_and_std_a_normalized_copy_is_recolored_too(make):
         ("x", {"x": [pil, pil], "y": pil}, "x.0 x.1"),
         ("x", {"x": image, "more": {"x": other}}, "x"),
         ("x", {"a": {"x": image, "y": other}, "b": {"x": other}}, "a.x b.x"),
+        ("x", {"query": {"x": image}, "support": [{"x": other}]}, "query.x support.0.x"),
+        ("x", Pair(image, other), "1"),
         ("x", [{"x": image, "y": other}] * 2, "0.x 1.x"),
     ],
 )
