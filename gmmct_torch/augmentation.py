@@ -20,7 +20,7 @@ from .config import (
     Search,
     check_number,
     check_switch,
-    quickest,
+    quicker,
     resolve,
 )
 from .method.core import can_be_one_lut
@@ -113,8 +113,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if strength is _USUAL_STRENGTH and asked.strength != 1:  # Every stored config has the 1, so it says nothing.
             strength = asked.strength
         self.strength = strength_range(strength)
-        self.layer = ColorTransfer(config=quickest(asked), backend=backend, search=search)
-        self._left_open, self._was_given_a_config = asked._left_open.split(), config is not None
+        self.layer = ColorTransfer(config=resolve(asked, quicker(asked)), backend=backend, search=search)
+        self._own_choices, self._was_given_a_config = list(quicker(asked)), config is not None
         self.jitter = check_number("jitter", jitter, 0, _MOST_JITTER)
         if self.jitter and (cause := self.layer.needs_the_host()) is not None:
             raise ValueError(f"jitter changes an example's colors but not its picture, so it cannot go with {cause}")
@@ -229,8 +229,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             was_exact = is_old and (is_grade or self._was_given_a_config)
             sought_a_scene = is_old and self._was_given_a_config
         trained = {"exact": was_exact, "scene": "auto" if sought_a_scene and not self.jitter else "different"}
-        if self._left_open:
-            self.layer.config = resolve(self.layer.config, {name: trained[name] for name in self._left_open})
+        if self._own_choices:
+            self.layer.config = resolve(self.layer.config, {name: trained[name] for name in self._own_choices})
             self._version = 1 if is_old else 2
 
     def _forget_calls(self) -> None:
@@ -244,7 +244,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._forget_calls()
-        super().__setstate__({"_left_open": ["exact", "scene"] if state.get("_chose_quick_grade") else [], **state})
+        super().__setstate__({"_own_choices": ["exact", "scene"] if state.get("_chose_quick_grade") else [], **state})
 
     def _images_of(self, sample: Any) -> list[nests.Entry]:
         if self.keys is not None:

@@ -158,8 +158,8 @@ class Config:
     local: bool = False
     exact: bool = _EXACT
     _left_open: str = field(default="", repr=False, compare=False)
-    """The options that nobody chose, and that the augmentation would therefore change, with spaces between them.
-    It is a field so that ``asdict`` stores it, and so that configs which differ in it are not equal."""
+    """Those of ``exact`` and ``scene`` that nobody chose, with a space between. The augmentation has other defaults for
+    them. This repeats a part of ``_defaults`` as a field, since ``asdict`` stores only fields."""
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
     """The options that nobody chose, with their values. ``dataclasses.replace`` hands it on, and so they go on
     following the other options."""
@@ -191,7 +191,7 @@ class Config:
         if "neighbors" in unchosen:
             self._set("neighbors", match.neighbors)
         self._set("_defaults", {name: getattr(self, name) for name in unchosen})
-        self._set("_left_open", " ".join(_quicker_options(self)) if self.exact else "")
+        self._set("_left_open", " ".join(name for name in ("exact", "scene") if name in unchosen))
         if self.mu >= mu_limit:
             raise ValueError(
                 f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
@@ -206,10 +206,11 @@ class Config:
             self._set("_left_open", f"{self._left_open} {_OLD_PICKLE}")
 
     def __eq__(self, other: object) -> bool:
+        """Equal configs have the same values, also once the augmentation has filled in its defaults."""
         if not isinstance(other, Config):
             return NotImplemented
         is_one_old = _OLD_PICKLE in self._left_open + other._left_open
-        return options_of(self) == options_of(other) and (is_one_old or self._left_open == other._left_open)
+        return options_of(self) == options_of(other) and (is_one_old or quicker(self) == quicker(other))
 
     @property
     def _unchosen(self) -> Mapping[str, Any]:
@@ -353,12 +354,8 @@ def seeks_a_scene(config: Config) -> bool:
     return config.match == "grade" and config.exact and config.scene != "different"
 
 
-def quickest(config: Config) -> Config:
-    """The augmentation's defaults: ``config``, in the quickest way that its chosen options leave open."""
-    return resolve(config, _quicker_options(config))
-
-
-def _quicker_options(config: Config) -> dict[str, Any]:
+def quicker(config: Config) -> dict[str, Any]:
+    """What the augmentation changes in ``config``, to go the quickest way that the chosen options leave open."""
     if config.local or ("scene" not in config._unchosen and seeks_a_scene(config)):
         return {}
     options: dict[str, Any] = {"exact": False} if "exact" in config._unchosen else {}

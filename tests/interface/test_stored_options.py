@@ -62,6 +62,12 @@ def test_a_stored_config_means_the_same(store, tmp_path):
             assert restored == original and behavior(restored) == behavior(config)
 
 
+@pytest.mark.parametrize("store", [through_json, through_toml, through_a_tuple, through_pickle])
+def test_it_also_does_under_another_match(store, tmp_path):
+    augment = RandomColorTransfer(config=store(Config(), tmp_path / "options.toml"), match="grade", jitter=1.0)
+    assert not augment.layer.config.exact
+
+
 def test_an_option_that_was_edited_in_storage_is_chosen():
     stored = dataclasses.asdict(Config(match="grade"))
     assert behavior(Config(**stored | {"scene": "same"})) == (USUAL, True, "same")
