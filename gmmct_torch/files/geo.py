@@ -34,7 +34,10 @@ def missing_in(samples: np.ndarray, no_data: float | None) -> np.ndarray | None:
     """``(H, W, 1)`` for the ``samples`` ``(H, W, C)`` that a file holds, or ``None`` if no pixel is missing."""
     if no_data is None or not _fits(no_data, samples.dtype):
         return None
-    is_marked = np.isnan(samples) if np.isnan(no_data) else samples == samples.dtype.type(no_data)
+    if samples.dtype.kind == "f":  # The text may have only six digits.
+        is_marked = np.isclose(samples, np.float64(no_data), rtol=1e-5, atol=0, equal_nan=True)
+    else:
+        is_marked = samples == int(no_data)
     missing = is_marked.all(2, keepdims=True)
     return missing if missing.any() else None
 

@@ -102,6 +102,17 @@ def test_no_pixel_turns_into_missing_data(source):
     assert tifffile.imread("out.tif").min() == 1
 
 
+def test_a_mark_whose_text_is_rounded_is_found(source):
+    save("a.tif", scene(source, "float32", np.finfo(np.float32).min), "-3.40282e+38")
+    assert read_image("a.tif").mask[COLLAR].all()
+
+
+def test_bands_that_are_left_out_are_said(source):
+    save("a.tif", np.dstack([source, source[..., 0]]), extrasamples=[0])
+    with pytest.warns(UserWarning, match="only 3 of its 4 bands"):
+        assert np.array_equal(read_image("a.tif"), source)
+
+
 def test_a_mask_is_read_as_it_is(source, example):
     mask = np.uint8(255) * (source[..., 0] > 100)
     save("mask.tif", mask, "255")
