@@ -114,7 +114,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             strength = asked.strength
         self.strength = strength_range(strength)
         self.layer = ColorTransfer(config=resolve(asked, quicker(asked)), backend=backend, search=search)
-        self._own_choices, self._was_given_a_config = list(quicker(asked)), config is not None
+        self._own_choices = list(quicker(asked)) if asked.exact else []  # A checkpoint may overrule them.
+        self._was_given_a_config = config is not None
         self.jitter = check_number("jitter", jitter, 0, _MOST_JITTER)
         if self.jitter and (cause := self.layer.needs_the_host()) is not None:
             raise ValueError(f"jitter changes an example's colors but not its picture, so it cannot go with {cause}")

@@ -72,9 +72,7 @@ def open_tiff(file: BinaryIO) -> Opened:
         decoded.exif = Exif.parse(file, decoded.notes, page.offset if page in pages else first.offset)
         used = _COLOR_CHANNELS[page.photometric] + (decoded.alpha is not None)
         if page.samplesperpixel > used and geo.TAGS & decoded.exif.tags.keys():  # There they are no saved selections.
-            decoded.notes.append(
-                f"only {used} of its {page.samplesperpixel} bands can be used, as its color model says"
-            )
+            decoded.notes.append(f"only {used} of its {page.samplesperpixel} bands are used, by its color model")
         decoded.orientation = None if needs_pillow else decoded.exif.orientation
         if page.photometric in (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB):
             decoded.profile, decoded.was_lab = None, True

@@ -60,7 +60,7 @@ def entries_under(keys: Sequence[Any], sample: Any) -> list[Entry]:
 
 
 def _paths_under(key: Any, sample: Any, paths: Sequence[Path]) -> list[Path]:
-    """A number is a place in the sample itself, and a lone image has the place 0. A name that it lacks may lie deeper."""
+    """A number is a place in the sample, and a lone image has the place 0. A name that it lacks may lie deeper."""
     if key in getattr(sample, "_fields", ()):  # of a named tuple
         key = sample._fields.index(key)
     if isinstance(key, int):
