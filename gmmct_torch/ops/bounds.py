@@ -10,6 +10,9 @@ from torch import Tensor
 
 from ..runtime import tracing
 
+_ROUNDING = 1e-5
+"""Float32 strays less on the way to Lab and back, and one level of 16 bits is more."""
+
 
 def clamp(values: Tensor, least: float | None = 0, most: float | None = 1) -> Tensor:
     """As ``Tensor.clamp``, by default to [0, 1]."""
@@ -20,3 +23,12 @@ def clamp(values: Tensor, least: float | None = 0, most: float | None = 1) -> Te
         return values.clamp(least, most)
     clamped = values.detach().clamp(least, most)
     return torch.where(clamped == values, values, clamped)
+
+
+def clamp_rounded(values: Tensor) -> Tensor:
+    """``clamp`` to [0, 1] for computed colors. White may come back from Lab a last bit above 1, and still counts."""
+    if not (values.requires_grad and torch.is_grad_enabled()):
+        return clamp(values)
+    clamped = values.detach().clamp(0, 1)
+    excess = values.detach() - clamped
+    return torch.where(excess.abs() <= _ROUNDING, values - excess, clamped)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..files.curves import SRGB
 from ..runtime.resident import resident
-from .bounds import clamp
+from .bounds import clamp_rounded
 from .constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
@@ -49,7 +49,7 @@ def to_unit(pixels: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 def from_unit(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Floats, clipped to [0, 1], as pixels of ``dtype``."""
-    values = clamp(values)
+    values = clamp_rounded(values)
     return (values * WHITE[dtype]).round().to(dtype) if dtype in WHITE else values.to(dtype)
 
 
@@ -81,7 +81,7 @@ def to_rgb(lab: Tensor) -> Tensor:
     from kornia.color import lab_to_rgb
 
     rgb = lab_to_rgb(_scale_lightness(lab, 1 / LIGHTNESS_SCALE).to(convolution_dtype(lab)), clip=False)
-    return clamp(rgb).to(lab.dtype)
+    return clamp_rounded(rgb).to(lab.dtype)
 
 
 def rows_to_lab(rgb: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ def rows_to_rgb(lab: Tensor) -> Tensor:
     xyz = torch.where(roots > _STRAIGHT_ROOT_BELOW, roots**3, (roots - _ROOT_OF_BLACK) / _STRAIGHT_SLOPE)
     linear = xyz @ from_xyz
     curved = (1 + SRGB.offset) * _power(linear.clamp(min=SRGB.linear_knee), 1 / SRGB.gamma) - SRGB.offset
-    return clamp(torch.where(linear > SRGB.linear_knee, curved, SRGB.slope * linear)).to(lab.dtype)
+    return clamp_rounded(torch.where(linear > SRGB.linear_knee, curved, SRGB.slope * linear)).to(lab.dtype)
 
 
 def unscaled(lab: Tensor) -> Tensor:
