@@ -26,7 +26,7 @@ def clamp(values: Tensor, least: float | None = 0, most: float | None = 1) -> Te
 
 
 def clamp_rounded(values: Tensor) -> Tensor:
-    """``clamp`` to [0, 1] for computed colors. White may come back from Lab a last bit above 1, and still counts."""
+    """``clamp`` to [0, 1] for colors out of Lab. White may come back a last bit above 1, and still counts."""
     if not (values.requires_grad and torch.is_grad_enabled()):
         return clamp(values)
     clamped = values.detach().clamp(0, 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..files.curves import SRGB
 from ..runtime.resident import resident
-from .bounds import clamp_rounded
+from .bounds import clamp, clamp_rounded
 from .constants import LIGHTNESS_SCALE, RGB_TO_XYZ
 
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
@@ -49,7 +49,7 @@ def to_unit(pixels: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 def from_unit(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Floats, clipped to [0, 1], as pixels of ``dtype``."""
-    values = clamp_rounded(values)
+    values = clamp(values)
     return (values * WHITE[dtype]).round().to(dtype) if dtype in WHITE else values.to(dtype)
 
 

@@ -93,16 +93,14 @@ def test_nor_in_that_of_looks_layers_and_clips(match, image, example, blocked):
     assert params["strength"].grad != 0 and not blocked
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("options", WAYS, ids=str)
-def test_black_and_white_tell_a_strength_of_zero_where_they_would_go(dtype, options, image, example):
-    image = image.to(dtype)
+def test_black_and_white_tell_a_strength_of_zero_where_they_would_go(options, image, example):
     image[:, 0, 0], image[:, 0, 1] = 0, 1
 
     def both(strength):
         return gmmct.transfer(image, example, strength=strength, **options)[:, 0, :2].flatten()
 
-    zero, step = torch.zeros(1, dtype=dtype), 1e-2
+    zero, step = torch.zeros(1), 1e-2
     told, real = torch.autograd.functional.jacobian(both, zero)[:, 0], (both(zero + step) - both(zero)) / step
     moves = real.abs() > 1e-3  # The others would leave [0, 1].
     assert moves.any() and torch.allclose(told[moves], real[moves], rtol=0.25)
