@@ -39,23 +39,23 @@ class _Held(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         pixels, mass, blend, strengths = ctx.saved_tensors
 
-        def summed(values: Tensor) -> Tensor:
-            """``(B, C, 1, 1)``: over each image's whole clip."""
-            by_clip = values.sum((2, 3), keepdim=True).unflatten(0, (-1, ctx.frames)).sum(1, keepdim=True)
-            return by_clip.expand(-1, ctx.frames, -1, -1, -1).flatten(0, 1)
+        def summed(values: Tensor, factors: Tensor | None = None) -> Tensor:
+            """``(B, C, 1, 1)``: over each image's whole clip. The products are never held in memory."""
+            sums = values.sum((2, 3)) if factors is None else torch.einsum("bchw,bchw->bc", values, factors)
+            by_clip = sums.unflatten(0, (-1, ctx.frames)).sum(1, keepdim=True)
+            return by_clip.expand(-1, ctx.frames, -1).flatten(0, 1)[..., None, None]
 
-        def weighted(values: Tensor, weights: Tensor | None) -> Tensor:
-            return values if weights is None else values * weights
-
-        values = color.to_unit(pixels)
+        values, felt = color.to_unit(pixels), color.to_unit(gradient)
+        counted, felt = values if mass is None else values * mass, felt if blend is None else felt * blend
         total = ctx.frames * values[0, 0].numel() if mass is None else summed(mass).clamp(min=1e-12)
-        centered = values - summed(weighted(values, mass)) / total
-        variance = summed(weighted(centered.square(), mass)) / total + _LEAST_VARIANCE
+        mean = summed(counted) / total
+        variance = summed(counted, values) / total - mean.square() + _LEAST_VARIANCE
 
-        # The parts of the gradient that ask for another mean, and for another gain.
-        felt = weighted(color.to_unit(gradient), blend)
+        # The parts of the gradient that ask for another mean, and for another gain about the mean.
         shares = 1 if strengths is None else strengths.to(values.dtype).repeat_interleave(ctx.frames).view(-1, 1, 1, 1)
-        for_mean = shares * summed(felt) / total
-        for_gain = shares * (1 - KEPT_CONTRAST) * summed(felt * centered) / (total * variance)
-        undone = weighted(torch.addcmul(for_mean, for_gain, centered), mass)
-        return (gradient - undone).to(gradient.dtype), None, None, None, None
+        pull = summed(felt)
+        for_mean = shares * pull / total
+        for_gain = shares * (1 - KEPT_CONTRAST) * (summed(felt, values) - mean * pull) / (total * variance)
+        undoing = torch.addcmul(for_gain * mean - for_mean, for_gain, values, value=-1)
+        result = (undoing if mass is None else undoing * mass).add_(gradient)
+        return result.to(gradient.dtype), None, None, None, None
