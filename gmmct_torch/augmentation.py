@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar, overload
@@ -242,6 +243,17 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         """Without what the calls left behind, since a data set's cache is keyed by the pickle of its transform."""
         state = super().__getstate__()
         return {name: value for name, value in state.items() if name not in ("_params", "_last_batch", "_doubts_told")}
+
+    def __copy__(self) -> RandomColorTransfer:
+        """Unlike a pickle, a copy keeps the last draw."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(super().__getstate__())
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> RandomColorTransfer:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(super().__getstate__(), memo))
+        return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._forget_calls()

@@ -82,6 +82,13 @@ def test_kornia_replays_it_and_leaves_masks_and_points(always, batch):
     assert torch.equal(pipeline.inverse(result, new_masks, new_points)[1], masks)
 
 
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_replays_the_last_draw(duplicate, always, batch):
+    result, twin = always(batch), duplicate(always)
+    assert torch.equal(twin(batch, params=twin._params), result)
+    assert (twin.layer is always.layer) == (duplicate is copy.copy)
+
+
 def test_same_on_batch(always, batch):
     K.AugmentationSequential(always, same_on_batch=True)(batch)
     assert len(always._params["strength"].unique()) == len(always._params["example"].unique()) == 1
