@@ -19,6 +19,7 @@ from .pictures.labels import Labels
 from .pictures.picture import Picture
 from .runtime import context, devices, tracing
 from .runtime.buffers import FullPrecisionModule
+from .runtime.torch_internals import count_writes
 
 
 class BankLayer(FullPrecisionModule):
@@ -48,7 +49,7 @@ class BankLayer(FullPrecisionModule):
     def examples_on(self, device: torch.device) -> list[Examples]:
         """They are kept for as long as the buffers stay, and with them what a match derives on the host."""
         buffers = self._stacks()
-        versions = [(id(buffer), 0 if buffer.is_inference() else buffer._version) for buffer in buffers.values()]
+        versions = [(id(buffer), count_writes(buffer)) for buffer in buffers.values()]
         if self._banks is None or self._banks[0] != versions:
             self._banks = versions, {}
         if device not in self._banks[1]:

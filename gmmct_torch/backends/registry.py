@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 import torch
 from torch import Tensor
 
-from ..runtime import context, tracing
+from ..runtime import context, torch_internals, tracing
 from . import fallback, kernel_for, may_fail
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
@@ -66,7 +66,7 @@ def operator(
             ):
                 return plain(*args)
             # The dispatcher is for autograd, tensor subclasses and modes. It takes as long as a small kernel.
-            is_ordinary = not needs_grad and type(args[0]) is Tensor and not torch._C._len_torch_dispatch_stack()
+            is_ordinary = not needs_grad and type(args[0]) is Tensor and not torch_internals.count_dispatch_modes()
             return (directly if is_ordinary else registered)(*args, context.current().backend)
 
         return cast(Function, call)
@@ -99,7 +99,7 @@ def register(
         recording = _record(plain, copies, wanted, backend)
         _, dtype, layout = shape_rule(*args)
         ticket = args[0].new_zeros(1)
-        ticket.untyped_storage().recording = recording  # It then lives just as long as the compiled graph needs it.
+        torch_internals.attach_to_memory(ticket, recording)  # It then lives just as long as the graph needs it.
         return recording.result.detach().to(dtype, copy=True, memory_format=layout), ticket
 
     def fake_record(wanted: list[bool], *given: Any) -> tuple[Tensor, Tensor]:
@@ -110,7 +110,7 @@ def register(
         *args, backend = given
 
         def by_autograd() -> Sequence[Tensor]:
-            recording = None if ticket is None else vars(ticket.untyped_storage()).pop("recording", None)
+            recording = None if ticket is None else torch_internals.take_from_memory(ticket)
             with torch.inference_mode(False):
                 return _gradients(recording or _record(plain, args, wanted, backend), grad, create_graph=False)
 
@@ -206,8 +206,8 @@ class _Recording(NamedTuple):
 
 
 def _record(plain: Callable[..., Tensor], args: Sequence[Any], wanted: Sequence[bool], backend: str) -> _Recording:
-    # Autograd is off inside an operator. Under a dispatch mode, so is its tracking of views and of changes in place.
-    tracking_views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
+    """Run ``plain`` under autograd, which is off inside an operator."""
+    tracking_views = torch_internals.tracking_views()
     with context.using(backend=backend), torch.inference_mode(False), tracking_views, torch.enable_grad():
         leaves = _with_tensors(
             args, iter([tensor.detach().requires_grad_(wants) for tensor, wants in _paired(args, wanted)])

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from ..runtime.torch_internals import pytree
 from .images import is_list
 
 Path = tuple[Any, ...]

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from . import context, limits, tracing
+from . import context, limits, torch_internals, tracing
 
 Device: TypeAlias = torch.device | str | int | None
 Arguments = ParamSpec("Arguments")
@@ -46,7 +46,7 @@ def guarded(device: torch.device, record_gradients: bool, needed_bytes: int) -> 
         ) from error
     finally:
         if switches:  # Ctrl-C can also cut short the Python of ``torch.set_grad_enabled``, or of a ``no_grad`` within.
-            torch._C._set_grad_enabled(was_recording)
+            torch_internals.set_grad_enabled(was_recording)
 
 
 def may_check(values: Tensor) -> bool:

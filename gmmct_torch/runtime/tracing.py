@@ -6,51 +6,48 @@ from typing import Any, TypeVar
 
 import torch
 
-Result = TypeVar("Result")
+from .torch_internals import (
+    DispatchModeKey,
+    are_func_transforms_active,
+    break_graph,
+    constant_when_compiled,
+    dispatch_mode,
+)
 
-_MODES = torch._C._TorchDispatchModeKey
+Output = TypeVar("Output")
+
+_FAKE, _PROXY = DispatchModeKey.FAKE, DispatchModeKey.PROXY
 
 
 def is_recording() -> bool:
-    """Under ``torch.compile``, ``torch.export``, an ONNX export, or any other use of fake tensors."""
+    """Tell whether ``torch.compile``, ``torch.export``, an ONNX export, or any other use of fake tensors is running."""
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or torch._C._get_dispatch_mode(_MODES.FAKE) is not None
-        or torch._C._get_dispatch_mode(_MODES.PROXY) is not None
+        or dispatch_mode(_FAKE) is not None
+        or dispatch_mode(_PROXY) is not None
     )
 
 
+def is_active() -> bool:
+    """Tell whether only plain torch may run, with no value read and no loop over a size."""
+    return is_recording() or are_func_transforms_active()
+
+
 def is_transforming() -> bool:
-    """Under ``vmap``, ``grad`` or another transform of ``torch.func``."""
-    return bool(torch._C._are_functorch_transforms_active())
+    """Tell whether ``vmap``, ``grad`` or another transform of ``torch.func`` is running."""
+    return bool(are_func_transforms_active())
 
 
+@constant_when_compiled  # If the compiler traced it, the answer would always be no.
 def is_making_onnx() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
-# This is ``torch.compiler.assume_constant_result``, which would import the compiler. Traced, the answer is always no.
-is_making_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def is_active() -> bool:
-    """Whether only plain torch may run, with no value read and no loop over a size."""
-    return is_recording() or is_transforming()
-
-
-def between_graphs(cause: str, function: Callable[..., Result], *args: Any, **kwargs: Any) -> Result:
+def between_graphs(cause: str, function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
     """Call ``function``, which needs the host. Where a graph must be whole, the error names the ``cause``."""
     message = f"gmmct_torch: {cause} needs the host, so it runs only between two graphs"
     if not torch.compiler.is_dynamo_compiling():
         raise ValueError(f"{message}; leave it out, or call it outside the exported model")
-    if _TAKES_REASONS:
-        torch._dynamo.graph_break(msg=message)
-    else:
-        torch._dynamo.comptime.comptime(
-            lambda compiler: compiler.graph_break(compiler.get_local("message").as_python_constant())
-        )
+    break_graph(message)
     return torch.compiler.disable(function)(*args, **kwargs)  # type: ignore[no-any-return]
-
-
-_TAKES_REASONS = torch.__version__ >= "2.7"
