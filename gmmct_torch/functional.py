@@ -19,7 +19,7 @@ from torch import Tensor
 from . import backends, graphs
 from . import look as look  # It registers the operator of an exported look.
 from .backends import operators
-from .backends.registry import Result, register
+from .backends.registry import TensorSpec, register
 from .config import Backend, Config, check_integer
 from .method import core
 from .method.draw import Draw, checked_strength
@@ -159,9 +159,9 @@ def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
         return chunks.join(palettes)
 
 
-def _palette_result(examples: Tensor, mask: Tensor | None, size: int) -> Result:
+def _palette_result(examples: Tensor, mask: Tensor | None, size: int) -> TensorSpec:
     batch, _, height, width = examples.shape
-    return Result((batch, torch.sym_min(size, height * width), 3), color.working_dtype(examples))
+    return TensorSpec((batch, torch.sym_min(size, height * width), 3), color.working_dtype(examples))
 
 
 def _transfer(

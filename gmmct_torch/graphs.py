@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .backends.registry import Result, register
+from .backends.registry import TensorSpec, register
 from .config import Config
 from .method import core
 from .method.draw import Draw, checked_strength
@@ -35,11 +35,11 @@ def refuse_what_needs_plain_torch(name: str) -> None:
         )
 
 
-def like_image(image: Tensor, *_: object) -> Result:
+def like_image(image: Tensor, *_: object) -> TensorSpec:
     """The shape rule for images ``(B, C, H, W)``. Gray becomes RGB."""
     batch, channels, height, width = image.shape
     layout = torch.contiguous_format if channels == 1 else chunks.layout_of(image)
-    return Result((batch, 3 if channels == 1 else channels, height, width), image.dtype, layout)
+    return TensorSpec((batch, 3 if channels == 1 else channels, height, width), image.dtype, layout)
 
 
 def call_recolor(

@@ -69,17 +69,16 @@ def check(device: torch.device, runs_em: bool = False) -> None:
 
 def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -> Callable[..., Any] | None:
     """The fused kernel called ``name`` for ``values``, or ``None`` where the plain definition serves."""
-    is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
-    if backend == "auto" and is_small_and_only_job and not runs_em:
-        return None
-    if backend == "auto" and fallback.has_failed(name, values.device):
-        return None
+    if backend == "auto":
+        is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
+        if (is_small_and_only_job and not runs_em) or fallback.has_failed(name, values.device):
+            return None
     return kernel_named(name, choose_backend(backend, values.device, runs_em).name)
 
 
 def kernel_named(name: str, backend: Backend) -> Callable[..., Any] | None:
     """``None`` if that backend has no such kernel."""
-    return None if backend == "torch" else getattr(_load(backend), name, None)
+    return None if backend == "torch" else getattr(_loaded(backend), name, None)
 
 
 def may_fail(backend: str, device: torch.device) -> bool:
@@ -126,6 +125,10 @@ def _runs_triton_on_the_cpu() -> bool:
 def _load(name: str) -> ModuleType:
     """A backend is imported only when it is used, which takes a while."""
     return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+
+
+_loaded = functools.cache(_load)
+"""Every operator looks its kernel up, and even the import of a module that is loaded takes microseconds."""
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import torch
 from ..runtime import devices
 from ..runtime.notes import describe, warn_once
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 _failed: set[tuple[str, torch.device]] = set()
 
@@ -27,8 +27,8 @@ def is_passing(error: Exception) -> bool:
 
 
 def attempt(
-    name: str, backend: str, device: torch.device, fused: Callable[[], Result], plain: Callable[[], Result]
-) -> Result:
+    name: str, backend: str, device: torch.device, fused: Callable[[], Output], plain: Callable[[], Output]
+) -> Output:
     """``fused()``, which launches the kernel called ``name``. If that fails, ``plain()``.
 
     The kernel is not launched on this device again, and the others still are. A ``backend`` that was asked for by name

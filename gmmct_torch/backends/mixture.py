@@ -12,7 +12,7 @@ from ..runtime import context
 from ..runtime.notes import note_once
 from . import fallback, kernel_for, may_fail
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
 class Mixture(Protocol):
@@ -60,12 +60,12 @@ class GuardedMixture:
     def log_density(self) -> Tensor:
         return self._call(lambda loop: loop.log_density())
 
-    def _call(self, method: Callable[[Mixture], Result]) -> Result:
+    def _call(self, method: Callable[[Mixture], Output]) -> Output:
         if isinstance(self._loop, PlainMixture):
             return method(self._loop)
         return self._attempt(lambda: method(self._loop), lambda: method(self._caught_up()))
 
-    def _attempt(self, fused: Callable[[], Result], plain: Callable[[], Result]) -> Result:
+    def _attempt(self, fused: Callable[[], Output], plain: Callable[[], Output]) -> Output:
         return fallback.attempt("Mixture", self._backend, self._problem.colors.device, fused, plain)
 
     def _caught_up(self) -> Mixture:

@@ -14,21 +14,21 @@ from ..ops import color, guided_filter, luts, outlines, palette, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
 from ..runtime import chunks, context
-from .registry import Result, operator
+from .registry import TensorSpec, operator
 
 
-def _like(first: Tensor, *_: object) -> Result:
-    return Result(first.shape, first.dtype)
+def _like(first: Tensor, *_: object) -> TensorSpec:
+    return TensorSpec(first.shape, first.dtype)
 
 
-def like_pixels(pixels: Tensor, *_: object) -> Result:
-    return Result(pixels.shape, pixels.dtype, chunks.layout_of(pixels))
+def like_pixels(pixels: Tensor, *_: object) -> TensorSpec:
+    return TensorSpec(pixels.shape, pixels.dtype, chunks.layout_of(pixels))
 
 
 # Pixels
 
 
-@operator(lambda pixels: Result(pixels.shape, color.working_dtype(pixels)))
+@operator(lambda pixels: TensorSpec(pixels.shape, color.working_dtype(pixels)))
 def to_lab(pixels: Tensor) -> Tensor:
     """Pixels as floats in scaled Lab."""
 
@@ -86,7 +86,7 @@ def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor |
 # Rare colors
 
 
-@operator(lambda rgb, side, shuffle: Result((len(rgb), side**3), torch.int32))
+@operator(lambda rgb, side, shuffle: TensorSpec((len(rgb), side**3), torch.int32))
 def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
     """For each box of an RGB grid, the place of the first of the rows ``(B, N, 3)`` in it, or else ``N``.
 
@@ -98,7 +98,7 @@ def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
     return places.new_full((len(rgb), side**3), rgb.shape[1]).scatter_reduce_(1, boxes, places, "amin")
 
 
-@operator(lambda points, others: Result(points.shape[:2], points.dtype))
+@operator(lambda points, others: TensorSpec(points.shape[:2], points.dtype))
 def least_distances(points: Tensor, others: Tensor) -> Tensor:
     """The squared distance from each of the rows ``points`` to the nearest of ``others``, a cache's worth at a time."""
     rows, offsets = max(1, chunks.budget(points.device) // others[..., 0].numel()), others.square().sum(2)[:, None]
@@ -109,7 +109,7 @@ def least_distances(points: Tensor, others: Tensor) -> Tensor:
 # The EM on a LUT's nodes
 
 
-@operator(lambda rgb: Result((len(rgb), LUT_SIZE**3), color.working_dtype(rgb)))
+@operator(lambda rgb: TensorSpec((len(rgb), LUT_SIZE**3), color.working_dtype(rgb)))
 def count_at_nodes(rgb: Tensor) -> Tensor:
     """``(B, nodes)``: how many of the rows ``(B, N, 3)``, of any image dtype, lie at each node of a LUT."""
     rgb = color.to_unit(rgb)
@@ -188,6 +188,6 @@ def hold_colors(rgb: Tensor, lightness: Tensor, reach: Tensor, own: Tensor, kept
     return rows_to_rgb(torch.cat([lightness[..., None], chroma], 2))
 
 
-@operator(lambda levels, size: Result(levels.shape[:2], torch.int64))
+@operator(lambda levels, size: TensorSpec(levels.shape[:2], torch.int64))
 def median_cut(levels: Tensor, size: int) -> Tensor:
     return palette.median_cut(levels, size)

@@ -36,7 +36,7 @@ _SCHEMA_TYPES: dict[Any, str] = {
 """``torch.library.infer_schema`` does not know the built-in ``list`` before torch 2.7."""
 
 
-class Result(NamedTuple):
+class TensorSpec(NamedTuple):
     """What a shape rule says of an operator's result."""
 
     shape: Sequence[int]
@@ -45,7 +45,7 @@ class Result(NamedTuple):
 
 
 def operator(
-    shape_rule: Callable[..., Result], fuses_backward: Callable[..., bool] = lambda *_: False, runs_em: bool = False
+    shape_rule: Callable[..., TensorSpec], fuses_backward: Callable[..., bool] = lambda *_: False, runs_em: bool = False
 ) -> Callable[[Function], Function]:
     """Register a function, and give it back as one that picks its own way.
 
@@ -54,20 +54,23 @@ def operator(
     """
 
     def decorate(plain: Function) -> Function:
-        registered, directly = register(plain, shape_rule, runs_em), _computing(plain, shape_rule, runs_em)
+        registered = register(plain, shape_rule, runs_em)
 
         @functools.wraps(plain)
         def call(*args: Any) -> Tensor:
             if torch.compiler.is_dynamo_compiling() and not tracing.is_transforming():
                 return registered(*args, "auto")
-            needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in _tensors_in(args))
-            if tracing.is_active() or (
-                needs_grad and (context.current().backend == "torch" or not fuses_backward(*args))
-            ):
+            if tracing.is_active():
                 return plain(*args)
-            # The dispatcher is for autograd, tensor subclasses and modes. It takes as long as a small kernel.
-            is_ordinary = not needs_grad and type(args[0]) is Tensor and not torch_internals.count_dispatch_modes()
-            return (directly if is_ordinary else registered)(*args, context.current().backend)
+            backend = context.current().backend
+            if _needs_gradient(args):
+                is_fused = backend != "torch" and fuses_backward(*args)
+                return registered(*args, backend) if is_fused else plain(*args)
+            if type(args[0]) is not Tensor or torch_internals.count_dispatch_modes():
+                return registered(*args, backend)
+            # Nothing is watching the call, so it skips the dispatcher, which takes as long as a small kernel.
+            result = _kernel_or_plain(plain.__name__, backend, plain, args, runs_em)
+            return _conformed(result, shape_rule(*args))
 
         return cast(Function, call)
 
@@ -75,7 +78,10 @@ def operator(
 
 
 def register(
-    plain: Callable[..., Tensor], shape_rule: Callable[..., Result], runs_em: bool = False, is_whole_call: bool = False
+    plain: Callable[..., Tensor],
+    shape_rule: Callable[..., TensorSpec],
+    runs_em: bool = False,
+    is_whole_call: bool = False,
 ) -> Callable[..., Tensor]:
     """The operator itself. Its first argument is a tensor on the device of the result.
 
@@ -87,6 +93,12 @@ def register(
     arguments = ", ".join(
         f"{_SCHEMA_TYPES[kind]} {each}" for each, kind in get_type_hints(plain).items() if each != "return"
     )
+
+    def forward(*given: Any) -> Tensor:
+        *args, backend = given
+        with torch.no_grad(), context.using(backend=backend):
+            result = _kernel_or_plain(name, backend, plain, args, runs_em)
+        return _conformed(result, shape_rule(*args))
 
     def fake_forward(*given: Any) -> Tensor:
         shape, dtype, layout = shape_rule(*given[:-1])
@@ -109,12 +121,12 @@ def register(
         """The gradients of those of the tensors among the arguments that are ``wanted``."""
         *args, backend = given
 
-        def by_autograd() -> Sequence[Tensor]:
+        def by_autograd(*_: Any) -> Sequence[Tensor]:
             recording = None if ticket is None else torch_internals.take_from_memory(ticket)
             with torch.inference_mode(False):
                 return _gradients(recording or _record(plain, args, wanted, backend), grad, create_graph=False)
 
-        found = _fused_or_plain(f"{name}_backward", backend, (grad, wanted, *args), by_autograd)
+        found = _kernel_or_plain(f"{name}_backward", backend, by_autograd, (grad, wanted, *args))
         return [each.to(like.dtype).contiguous() for each, like in zip(found, _chosen(args, wanted), strict=True)]
 
     def fake_backward(grad: Tensor, ticket: Tensor | None, wanted: list[bool], *given: Any) -> list[Tensor]:
@@ -140,7 +152,7 @@ def register(
         return tuple(of_args) if ticket is None else (None, *of_args)
 
     arguments, define = arguments + ", str backend", functools.partial(_define, is_capturable=not is_whole_call)
-    registered = define(f"{name}({arguments}) -> Tensor", _computing(plain, shape_rule, runs_em), fake_forward)
+    registered = define(f"{name}({arguments}) -> Tensor", forward, fake_forward)
     define(
         f"{name}_backward(Tensor grad, Tensor? ticket, bool[] wanted, {arguments}) -> Tensor[]", backward, fake_backward
     )
@@ -160,32 +172,41 @@ def register(
     return call
 
 
-def _computing(plain: Callable[..., Tensor], shape_rule: Callable[..., Result], runs_em: bool) -> Callable[..., Tensor]:
-    """An operator's body: the backend's kernel, or else ``plain``."""
-    name = plain.__name__.lstrip("_")
-
-    def forward(*given: Any) -> Tensor:
-        *args, backend = given
-        with torch.no_grad(), context.using(backend=backend):
-            result = _fused_or_plain(name, backend, args, lambda: plain(*args), runs_em)
-        _, dtype, layout = shape_rule(*args)
-        return (result if result.dtype == dtype else result.to(dtype)).contiguous(memory_format=layout)
-
-    return forward
+def _needs_gradient(args: Sequence[Any]) -> bool:
+    if torch.is_grad_enabled():
+        for arg in args:
+            if isinstance(arg, Tensor) and arg.requires_grad:
+                return True
+    return False
 
 
-def _fused_or_plain(
-    name: str, backend: str, args: Sequence[Any], plain: Callable[[], Output], runs_em: bool = False
+def _kernel_or_plain(
+    name: str, backend: str, plain: Callable[..., Output], args: Sequence[Any], runs_em: bool = False
 ) -> Output:
-    """What the kernel called ``name`` makes of ``args``; or ``plain()``, if there is none or it declines or fails."""
-    kernel, device = kernel_for(name, backend, args[0], runs_em), args[0].device
-    if kernel is None:
-        return plain()
-    if may_fail(backend, device):
-        result = fallback.attempt(name, backend, device, lambda: kernel(*args), plain)
-    else:
+    """Run the kernel called ``name`` on ``args``, or run ``plain`` if there is none, or it declines or fails."""
+    kernel = kernel_for(name, backend, args[0], runs_em)
+    device = args[0].device
+    result: Output | None = None
+    if kernel is not None and may_fail(backend, device):
+        result = fallback.attempt(name, backend, device, lambda: kernel(*args), lambda: _unrecorded(plain, args))
+    elif kernel is not None:
         result = kernel(*args)
-    return plain() if result is None else result
+    if result is None:
+        return _unrecorded(plain, args)
+    return result
+
+
+def _unrecorded(plain: Callable[..., Output], args: Sequence[Any]) -> Output:
+    """Run ``plain`` with autograd off, since some definitions take a slower way while it is on."""
+    with torch.no_grad():
+        return plain(*args)
+
+
+def _conformed(result: Tensor, spec: TensorSpec) -> Tensor:
+    """Return ``result`` in the dtype and layout that its shape rule promises."""
+    if result.dtype != spec.dtype:
+        result = result.to(spec.dtype)
+    return result.contiguous(memory_format=spec.layout)
 
 
 def _define(

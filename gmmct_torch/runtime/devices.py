@@ -12,7 +12,7 @@ from . import context, limits, torch_internals, tracing
 
 Device: TypeAlias = torch.device | str | int | None
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
 class CaptureError(RuntimeError):
@@ -107,11 +107,11 @@ def as_default(device: torch.device) -> contextlib.AbstractContextManager[object
     return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else device
 
 
-def outside_compilation(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def outside_compilation(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Run as it is inside ``torch.compile``. Unlike ``torch.compiler.disable``, this imports no compiler."""
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         if torch.compiler.is_compiling():
             cause = f"{function.__name__}(), unlike ColorTransfer, Look and gmmct_torch.functional,"
             return tracing.between_graphs(cause, function, *args, **kwargs)

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 # It first takes the working folder off its path, so that no file there can stand in for a module.
 _START = (
@@ -34,7 +34,7 @@ class CrashError(Exception):
     """The helper process ended during the call."""
 
 
-def call(function: Callable[..., Result], *args: Any) -> Result:
+def call(function: Callable[..., Output], *args: Any) -> Output:
     """``function(*args)``. A helper serves one call at a time, and is kept for the next."""
     helper = _take()
     if helper is None:  # a frozen or embedded Python, or a sandbox

@@ -14,7 +14,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
 class _Outcome(NamedTuple):
@@ -65,7 +65,7 @@ def _start(function: Callable[[], Any]) -> SimpleQueue[_Outcome]:
     return reply
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+def parallel_map(function: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
     """Call ``function`` on every item, on so many ``threads``, this one included."""
     if threads == 1 or len(items) == 1:
         return list(map(function, items))
@@ -89,7 +89,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], thre
     return results
 
 
-def off_the_main_thread(function: Callable[[], Result]) -> Result:
+def off_the_main_thread(function: Callable[[], Output]) -> Output:
     """Call ``function`` where no signal is handled. Ctrl-C ends the wait, and leaves it to finish alone."""
     if threading.get_ident() != threading.main_thread().ident:
         return function()

@@ -51,9 +51,12 @@ def unit_planes(rows: Tensor) -> Floats:
 def strided(image: Tensor) -> Strided:
     if image.dtype not in NATIVE_DTYPES:
         image = image.float()
-    extent = 1 + sum((size - 1) * stride for size, stride in zip(image.shape, image.stride(), strict=True))
-    memory = image.detach().as_strided((extent,), (1,)).numpy()
-    return Strided(memory, image.stride(), image.shape[2], image.shape[3], float(WHITE.get(image.dtype, 1)))
+    shape, strides = image.shape, image.stride()
+    extent = 1
+    for size, stride in zip(shape, strides, strict=True):
+        extent += (size - 1) * stride
+    memory = image.as_strided((extent,), (1,)).numpy(force=True)
+    return Strided(memory, strides, shape[2], shape[3], float(WHITE.get(image.dtype, 1)))
 
 
 def blank_like(image: Tensor, dtype: torch.dtype) -> Tensor:

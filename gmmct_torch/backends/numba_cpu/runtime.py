@@ -20,7 +20,7 @@ from numba.core.registry import cpu_target
 from ...runtime import threads
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 _TRIPLE, _, FEATURES = cpu_target.target_context.codegen().magic_tuple()  # Numba's cache is keyed by these too.
 intrinsic: Any = extending.intrinsic  # Callers leave out the typing context that its type hints demand.
@@ -113,6 +113,6 @@ def take_ticket(typing: Any, counter: Any) -> Any:
     return types.int64(counter), codegen
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Call ``function`` on every item, on as many threads as torch may use."""
     return threads.parallel_map(function, items, torch.get_num_threads())

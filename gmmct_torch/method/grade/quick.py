@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from ...backends import operators
-from ...backends.registry import Result, operator
+from ...backends.registry import TensorSpec, operator
 from ...ops import color, luts
 from ...ops.palette import reduce_colors
 from .constants import QUICK_CELLS, ROUND_LUT_SIZE, ROUNDS
 from .transport_fit import TransportFit
 
 
-@operator(lambda samples: Result((len(samples), QUICK_CELLS, 3), color.working_dtype(samples)))
+@operator(lambda samples: TensorSpec((len(samples), QUICK_CELLS, 3), color.working_dtype(samples)))
 def cut_cells(samples: Tensor) -> Tensor:
     """RGB ``samples`` ``(B, N, 3)``, of any image dtype, as the Lab means of cells of equal mass."""
     lab = operators.rows_to_lab(color.to_unit(samples, color.precise_dtype(samples.device)))
     return reduce_colors(lab, QUICK_CELLS, operators.median_cut).to(color.working_dtype(samples))
 
 
-@operator(lambda cells, *_: Result((len(cells), *[ROUND_LUT_SIZE] * 3, 3), cells.dtype))
+@operator(lambda cells, *_: TensorSpec((len(cells), *[ROUND_LUT_SIZE] * 3, 3), cells.dtype))
 def fit_cells(cells: Tensor, targets: Tensor, strengths: Tensor | None) -> Tensor:
     """LUTs that carry the Lab ``cells`` ``(B, 64, 3)`` ``strengths`` ``(B,)`` of the way to the Lab ``targets``."""
     precise = color.precise_dtype(cells.device)
