@@ -14,10 +14,12 @@ from typing_extensions import Unpack
 
 from .backends import choose_device
 from .config import Backend, Config, Options, Search, check_integer, resolve
-from .method import core
+from .method import core, stepping
 from .method.draw import Draw, checked_strength
+from .method.plan import Request
 from .pictures.images import Images, Kind, Masks, as_given, as_pictures, is_list
 from .pictures.labels import as_labels
+from .pictures.picture import Picture
 from .runtime import context, devices
 
 Strength = float | Tensor | np.ndarray | None
@@ -131,9 +133,11 @@ def transfer(
         >>> transfer(torch.rand(2, 3, 32, 48), torch.rand(3, 20, 20), strength=0.8).shape
         torch.Size([2, 3, 32, 48])
     """
-    masks, labels = (source_mask, example_mask), (source_labels, example_labels)
     with context.using(backend=backend, search=search, progress=progress):
-        return next(_begin(source, example, config, masks, labels, device, strength, options, None)).image
+        request = _checked_request(
+            source, example, strength, config, source_mask, example_mask, source_labels, example_labels, device, options
+        )
+        return as_given(source, request.sources, core.recolor(request))
 
 
 def transfer_steps(
@@ -176,29 +180,46 @@ def transfer_steps(
         [20, 40, 50]
     """
     every = check_integer("every", every, 1, math.inf)
-    masks, labels = (source_mask, example_mask), (source_labels, example_labels)
     with context.using(backend=backend, search=search, progress=progress):
-        return _begin(source, example, config, masks, labels, device, strength, options, every)
+        request = _checked_request(
+            source, example, strength, config, source_mask, example_mask, source_labels, example_labels, device, options
+        )
+        steps = stepping.recolor_steps(request, every)
+    return (_as_step(step, source, request.sources) for step in steps)
 
 
-def _begin(
+def _checked_request(
     source: Images,
     example: Images,
-    config: Config | None,
-    masks: tuple[Masks, Masks],
-    labels: tuple[Masks, Masks],
-    device: devices.Device,
     strength: Strength,
+    config: Config | None,
+    source_mask: Masks,
+    example_mask: Masks,
+    source_labels: Masks,
+    example_labels: Masks,
+    device: devices.Device,
     options: Options,
-    every: int | None,
-) -> Iterator[Step]:
+) -> Request:
+    """Check the arguments that ``transfer`` and ``transfer_steps`` share."""
     config = resolve(config, options)
-    sources, examples = as_pictures(source, "source", masks[0]), as_pictures(example, "example", masks[1])
-    draw = Draw(checked_strength(config.strength if strength is None else strength, sum(map(len, sources))))
-    maps = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", examples)
-    results = core.recolor(sources, examples, draw, config, choose_device(device, source), maps, every)
-    is_single = not is_list(source) and getattr(source, "ndim", 3) < 4
-    return (
-        Step(iteration, as_given(source, sources, pixels), nll[0] if nll is not None and is_single else nll)  # type: ignore[arg-type]
-        for iteration, pixels, nll in results
+    sources = as_pictures(source, "source", source_mask)
+    examples = as_pictures(example, "example", example_mask)
+    if strength is None:
+        strength = config.strength
+    image_count = sum(len(picture) for picture in sources)
+    return Request(
+        sources=sources,
+        examples=examples,
+        draw=Draw(checked_strength(strength, image_count)),
+        config=config,
+        source_labels=as_labels(source_labels, "source_labels", sources),
+        example_labels=as_labels(example_labels, "example_labels", examples),
+        device=choose_device(device, source),
     )
+
+
+def _as_step(progress: stepping.Progress, source: Images, pictures: Sequence[Picture]) -> Step:
+    """Give ``progress`` the form of the user's ``source``, from which ``pictures`` were made."""
+    image = as_given(source, pictures, progress.pixels)
+    is_batch = is_list(source) or getattr(source, "ndim", 3) >= 4
+    return Step(progress.iteration, image, progress.nll if is_batch else progress.nll[0])

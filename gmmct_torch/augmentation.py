@@ -24,7 +24,7 @@ from .config import (
     quicker,
     resolve,
 )
-from .method.core import can_be_one_lut
+from .method.checks import can_be_one_lut
 from .method.draw import Draw, draw_jitters, strength_range
 from .method.grade.constants import QUICK_CELLS
 from .modules import ColorTransfer

@@ -9,10 +9,11 @@ from torch import Tensor
 from . import graphs
 from .backends import is_made_for
 from .config import MATCHES, Config, seeks_a_scene
-from .method import core, old_banks, regions
+from .method import core, old_banks, preparing, regions
 from .method.draw import Draw
 from .method.examples import Examples, bank_of, from_buffers, part_in, to_buffers
 from .method.match import match_named
+from .method.plan import Request
 from .ops import color
 from .pictures.images import as_picture
 from .pictures.labels import Labels
@@ -34,12 +35,12 @@ class BankLayer(FullPrecisionModule):
 
     def keep_examples(self, pictures: Iterable[tuple[str, Picture]], labels: Sequence[Labels] | None = None) -> None:
         """Prepare the named ``pictures``, each where it lies. The layer may move to its backend's device later."""
-        match, parts = match_named(self.config.match)(self.config), list[Examples]()
+        match, parts = match_named(self.config.match, self.config.exact)(self.config), list[Examples]()
         for name, picture in pictures:
             device, done = picture.pixels.device, sum(map(len, parts)) if labels else 0
             backend = self.backend if is_made_for(self.backend, device) else "torch"
             with context.using(backend=backend), devices.guarded(device, False, 0), devices.as_default(device):
-                parts += core.prepare(match, [picture], device, labels and labels[done:], name)
+                parts += preparing.prepare(match, [picture], device, labels and labels[done:], name)
         self._replace_buffers(to_buffers(bank_of(parts)))
 
     def count_examples(self) -> int:
@@ -85,7 +86,7 @@ class BankLayer(FullPrecisionModule):
         device = batch.device
         with self.calling(device, checks_once=True, may_wait=False, backend=self.backend, search=self.search):
             source = as_picture(batch, "image", mask, "source_mask")
-            (pixels,) = next(core.recolor([source], self.examples_on(device), draw, self.config, device)).pixels
+            (pixels,) = core.recolor(Request([source], self.examples_on(device), draw, self.config, device))
         return source.as_given(pixels)  # type: ignore[no-any-return]
 
     def _stacks(self) -> dict[str, Tensor]:

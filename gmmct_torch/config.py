@@ -54,6 +54,8 @@ class MatchEntry:
     neighbors: int = 16
     smooths_fully: bool = False
     """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
+    quick_home: str | None = None
+    """The class that serves ``exact=False``, if that is another one."""
 
 
 _EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")

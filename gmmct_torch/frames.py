@@ -31,13 +31,14 @@ from .config import (
     resolve,
     with_strength,
 )
-from .method import core
+from .method import checks, core, preparing
 from .method.clips import fades
 from .method.clips.shots import Shots
 from .method.color_map import ColorMap
-from .method.draw import Draw
+from .method.draw import as_strengths
 from .method.grade.match import Grade
 from .method.match import Match
+from .method.plan import choose_match
 from .pictures.images import as_picture, is_list
 from .pictures.masks import on_one_scale
 from .pictures.picture import Picture
@@ -208,7 +209,7 @@ class _Clip:
         with self._computing(place, records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
             if color_map is None:
                 return picture.as_given(picture.untouched.clone())
-            return picture.as_given(color_map.apply(picture, Draw(strength).strengths(1, place)))
+            return picture.as_given(color_map.apply(picture, as_strengths(strength, 1, place)))
 
     def _picture(self, frame: tuple[Any, Any]) -> Picture:
         image, mask = frame
@@ -219,7 +220,7 @@ class _Clip:
 
     def _match(self, place: torch.device) -> Match:
         with self._computing(place, needs_grad=False):
-            return core.match_for(self.config, place)
+            return choose_match(self.config, place)
 
     @contextlib.contextmanager
     def _computing(self, place: torch.device, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
@@ -230,7 +231,7 @@ class _Clip:
 def _fixed(
     match: Match, samples: list[Picture], example: Picture, place: torch.device
 ) -> Callable[[Picture], ColorMap]:
-    (prepared,) = core.prepare(match, [example], place)
+    (prepared,) = preparing.prepare(match, [example], place)
     selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
     chosen = [selected[index] for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
     color_map = core.fit(match, chosen, prepared, 1.0).by_color_alone()  # The strength changes in a fade.
@@ -243,7 +244,7 @@ def _following(
     from .method.clips.following import start_following
 
     assert isinstance(match, Grade)
-    (prepared,) = core.prepare(match, [example], place)
+    (prepared,) = preparing.prepare(match, [example], place)
     return start_following(match, samples, example, prepared).map_for
 
 
@@ -289,7 +290,7 @@ def _check_mode(config: Config, follow: bool, paired: bool) -> None:
     if config.semantic and paired:
         raise ValueError("paired=True matches each frame point by point, and has no use for semantic=True")
     if not paired:
-        core.check_is_one_lut(dataclasses.replace(config, local=False), has_labels=False)
+        checks.check_is_one_lut(dataclasses.replace(config, local=False), has_labels=False)
     if config.local and not paired:
         raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
 

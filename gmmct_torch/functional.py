@@ -26,6 +26,7 @@ from .method.draw import Draw, checked_strength
 from .method.em import most_samples
 from .method.examples import Examples
 from .method.nearest import rare_colors
+from .method.plan import Request
 from .ops import color, luts
 from .ops.bounds import clamp
 from .ops.sampling import sample_colors
@@ -184,7 +185,7 @@ def _transfer(
             lab = operators.rows_to_lab(in_range(palettes.to(color.precise_dtype(sources.device)), "palettes"))
         source = as_picture(sources, "sources", mask, "mask")
         draw = Draw(checked_strength(strength if strengths is None else strengths, len(sources)))
-        return next(core.recolor([source], [Examples(lab)], draw, config, sources.device)).pixels[0]
+        return core.recolor(Request([source], [Examples(lab)], draw, config, sources.device))[0]
 
 
 _palette_operator = register(_palette, _palette_result, is_whole_call=True)

@@ -14,6 +14,7 @@ from .config import Config
 from .method import core
 from .method.draw import Draw, checked_strength
 from .method.examples import Examples, from_buffers
+from .method.plan import Request
 from .pictures.images import as_picture
 from .pictures.picture import Picture
 from .runtime import chunks, context, tracing
@@ -60,7 +61,9 @@ def call_recolor(
     strengths = (1.0, draw.strength) if isinstance(draw.strength, Tensor) else (draw.strength, None)
     em = config.iterations, config.alpha, config.mu, config.initial_variance, config.kernel_size, config.neighbors
     options = *em, config.palette_size, config.match, config.scene, config.exact
-    return _recolor_operator(*inputs, draw.picks, *strengths, draw.is_kept, draw.clips, search, *options, backend)
+    return _recolor_operator(
+        *inputs, draw.picks, *strengths, draw.is_recolored, draw.clip_numbers, search, *options, backend
+    )
 
 
 def recolor(
@@ -97,13 +100,13 @@ def recolor(
     with context.using(checks_values=False, may_wait=False, search=search):
         buffers = dict(zip(names.split(), stacks, strict=True))
         jitters = buffers.pop("jitters", None)
-        examples: Sequence[Examples | Picture] = from_buffers(buffers)
+        examples: Sequence[Examples] | Sequence[Picture] = from_buffers(buffers)
         if example is not None:
             examples = [as_picture(example, "example", example_mask)]
         shares = checked_strength(strength if strengths is None else strengths, len(source))
         draw = Draw(shares, picks, is_kept, clips, jitters)
         picture = as_picture(source, "source", source_mask)
-        (pixels,) = next(core.recolor([picture], examples, draw, config, source.device)).pixels
+        (pixels,) = core.recolor(Request([picture], examples, draw, config, source.device))
         return picture.as_given(pixels)  # type: ignore[no-any-return]
 
 

@@ -17,8 +17,9 @@ from .backends.registry import register
 from .config import Backend, Config, Options, Search, resolve, with_strength
 from .files import cube
 from .files import looks as look_files
-from .method import core
+from .method import checks, core, preparing
 from .method.color_map import ColorMap, Guided
+from .method.plan import choose_match
 from .ops import color, luts
 from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures
 from .pictures.labels import as_labels
@@ -311,11 +312,11 @@ def fit_look(
         torch.Size([4, 3, 24, 32])
     """
     config = resolve(config, with_strength(options, strength))
-    core.check_is_one_lut(config, source_labels is not None or example_labels is not None)
+    checks.check_is_one_lut(config, source_labels is not None or example_labels is not None)
     pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
     if len(colors) != 1:
         raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
-    core.check_labels_are_paired(source_labels is not None, example_labels is not None)
+    checks.check_labels_are_paired(source_labels is not None, example_labels is not None)
     ours, theirs = (
         as_labels(source_labels, "source_labels", pictures),
         as_labels(example_labels, "example_labels", [colors]),
@@ -327,8 +328,8 @@ def fit_look(
     needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
     needed = limits.LOOK_BYTES_PER_PIXEL * sum(picture.pixels[:, 0].numel() for picture in pictures)
     with context.using(backend=backend, search=search, progress=progress), devices.guarded(place, needs_grad, needed):
-        match = core.match_for(config, place)
-        (prepared,) = core.prepare(match, [colors], place, theirs)
+        match = choose_match(config, place)
+        (prepared,) = preparing.prepare(match, [colors], place, theirs)
         is_double = pictures[0].pixels.dtype == torch.float64
         dtype = color.precise_dtype(place) if is_double else torch.float32
         parts = _parts_of(core.fit(match, pictures, prepared, config.strength, ours), dtype)

@@ -27,6 +27,7 @@ from .config import (
 from .method import core
 from .method.draw import Draw, checked_strength, strength_range
 from .method.examples import Examples
+from .method.plan import Request
 from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures, is_list
 from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
@@ -184,11 +185,11 @@ class ColorTransfer(BankLayer):
             draw = self._draw(count, strength, not given)
             draw = draw._replace(strength=checked_strength(draw.strength, count))
 
-            examples: Sequence[Picture | Examples] = given or self.examples_on(device)
+            examples: Sequence[Picture] | Sequence[Examples] = given or self.examples_on(device)
             if self.example is not None and not given:
                 examples, theirs = [as_picture(self.example, "example", self.example_mask)], self._learned_labels
-            result = next(core.recolor(sources, examples, draw, self.config, device, (ours, theirs)))
-        return as_given(source, sources, result.pixels)
+            pixels = core.recolor(Request(sources, examples, draw, self.config, device, ours, theirs))
+        return as_given(source, sources, pixels)
 
     def _what_needs_the_host(
         self, source: Any, example: Any, masks: Sequence[Any], labels: Sequence[Any]

@@ -56,10 +56,10 @@ def host_bytes_per_pixel(config: Config | None, device: Any, backend: str) -> in
     """What a transfer with ``config``, or else a look, needs of the host's memory."""
     if config is None or device.type != "cpu":
         return limits.LOOK_BYTES_PER_PIXEL
-    from ..method import core
+    from ..method import plan
 
     with context.using(backend=backend):
-        return core.bytes_needed(core.match_for(config, device), device, 1)
+        return plan.bytes_needed(plan.choose_match(config, device), device, 1)
 
 
 def identity(path: Path) -> object:

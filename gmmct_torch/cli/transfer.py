@@ -95,7 +95,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
 def _steps(config: Config) -> int:
     from ..method.match import match_named
 
-    return match_named(config.match)(config).steps
+    return match_named(config.match, config.exact)(config).iterations
 
 
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:

@@ -1,15 +1,12 @@
-"""Cut a call's images into batches for a match, and put the results together again.
+"""Cut a source into batches for a match, and put their results together again.
 
-A batch is small enough for memory, and its examples have one form. An image that is not to be recolored is left out
-where the host can tell that without waiting. Elsewhere it is recolored like the others, and put back at the end.
-Here a still image is a clip of one frame.
+A batch is small enough for memory, and its examples come from one stack. An image that is not to be recolored is left
+out if the host can tell that without waiting for a GPU. Otherwise it is recolored like the others, and its own pixels
+are put back at the end. A still image counts as a clip of one frame.
 """
 
-import bisect
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -17,146 +14,165 @@ from torch import Tensor
 from ..ops import color
 from ..pictures.picture import Picture
 from ..runtime import chunks, devices
-from .draw import Draw
+from . import regions
+from .blank import warn_if_blank, warn_if_nearly_black
+from .correspondence import Correspondence, FindRegions
+from .draw import as_strengths
 from .examples import Examples
-from .match import Step
+from .plan import Plan
+
+Index: TypeAlias = slice | Tensor
+"""Some rows of a tensor. It is a slice if they lie in a row, since that copies nothing."""
 
 
 class Batch(NamedTuple):
+    """Some clips of a source, ready for a match."""
+
     source: Picture
     examples: Examples
+    """One example for each clip, with its jitter applied."""
     strengths: Tensor | None
-    jitters: Tensor | None
-    places: list[int]
-    """Of its clips, among those of all sources."""
-    images: slice | Tensor
-    """Where they lie in their source."""
+    """``(clips,)``, or ``None`` if all are 1."""
+    find_regions: FindRegions | None
+    """What finds an image's regions, or ``None`` if the images are recolored whole."""
+    image_index: Index
+    """Where the images lie in their source."""
 
 
-class Result(NamedTuple):
-    iteration: int
-    pixels: list[Tensor]
-    """For each source, on the device that computed them."""
-    nll: Tensor | None
-    """For each image, if steps were asked for. It is zero for one that is left as it is."""
+class Batches:
+    """The batches of the source with this ``number`` in ``plan``. Its own clips are counted from 0 here."""
 
+    def __init__(self, plan: Plan, number: int) -> None:
+        self.source = plan.sources[number].to(plan.device)
+        self._plan = plan
+        self._first_clip = plan.first_clips[number]
+        self._draw = plan.draw
+        end = plan.first_clips[number + 1]
+        if len(plan.sources) > 1:
+            self._draw = plan.draw.select(slice(self._first_clip, end))
 
-Run = Callable[[Batch], Iterator[Step]]
+        self._clips, self._is_recolored = self._draw.recolored_clips(end - self._first_clip)
+        has_hidden_pixels = self.source.mask is not None or self.source.alpha is not None
+        if plan.match.iterations == 0:
+            self._clips = []
+        elif has_hidden_pixels and devices.may_wait_for(self.source.pixels):
+            visible_clips = {image // plan.clip_length for image in self.source.selected()}
+            self._clips = [clip for clip in self._clips if clip in visible_clips]
 
-
-@dataclass(frozen=True)
-class Job:
-    bank: list[Examples]
-    draw: Draw
-    """With one entry for each clip."""
-    frames: int
-    device: torch.device
-
-    def check_count(self, images: int) -> None:
-        if self.draw.picks is None and (examples := sum(map(len, self.bank))) not in (1, images):
-            raise ValueError(f"example is a batch of {examples} but source of {images}; give one example, or one each")
-
-    def rows_of(self, clips: Sequence[int]) -> list[tuple[int, int]]:
-        """Where in the bank the examples of these clips lie: their stack, and their row."""
-        ends, picks = list(itertools.accumulate(map(len, self.bank))), clips
-        if self.draw.picks is not None:
-            picks = list(map(self.draw.picks.tolist().__getitem__, clips))
-        elif ends[-1] == 1:
-            picks = [0] * len(clips)
-        if picks and not 0 <= min(picks) <= max(picks) < ends[-1]:
-            raise ValueError(f"params picks examples from {min(picks)} to {max(picks)}, but there are {ends[-1]}")
-        stacks = [bisect.bisect_right(ends, pick) for pick in picks]
-        return [(stack, pick - ends[stack] + len(self.bank[stack])) for stack, pick in zip(stacks, picks, strict=True)]
-
-    def results(self, sources: Sequence[Picture], run: Run, stops: list[int], in_step: bool) -> Iterator[Result]:
-        """Unless they run ``in_step``, there is one stop, and each batch ends before the next takes memory."""
-        firsts = itertools.accumulate((len(source) // self.frames for source in sources), initial=0)
-        of_sources: Iterable[Iterator[Step]] = (
-            self._steps(source.to(self.device), first, run, in_step)
-            for source, first in zip(sources, firsts, strict=False)
-        )
-        of_sources = list(of_sources) if in_step else of_sources
-        for iteration in stops:
-            pixels, nlls = zip(*map(next, of_sources), strict=True)
-            yield Result(iteration, list(pixels), torch.cat(nlls) if in_step else None)
-
-    def _steps(self, source: Picture, first: int, run: Run, in_step: bool) -> Iterator[Step]:
-        """Of one source, whose clips are counted from ``first``."""
-        count = len(source) // self.frames
-        draw = self.draw if self.draw.length() in (None, count) else self.draw.select(slice(first, first + count))
-        clips, is_active = draw.active(count)
-        if (source.mask is not None or source.alpha is not None) and devices.may_wait_for(source.pixels):
-            clips = sorted({image // self.frames for image in source.selected()}.intersection(clips))
-
-        runs: Iterable[tuple[slice | Tensor, Iterator[Step]]] = (
-            (batch.images, run(batch)) for batch in self._batches(source, draw, clips, first)
-        )
-        runs = list(runs) if in_step else runs
-        while True:
-            done = [(index, next(steps)) for index, steps in runs]
-            pixels, nll = _put_back(source.untouched, [(index, step.pixels) for index, step in done]), None
-            if is_active is not None:
-                by_frame = is_active.view(-1, 1, 1, 1, 1).expand(-1, self.frames, -1, -1, -1).flatten(0, 1)
-                pixels = color.where(by_frame.to(self.device), pixels, source.untouched)
-            if in_step:
-                nll = pixels.new_zeros(len(source), dtype=color.working_dtype(pixels))
-                nll = _put_back(nll, [(index, step.nll.to(nll.dtype)) for index, step in done if step.nll is not None])
-            if torch.is_grad_enabled():
-                pixels = _depending_on(pixels, [source.mask, draw.strength, *(stack.palettes for stack in self.bank)])
-            yield Step(pixels, nll)
-
-    def _batches(self, source: Picture, draw: Draw, clips: list[int], first: int) -> Iterator[Batch]:
-        """What the host has drawn for a batch goes to the device in one upload."""
-        for stack, own, rows in self._runs(clips, first):
-            images = [clip * self.frames + frame for clip in own for frame in range(self.frames)]
-            drawn = [devices.as_index(images), devices.as_index(own), None if rows is None else devices.as_index(rows)]
-            index, of_clips, picks, strengths, jitters = devices.upload(
-                [*drawn, draw.strength, draw.jitters], self.device
-            )
-            if len(stack) == 1:
-                examples = stack.repeated(len(own))
-            elif picks is not None:
-                examples = stack.select(picks)
-            else:
-                assert draw.picks is not None
-                examples = stack.select(draw.picks[of_clips].clamp(0, len(stack) - 1))
-            if isinstance(strengths, Tensor) and len(strengths) > len(own):
-                strengths = strengths[of_clips]
-            if jitters is not None and len(jitters) > len(own):
-                jitters = jitters[of_clips]
-            places, strengths = [first + clip for clip in own], Draw(strengths).strengths(len(own), self.device)
-            yield Batch(source.select(images, index), examples, strengths, jitters, places, index)
-
-    def _runs(self, clips: list[int], first: int) -> Iterator[tuple[Examples, list[int], list[int] | None]]:
-        """For each batch: a stack, its clips, and their rows in the stack unless the picks lie on the device."""
-        longest = max(1, chunks.maps_at_once(self.device) // self.frames)
-        if self.draw.picks is not None and not self.draw.picks.is_cpu and len(self.bank) == 1:
-            yield from ((self.bank[0], clips[run], None) for run in chunks.slices(len(clips), longest))
+    def __iter__(self) -> Iterator[Batch]:
+        """Make each batch only when it is asked for, so that the one before has given its memory back."""
+        plan = self._plan
+        most_clips = max(1, chunks.maps_at_once(plan.device) // plan.clip_length)
+        picks = self._draw.picks
+        if picks is not None and not picks.is_cpu and len(plan.bank) == 1:
+            # With one stack there is nothing to sort, so the host need not wait to read the picks.
+            for start in range(0, len(self._clips), most_clips):
+                yield self._batch(self._clips[start : start + most_clips], plan.bank[0], None)
             return
-        by_stack: dict[int, list[tuple[int, int]]] = {}
-        for clip, (stack, row) in zip(clips, self.rows_of([first + clip for clip in clips]), strict=True):
-            by_stack.setdefault(stack, []).append((clip, row))
-        for stack, members in by_stack.items():
-            for run in chunks.slices(len(members), longest):
-                own, rows = map(list, zip(*members[run], strict=True))
-                yield self.bank[stack], own, None if len(self.bank[stack]) == 1 else rows
+
+        clips_by_stack: dict[int, list[int]] = {}
+        rows_by_stack: dict[int, list[int]] = {}
+        locations = plan.locate_examples([self._first_clip + clip for clip in self._clips])
+        for clip, (stack, row) in zip(self._clips, locations, strict=True):
+            clips_by_stack.setdefault(stack, []).append(clip)
+            rows_by_stack.setdefault(stack, []).append(row)
+        for stack, clips in clips_by_stack.items():
+            for start in range(0, len(clips), most_clips):
+                run = slice(start, start + most_clips)
+                yield self._batch(clips[run], plan.bank[stack], rows_by_stack[stack][run])
+
+    def assemble(self, parts: Sequence[tuple[Index, Tensor]]) -> Tensor:
+        """Return the whole source's pixels ``(B, 3, H, W)``, given each batch's ``image_index`` and new pixels."""
+        untouched = self.source.untouched
+        pixels = put_back(untouched, parts)
+        if self._is_recolored is not None:
+            by_clip = self._is_recolored.view(-1, 1, 1, 1, 1)
+            by_frame = by_clip.expand(-1, self._plan.clip_length, -1, -1, -1).flatten(0, 1)
+            pixels = color.where(by_frame.to(self._plan.device), pixels, untouched)
+        if torch.is_grad_enabled():
+            palettes = [stack.palettes for stack in self._plan.bank]
+            pixels = _with_zero_gradients(pixels, [self.source.mask, self._draw.strength, *palettes])
+        return pixels
+
+    def _batch(self, clips: list[int], stack: Examples, rows: list[int] | None) -> Batch:
+        """Gather ``clips`` and their draws. The examples are these ``rows`` of ``stack``, or the draw's picks."""
+        plan = self._plan
+        images: list[int] = []
+        for clip in clips:
+            images += range(clip * plan.clip_length, (clip + 1) * plan.clip_length)
+
+        # Everything that the host knows about the batch goes to the device in one upload.
+        has_one_example = len(stack) == 1
+        row_index = None if rows is None or has_one_example else devices.as_index(rows)
+        on_host = devices.as_index(images), devices.as_index(clips), row_index, self._draw.strength, self._draw.jitters
+        image_index, clip_index, row_index, strength, jitters = devices.upload(on_host, plan.device)
+
+        if has_one_example:
+            examples = stack.repeated(len(clips))
+        elif row_index is not None:
+            examples = stack.select(row_index)
+        else:
+            assert self._draw.picks is not None
+            examples = stack.select(self._draw.picks[clip_index].clamp(0, len(stack) - 1))
+        if jitters is not None:
+            examples = plan.match.jittered(examples, _of_batch(jitters, clip_index, len(clips)))
+        if isinstance(strength, Tensor):
+            strength = _of_batch(strength, clip_index, len(clips))
+        strengths = as_strengths(strength, len(clips), plan.device)
+
+        source = self.source.select(images, image_index)
+        source = plan.match.for_gradients(source, strengths, plan.clip_length)
+        if plan.clip_length > 1:
+            return Batch(source, examples, strengths, None, image_index)
+        if not warn_if_nearly_black(source, "source"):
+            warn_if_blank(source, examples)
+        return Batch(source, examples, strengths, self._region_finder(source, examples, clips), image_index)
+
+    def _region_finder(self, source: Picture, examples: Examples, clips: list[int]) -> FindRegions | None:
+        """Return what finds the regions of a batch's images, or ``None`` if none of them can have any."""
+        match = self._plan.match
+        label_plans = None
+        if self._plan.label_plans is not None:
+            label_plans = [self._plan.label_plans[self._first_clip + clip] for clip in clips]
+        has_labeled_regions = label_plans is not None and not all(each.is_whole for each in label_plans)
+        if not (has_labeled_regions or match.config.semantic):
+            return None
+
+        def find_regions(image: int) -> Correspondence:
+            label_plan = None if label_plans is None else label_plans[image]
+            return regions.find(match, source.select([image]), examples.one(image), label_plan)
+
+        return find_regions
 
 
-def _put_back(untouched: Tensor, parts: Sequence[tuple[slice | Tensor, Tensor]]) -> Tensor:
-    """``untouched``, with each of the ``parts`` at its index."""
-    if len(parts) == 1 and len(parts[0][1]) == len(untouched):
-        return parts[0][1]
+def put_back(whole: Tensor, parts: Sequence[tuple[Index, Tensor]]) -> Tensor:
+    """Return a copy of ``whole`` ``(B, ...)`` in which the rows at each index of ``parts`` have its values."""
+    if len(parts) == 1:
+        ((_, values),) = parts
+        if values.shape[0] == whole.shape[0]:
+            return values
 
-    def filled(old: Tensor, *new: Tensor) -> Tensor:
+    def fill(old: Tensor, *new: Tensor) -> Tensor:
         result = old.clone()
         for (index, _), values in zip(parts, new, strict=True):
             result[index] = values
         return result
 
-    return color.rearrange(filled, untouched, *(values for _, values in parts))
+    return color.rearrange(fill, whole, *(values for _, values in parts))
 
 
-def _depending_on(pixels: Tensor, inputs: Sequence[object]) -> Tensor:
-    """``pixels``, with a gradient of zero for the ``inputs`` that took no part. Distributed training waits for one."""
-    learned = [each.flatten()[:0].sum() for each in inputs if isinstance(each, Tensor) and each.requires_grad]
-    return pixels - sum(nothing.to(pixels) for nothing in learned) if learned else pixels
+def _of_batch(of_source: Tensor, index: Index, count: int) -> Tensor:
+    """Take the ``count`` rows at ``index``. If those are all rows, this spares a GPU a launch."""
+    return of_source if of_source.shape[0] == count else of_source[index]
+
+
+def _with_zero_gradients(pixels: Tensor, inputs: Sequence[object]) -> Tensor:
+    """Tie ``pixels`` to those ``inputs`` that are learned, without changing a value.
+
+    An input that took no part then gets a gradient of zero instead of none, for which distributed training would wait.
+    """
+    learned = [each for each in inputs if isinstance(each, Tensor) and each.requires_grad]
+    if not learned:
+        return pixels
+    zeros = [tensor.flatten()[:0].sum().to(pixels) for tensor in learned]  # The sum of no elements is zero.
+    return pixels - sum(zeros)

@@ -4,7 +4,7 @@ Label maps and a model's features tell it area by area, and the alignment of a s
 gives a ``Correspondence``, or adds to one, and a match needs to know nothing of where it came from.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -65,3 +65,7 @@ class Correspondence:
     @classmethod
     def of_wholes(cls, example: Examples) -> "Correspondence":
         return cls([Counterpart(example, is_whole=True)])
+
+
+FindRegions = Callable[[int], Correspondence]
+"""Finds the regions of the image with this index in a batch. It may run a model, so it is called only when needed."""

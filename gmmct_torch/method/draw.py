@@ -1,4 +1,4 @@
-"""What each image of a batch gets: which example, how far it goes, and whether it is recolored at all."""
+"""Say what each image of a batch gets: which example, how far it goes, and whether it is recolored at all."""
 
 from typing import Any, NamedTuple
 
@@ -19,69 +19,80 @@ other site does worse with less, and one that sees some does no better."""
 
 
 class Draw(NamedTuple):
-    """A layer draws it at random, on the host. For ``transfer`` it is only the strength."""
+    """The choices for a batch of ``B`` images. A layer draws them, and ``transfer`` sets only the strength."""
 
     strength: float | Tensor = 1.0
-    """For all images, or ``(B,)``."""
+    """One number for all images, or ``(B,)``."""
     picks: Tensor | None = None
-    """``(B,)``: each image's example. With ``None`` there is one for all, or one each."""
-    is_kept: Tensor | None = None
-    """``(B,)``: whether each image is recolored."""
-    clips: Tensor | None = None
-    """``(B,)``: images in a row that have one number are the frames of a clip. They share the first one's draw."""
+    """``(B,)``: the number of each image's example. With ``None`` there is one example for all, or one each."""
+    is_recolored: Tensor | None = None
+    """``(B,)``: whether each image is recolored. With ``None``, all are."""
+    clip_numbers: Tensor | None = None
+    """``(B,)``: images in a row that have one number are the frames of a clip. They share the first frame's draw."""
     jitters: Tensor | None = None
-    """``(B, 6)``: how each image's example is changed, as in ``operators.jitter_colors``."""
+    """``(B, 6)``: a shift for each Lab channel of the image's example, and then a factor for each."""
 
     @property
     def is_learned(self) -> bool:
+        """Tell whether the strength needs a gradient."""
         return isinstance(self.strength, Tensor) and self.strength.requires_grad and torch.is_grad_enabled()
 
-    def length(self) -> int | None:
-        """How many images it was drawn for, unless it is the same for all."""
-        return next((len(each) for each in self if isinstance(each, Tensor)), None)
-
-    def frames(self) -> int:
-        """In each clip."""
-        if self.clips is None:
+    def clip_length(self) -> int:
+        """Count the frames of a clip, and refuse clips of several lengths."""
+        if self.clip_numbers is None or self.clip_numbers.shape[0] == 1:
             return 1
-        lengths = {run.stop - run.start for run in chunks.runs(self.clips.tolist())}
+        lengths = {run.stop - run.start for run in chunks.runs(self.clip_numbers.tolist())}
         if len(lengths) > 1:
             raise ValueError(f"the clips of a batch must have one length, but params gives them {sorted(lengths)}")
         return lengths.pop()
 
-    def select(self, images: slice | Tensor) -> "Draw":
-        return Draw(*(each[images] if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
+    def select(self, images: slice) -> "Draw":
+        """Return the draw of some of the images."""
+        return Draw._make(field[images] if isinstance(field, Tensor) else field for field in self)
 
     def narrowed(self, device: torch.device) -> "Draw":
-        """In dtypes that ``device`` has."""
-        return Draw(*(color.narrowed(each, device) if isinstance(each, Tensor) else each for each in self))  # type: ignore[arg-type]
+        """Return the draw without float64 if ``device`` has none. The tensors stay where they are."""
+        if color.precise_dtype(device) == torch.float64:
+            return self
+        return Draw._make(color.narrowed(field, device) if isinstance(field, Tensor) else field for field in self)
 
     def to(self, device: torch.device) -> "Draw":
-        return Draw(*devices.upload(self._replace(clips=None), device))
+        """Move the draw to ``device`` in one upload. The clip numbers are dropped, since only the host reads them."""
+        return Draw._make(devices.upload(self._replace(clip_numbers=None), device))
 
-    def active(self, count: int) -> tuple[list[int], Tensor | None]:
-        """The images that move, as far as the host knows without waiting; and for each, what only a device knows.
+    def recolored_clips(self, count: int) -> tuple[list[int], Tensor | None]:
+        """Find out which of ``count`` clips are recolored, without waiting for a GPU.
 
-        A strength that is learned must be able to leave zero.
+        Return the clips that the host cannot rule out. If a part of the draw lies on a GPU, also return a tensor
+        ``(count,)`` there that is false for the clips which that part rules out.
         """
         if not isinstance(self.strength, Tensor) and self.strength == 0:
             return [], None
-        images, on_device = list(range(count)), None
-        for values in (self.is_kept, None if self.is_learned else self.strength):
-            if isinstance(values, Tensor) and values.is_cpu:
-                known = values.tolist()
-                images = [image for image in images if known[image] > 0]
-            elif isinstance(values, Tensor):
-                on_device = values.bool() if on_device is None else on_device & values.bool()
-        return images, on_device
+        conditions = [] if self.is_recolored is None else [self.is_recolored]
+        # A strength of zero rules a clip out, unless it is learned and so must be able to leave zero.
+        if isinstance(self.strength, Tensor) and not self.is_learned:
+            conditions.append(self.strength)
 
-    def strengths(self, count: int, device: torch.device) -> Tensor | None:
-        """``(count,)``, or ``None`` if all are 1."""
-        if isinstance(self.strength, Tensor):
-            return self.strength
-        if self.strength == 1:
-            return None
-        return torch.full((count,), self.strength, dtype=color.precise_dtype(device), device=device)
+        clips = list(range(count))
+        on_device = None
+        for condition in conditions:
+            if condition.is_cpu:
+                values = condition.tolist()
+                clips = [clip for clip in clips if values[clip] > 0]
+            elif on_device is None:
+                on_device = condition.bool()
+            else:
+                on_device = on_device & condition.bool()
+        return clips, on_device
+
+
+def as_strengths(strength: float | Tensor, count: int, device: torch.device) -> Tensor | None:
+    """Return ``strength`` as a match takes it: a tensor ``(count,)``, or ``None`` for the number 1."""
+    if isinstance(strength, Tensor):
+        return strength
+    if strength == 1:
+        return None
+    return torch.full((count,), strength, dtype=color.precise_dtype(device), device=device)
 
 
 def draw_jitters(count: int, amount: float) -> Tensor:
@@ -91,25 +102,33 @@ def draw_jitters(count: int, amount: float) -> Tensor:
     return torch.cat([LIGHTNESS_SCALE * lightness, chroma, (_JITTER_LOG_FACTOR * log_factors).exp()], 1)
 
 
-def checked_strength(strength: Any, images: int) -> float | Tensor:
-    """From a number, or from a tensor or an array with one value for all ``images`` or one each."""
+def checked_strength(strength: Any, image_count: int) -> float | Tensor:
+    """Check a user's ``strength``, and return it as a number or as a tensor ``(image_count,)``.
+
+    It may be a number, or a tensor or an array with one value for all images or one each.
+    """
     if isinstance(strength, np.ndarray):
         strength = torch.tensor(strength.tolist(), dtype=torch.float64, device="cpu")
     if not isinstance(strength, Tensor):
         return check_number("strength", strength, 0, 1)
-    shape, flat = tuple(strength.shape), strength.reshape(-1)
-    if len(flat) not in (1, images) or (shape and shape[0] != len(flat)):
-        raise ValueError(f"strength has shape {shape}, but there are {images} images; give one value each")
-    for value in flat.tolist() if devices.may_check(flat) else ():
-        check_number("strength", value, 0, 1)
-    if flat.dtype != color.precise_dtype(flat.device):
-        flat = flat.float()
-    return clamp(flat.nan_to_num()).expand(images)
+
+    shape = tuple(strength.shape)
+    values = strength.reshape(-1)
+    is_one_column = not shape or shape[0] == len(values)
+    if len(values) not in (1, image_count) or not is_one_column:
+        raise ValueError(f"strength has shape {shape}, but there are {image_count} images; give one value each")
+    if devices.may_check(values):
+        for value in values.tolist():
+            check_number("strength", value, 0, 1)
+    if values.dtype != color.precise_dtype(values.device):
+        values = values.float()
+    return clamp(values.nan_to_num()).expand(image_count)
 
 
 def strength_range(strength: Any) -> tuple[float, float]:
-    ends = strength if is_list(strength) else (strength, strength)
-    values = [check_number("strength", end, 0, 1) for end in ends]
-    if len(values) != 2 or values[0] > values[1]:
+    """Check a number or a range ``(low, high)``, and return it as a range."""
+    given = strength if is_list(strength) else (strength, strength)
+    ends = [check_number("strength", end, 0, 1) for end in given]
+    if len(ends) != 2 or ends[0] > ends[1]:
         raise ValueError(f"strength must be a number or a range (low, high) with low <= high, got {strength!r}")
-    return values[0], values[1]
+    return ends[0], ends[1]

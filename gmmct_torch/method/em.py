@@ -21,10 +21,11 @@ from ..ops.sampling import sample_colors
 from ..paper import Problem
 from ..pictures.picture import Picture
 from ..runtime import chunks, devices, limits
-from ..runtime.notes import counted
+from ..runtime.notes import with_progress
 from .color_map import ColorMap
 from .examples import Examples
-from .match import Match, Step, stepping, stops
+from .match import Match
+from .snapshots import Snapshot, step_to_stops, stops
 
 _LEAST_STEPS, _LONGEST_STEP = 12, 0.36
 """With ``exact=False``, fewer and longer steps cover the same way. Longer ones than this end at other colors."""
@@ -38,31 +39,34 @@ class EMMatch(Match):
     runs_em = True
 
     @property
-    def steps(self) -> int:
+    def iterations(self) -> int:
         return self.config.iterations
 
     def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
         if not self.config.exact:
             return super().bytes_needed(pixels, backend)
-        recorded = self.steps if with_gradients else 0
+        recorded = self.iterations if with_gradients else 0
         return limits.transfer_bytes(pixels, "torch" if with_gradients else backend, self.config.neighbors, recorded)
 
-    def recolor(
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        return next(self.recolor_steps(source, examples, strengths, None)).pixels
+
+    def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
-    ) -> Iterator[Step]:
+    ) -> Iterator[Snapshot]:
         if self.config.exact:
             for moves, nll in self.move_pixels(source, examples, every):
-                yield Step(ColorMap(moves=moves).apply(source, strengths), nll)
+                yield Snapshot(ColorMap(moves=moves).apply(source, strengths), nll)
             return
         # A fit on colors takes so little that each picture is fitted from the start.
-        for iteration in counted(stops(self.steps, every)):
-            match = self if iteration == self.steps else self._with(iterations=iteration)
+        for iteration in with_progress(stops(self.iterations, every)):
+            match = self if iteration == self.iterations else self._with(iterations=iteration)
             nll = (
                 None
                 if every is None
                 else nll_of_colors(*match.colors_of(source, examples), examples.palettes, match.config)
             )
-            yield Step(match.fit_each(source, examples, strengths).apply(source), nll)
+            yield Snapshot(match.fit_each(source, examples, strengths).apply(source), nll)
 
     @abstractmethod
     def move_pixels(
@@ -103,7 +107,7 @@ def iterate(
     )
     state = mixture.start(problem)
     del colors, problem  # The fused loops keep their own copy.
-    for iteration in stepping(state.step, config.iterations, every):
+    for iteration in step_to_stops(state.step, config.iterations, every):
         if iteration < config.iterations:
             yield state.displacement(), _nll(state.log_density(), mass, pixels)
     last = state.displacement(), None if every is None else _nll(state.log_density(), mass, pixels)

@@ -1,15 +1,16 @@
-"""What a match must provide: one way to pair the source's colors with the example's.
+"""Define what a match must provide. A match is one way to pair the source's colors with the example's.
 
-It needs ``prepare`` and ``fit``. Batches, masks, clips, regions, layers and looks then come from outside. A match
-whose pictures on the way are worth showing also has a ``recolor`` of its own.
+A new match needs ``prepare`` and ``fit``. Batches, masks, clips, regions, layers and looks then come from outside.
+
+Shapes name ``B`` images of ``H`` by ``W`` pixels. In all methods, ``strengths`` is ``(B,)``, or ``None`` if all are 1.
 """
 
 import functools
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -18,44 +19,38 @@ from ..config import MATCHES, Config, MatchName
 from ..pictures.labels import Labels
 from ..pictures.picture import Picture
 from ..runtime import limits
-from ..runtime.notes import counted
 from .color_map import ColorMap
-from .correspondence import Correspondence
+from .correspondence import FindRegions
 from .examples import Examples
-
-
-class Step(NamedTuple):
-    pixels: Tensor
-    """As the source's pixels are."""
-    nll: Tensor | None
-    """The negative log-likelihood of each image, if steps were asked for."""
+from .snapshots import Snapshot
 
 
 @dataclass(frozen=True)
 class Match(ABC):
-    """In its methods, ``strengths`` is ``(B,)``, or ``None`` if all are 1. ``every`` is as in ``stops``."""
+    """One algorithm, with its options."""
 
     config: Config
 
     keeps: ClassVar[tuple[str, ...]] = ()
-    """The names that it may use in ``Examples.kept``."""
+    """The names under which ``prepare`` may store tensors in ``Examples.kept``."""
     keeps_lab: ClassVar[tuple[str, ...]] = ()
-    """Those of them that are Lab colors ``(E, N, 3)``, and so move with the palette."""
+    """Those of the names that hold Lab colors ``(E, N, 3)``. A jitter moves them along with the palette."""
     runs_em: ClassVar[bool] = False
-    """Whether it finds neighbors, and moves colors toward them."""
+    """Whether the match runs the paper's EM, and so needs a search for neighbors."""
 
     @property
-    def steps(self) -> int:
+    def iterations(self) -> int:
+        """Count the pictures that ``recolor_steps`` can show. With none, the source stays as it is."""
         return 1
 
     @property
     def needs_the_host(self) -> bool:
-        """Whether it may read values back from a GPU in any case, so that one more wait costs little."""
+        """Tell whether the match reads values back from a GPU anyway, so that one more wait costs little."""
         return False
 
     @abstractmethod
     def prepare(self, pictures: Picture) -> Iterable[Examples]:
-        """All images in their order, in as many stacks as their shapes need."""
+        """Summarize the example ``pictures`` in their order, in as many stacks as their shapes need."""
 
     @abstractmethod
     def fit(
@@ -65,71 +60,77 @@ class Match(ABC):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
-        """A map with a LUT for each of ``examples``.
+        """Fit a map with one LUT for each of ``examples``.
 
-        ``frames`` is one picture with as many images in a row for each example, or for a single example any number of
-        pictures. Only a grade gets ``labels``, one for each image.
+        ``frames`` has one of two forms. It is a single picture that holds a clip for each example, all of one length.
+        Or, for a single example, it is any number of pictures of one image each. Only a grade is given ``labels``,
+        with one label map for each image.
         """
 
-    def recolor(
-        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
-    ) -> Iterator[Step]:
-        """The pictures at the ``stops``, with one example for each image."""
-        pixels = self.fit([source], examples, strengths).apply(source)
-        yield Step(pixels, None if every is None else examples.palettes.new_zeros(len(source)))
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        """Recolor each image of ``source`` by its row of ``examples``, and return the pixels ``(B, 3, H, W)``."""
+        color_map = self.fit([source], examples, strengths)
+        return color_map.apply(source)
+
+    def recolor_steps(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        """Yield the pictures on the way to ``recolor``: that of every ``every``-th iteration, and of the last."""
+        pixels = self.recolor(source, examples, strengths)
+        yield Snapshot(pixels, examples.palettes.new_zeros(len(source)))
 
     def recolor_regions(
-        self,
-        source: Picture,
-        examples: Examples,
-        find_regions: Callable[[int], Correspondence],
-        strengths: Tensor | None,
-        every: int | None,
-    ) -> Iterator[Step]:
-        """``recolor``, region to region. ``find_regions`` gives those of one image, which may take a while."""
-        from .regions.blending import recolor_each_region
+        self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None
+    ) -> Tensor:
+        """Recolor each region of ``source`` by its counterpart in the example, and blend them: ``(B, 3, H, W)``."""
+        from .regions import blending  # It imports this module.
 
-        return recolor_each_region(self, source, list(map(find_regions, range(len(source)))), strengths, every)
+        regions = [find_regions(image) for image in range(len(source))]
+        return blending.recolor_each_region(self, source, regions, strengths)
 
-    def for_gradients(self, source: Picture, strengths: Tensor | None, frames: int) -> Picture:
-        """The same pixels. A match whose fit gives the source no gradient may make up for that here."""
+    def recolor_regions_steps(
+        self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        """Yield the pictures on the way to ``recolor_regions``, at the same iterations as ``recolor_steps``."""
+        from .regions import blending
+
+        regions = [find_regions(image) for image in range(len(source))]
+        return blending.recolor_each_region_steps(self, source, regions, strengths, every)
+
+    def for_gradients(self, source: Picture, strengths: Tensor | None, clip_length: int) -> Picture:
+        """Return ``source`` with the same values. A match whose fit passes no gradient may add one of its own here."""
         return source
 
     def jittered(self, examples: Examples, jitters: Tensor) -> Examples:
-        """Other examples, with each one's colors shifted and scaled about their mean."""
+        """Shift and scale each example's colors about their mean, by its row of ``jitters`` ``(B, 6)``."""
         centers = examples.palettes.mean(1)
-        moved = {
-            name: operators.jitter_colors(part, centers, jitters) if name in self.keeps_lab and part.numel() else part
-            for name, part in examples.kept.items()
-        }
-        return Examples(operators.jitter_colors(examples.palettes, centers, jitters), moved)
+        kept = dict(examples.kept)
+        for name in self.keeps_lab:
+            if name in kept and kept[name].numel():
+                kept[name] = operators.jitter_colors(kept[name], centers, jitters)
+        return Examples(operators.jitter_colors(examples.palettes, centers, jitters), kept)
 
     def for_regions(self, stretch: Tensor | None = None) -> "Match":
-        """The match that prepares and recolors single regions. ``stretch`` is that of their whole pictures."""
+        """Return the match that prepares and recolors single regions.
+
+        ``stretch`` ``(B,)`` says how faint the whole pictures are that the regions come from: the factor that would
+        bring them to an ordinary contrast.
+        """
         return self
 
-    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
-        """About what ``recolor`` needs at its peak."""
-        return pixels * limits.LOOK_BYTES_PER_PIXEL
+    def bytes_needed(self, pixel_count: int, backend: str, with_gradients: bool = False) -> int:
+        """Estimate the memory that ``recolor`` needs at its peak."""
+        return pixel_count * limits.LOOK_BYTES_PER_PIXEL
 
 
-def match_named(name: MatchName) -> type[Match]:
-    return _imported(MATCHES[name].home)
+def match_named(name: MatchName, exact: bool = True) -> type[Match]:
+    """Return the class of the algorithm that the options ``match`` and ``exact`` choose."""
+    entry = MATCHES[name]
+    if exact or entry.quick_home is None:
+        return _import_class(entry.home)
+    return _import_class(entry.quick_home)
 
 
 @functools.cache
-def _imported(home: str) -> type[Match]:
+def _import_class(home: str) -> type[Match]:
     return pkgutil.resolve_name(home)  # type: ignore[no-any-return]
-
-
-def stops(steps: int, every: int | None) -> list[int]:
-    """The steps that are shown: every ``every``-th and the last, or with ``None`` only the last."""
-    return [*range(every, steps, every), steps] if every else [steps]
-
-
-def stepping(step: Callable[[], object], steps: int, every: int | None) -> Iterator[int]:
-    """Call ``step`` so many times, and pause at the ``stops``."""
-    for number in counted(range(1, steps + 1)):
-        step()
-        if number == steps or (every and number % every == 0):
-            yield number

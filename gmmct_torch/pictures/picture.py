@@ -37,7 +37,12 @@ class Picture:
     unclamped: Tensor | None = None  # the pixels as they were given, if some may lie outside [0, 1]
 
     def __len__(self) -> int:
-        return len(self.pixels)
+        return self.pixels.shape[0]
+
+    @property
+    def area(self) -> int:
+        """How many pixels each image has."""
+        return self.pixels.shape[2] * self.pixels.shape[3]
 
     @property
     def untouched(self) -> Tensor:
@@ -46,7 +51,8 @@ class Picture:
 
     @property
     def requires_grad(self) -> bool:
-        return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (self.pixels, self.mask))
+        mask_requires_grad = self.mask is not None and self.mask.requires_grad
+        return torch.is_grad_enabled() and (self.pixels.requires_grad or mask_requires_grad)
 
     def check_carries_gradients(self, name: str) -> None:
         if not self.carries_gradients:
@@ -92,6 +98,10 @@ class Picture:
         if "selections" in vars(self):  # This fills the cache, and spares a read of the device.
             vars(part)["selections"] = [self.selections[place] for place in places]
         return part
+
+    def singles(self) -> list["Picture"]:
+        """Each image as a picture of its own."""
+        return [self.select([index]) for index in range(len(self))]
 
     def samples(self, count: int, frames: int = 1) -> Tensor:
         """``(clips, count, 3)`` in the pixels' dtype: an even sample, by mass, of each clip of so many ``frames``."""

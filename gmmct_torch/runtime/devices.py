@@ -71,6 +71,8 @@ def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
     """
     moved = list(values)
     places = [place for place, each in enumerate(values) if isinstance(each, Tensor) and each.device != device]
+    if not places:
+        return moved
     packed = [place for place in places if values[place].is_cpu and not values[place].requires_grad]
     if packed and device.type == "cuda":
         if is_capturing(device):

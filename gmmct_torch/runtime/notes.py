@@ -39,13 +39,19 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {text if len(text) < 300 else '...' + text[-300:]}"
 
 
-def counted(steps: Sequence[int]) -> Iterator[int]:
-    """``steps``, with a progress bar if the context asks for one, and a chance to cancel before each."""
+def with_progress(iterations: Sequence[int]) -> Iterator[int]:
+    """Yield ``iterations``, with a progress bar if the context asks for one, and a chance to cancel before each."""
     if context.current().progress:
         from tqdm.auto import tqdm
 
-        steps = tqdm(steps, desc="EM", leave=False)
-    for number in steps:
-        if (call := context.current().on_step) is not None:
-            call()
-        yield number
+        iterations = tqdm(iterations, desc="EM", leave=False)
+    for iteration in iterations:
+        allow_cancelling()
+        yield iteration
+
+
+def allow_cancelling() -> None:
+    """Call the context's ``on_step``, which raises if the user has cancelled the work."""
+    on_step = context.current().on_step
+    if on_step is not None:
+        on_step()

@@ -19,7 +19,8 @@ from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
-from ..match import Match, stops
+from ..match import Match
+from ..snapshots import stops
 from ..thumbnails import Thumbnails
 from . import transport
 from .bumps import may_count_nodes
@@ -57,7 +58,7 @@ class Distribution(em.EMMatch):
     ) -> Iterator[tuple[Tensor, Tensor | None]]:
         transported, difference = self._transported(source, examples)
         shifts = em.iterate(transported, source.mass(), examples.palettes, self.config, every)
-        for iteration, (shift, nll) in zip(stops(self.steps, every), shifts, strict=False):
+        for iteration, (shift, nll) in zip(stops(self.iterations, every), shifts, strict=False):
             way = (transported - operators.to_lab(source.pixels)).mul_(em.share_covered(self.config, iteration))
             yield way.add_(transport.limit_shift(shift, difference)), nll
 

@@ -19,7 +19,7 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
-from ..match import stepping
+from ..snapshots import step_to_stops
 from ..thumbnails import grid_of
 from . import constants, quick
 from .pairs_fit import PairsFit
@@ -120,5 +120,5 @@ def _rounds(evidence: Sequence[Pairs | Statistics], every: int | None) -> Iterat
 
 
 def _stepped(fit: PairsFit | TransportFit, size: int, every: int | None) -> Iterator[Fitted]:
-    for _ in stepping(fit.step, constants.ROUNDS, every):
+    for _ in step_to_stops(fit.step, constants.ROUNDS, every):
         yield Fitted(fit.lut(size), None if every is None else fit.nll())

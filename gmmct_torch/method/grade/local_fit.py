@@ -19,7 +19,7 @@ from ...ops import fields, luts
 from ...ops.constants import LUT_SIZE
 from ...ops.guided_filter import affine_change
 from ..color_map import ColorMap
-from ..match import stepping
+from ..snapshots import step_to_stops
 from . import constants
 from .pairs_fit import PairsFit
 from .views import SharedScene, sample
@@ -52,7 +52,7 @@ _MISFIT = 0.04
 def fit_locally(scene: SharedScene, every: int | None) -> Iterator[tuple[ColorMap, Tensor | None]]:
     """At each stop, the map of one image and its nll."""
     fit = _LocalFit(scene)
-    for _ in stepping(fit.step, constants.ROUNDS, every):
+    for _ in step_to_stops(fit.step, constants.ROUNDS, every):
         yield fit.color_map(), None if every is None else fit.nll()
 
 

@@ -24,7 +24,8 @@ from ..clips import fades
 from ..color_map import ColorMap
 from ..correspondence import Correspondence, Pairs
 from ..examples import Examples
-from ..match import Match, Step, stops
+from ..match import Match
+from ..snapshots import Snapshot, stops
 from ..thumbnails import grid_of
 from . import constants, quick
 from .by_region import blend_luts
@@ -54,7 +55,7 @@ class Grade(Match):
     keeps = ("view",)
 
     @property
-    def steps(self) -> int:
+    def iterations(self) -> int:
         return constants.ROUNDS
 
     @property
@@ -77,16 +78,19 @@ class Grade(Match):
         has_view = not self.is_region and seeks_a_scene(self.config)
         return [Examples(cells, {"view": views_of(pictures)} if has_view else {})]
 
-    def recolor(
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        return next(self.recolor_steps(source, examples, strengths, None)).pixels
+
+    def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
-    ) -> Iterator[Step]:
+    ) -> Iterator[Snapshot]:
         if self._seeks_a_scene(examples):
-            yield from self.recolor_regions(
+            yield from self.recolor_regions_steps(
                 source, examples, lambda image: Correspondence.of_wholes(examples.one(image)), strengths, every
             )
             return
         for color_map, nll in self._by_statistics(source, examples, strengths, every):
-            yield Step(color_map.apply(source), nll)
+            yield Snapshot(color_map.apply(source), nll)
 
     def _by_statistics(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
@@ -103,8 +107,17 @@ class Grade(Match):
         examples: Examples,
         find_regions: Callable[[int], Correspondence],
         strengths: Tensor | None,
+    ) -> Tensor:
+        return next(self.recolor_regions_steps(source, examples, find_regions, strengths, None)).pixels
+
+    def recolor_regions_steps(
+        self,
+        source: Picture,
+        examples: Examples,
+        find_regions: Callable[[int], Correspondence],
+        strengths: Tensor | None,
         every: int | None,
-    ) -> Iterator[Step]:
+    ) -> Iterator[Snapshot]:
         scenes: Iterable[SharedScene | None] = self.shared_scenes(source, examples)
         if self.config.local and any(scenes := list(scenes)) and examples.regions:
             note("local=True found a shared scene and puts it right place by place, so the labels are not used")
@@ -114,7 +127,7 @@ class Grade(Match):
                 for image, (color_map, _) in enumerate(fitted)
             ]
             nll = None if every is None else torch.stack([own.sum() for _, own in fitted])  # type: ignore[union-attr]
-            yield Step(color.rearrange(lambda *images: chunks.join(images), *results), nll)
+            yield Snapshot(color.rearrange(lambda *images: chunks.join(images), *results), nll)
 
     def fit_each(
         self,
@@ -134,7 +147,7 @@ class Grade(Match):
 
         images = {image: source.select([image]) for image in found}
         by_region = _fit_regions(list(zip(images.values(), found.values(), strict=True)), self.config.exact, every)
-        for _ in stops(self.steps, every):
+        for _ in stops(self.iterations, every):
             fitted = {image: next(steps) for image, steps in local.items()}
             for image, (luts, nll) in zip(found, next(by_region) if found else (), strict=True):
                 fitted[image] = blend_luts(images[image], found[image], luts), nll

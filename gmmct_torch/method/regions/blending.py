@@ -1,7 +1,7 @@
 """Recolor each region of a batch by itself, and blend the pictures by the regions' weights."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ from ...pictures.picture import Picture
 from ...runtime import chunks
 from ..correspondence import Correspondence
 from ..examples import Examples, stack
-from ..match import Match, Step, stops
+from ..match import Match
+from ..snapshots import Snapshot, stops
 from .borders import Borders, Box
 
 _WHOLE: Box = slice(None), slice(None)
@@ -44,37 +45,47 @@ class _Region:
 
 
 class _Part(NamedTuple):
-    """Regions that run as one batch."""
+    """Regions that run as one batch, each as an image of its own."""
 
-    steps: Iterator[Step]
+    match: Match
+    source: Picture
+    examples: Examples
+    strengths: Tensor | None
     images: list[int]
+    """Which image of the whole source each region belongs to."""
     box: Box
     weights: list[Tensor]
 
 
 def recolor_each_region(
-    match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, every: int | None
-) -> Iterator[Step]:
-    """For the last step alone, each region runs to its end before the next takes memory. The nll is their sum."""
-    parts: Iterable[_Part] = _parts(match, source, found, strengths, every)
-    parts = parts if every is None else list(parts)
-    for _ in stops(match.steps, every):
-        canvas, total = (
-            _Canvas(source.untouched),
-            source.pixels.new_zeros(len(source), dtype=color.working_dtype(source.pixels)),
-        )
-        for part in parts:
-            pixels, nll = next(part.steps)
-            for place, image in enumerate(part.images):
-                canvas.add(image, part.box, pixels[place], part.weights[place])
-                total[image] += 0 if nll is None else nll[place]
-            del part, pixels  # before the next takes memory
-        yield Step(canvas.mean, None if every is None else total)
+    match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None
+) -> Tensor:
+    """Recolor the regions that were ``found`` in each image, and return their blend ``(B, 3, H, W)``."""
+    canvas = _Canvas(source.untouched)
+    for part in _parts(match, source, found, strengths):
+        canvas.add(part, part.match.recolor(part.source, part.examples, part.strengths))
+        del part  # Its memory is given back before the next part is made.
+    return canvas.mean
 
 
-def _parts(
-    match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, every: int | None
-) -> Iterator[_Part]:
+def recolor_each_region_steps(
+    match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None, every: int
+) -> Iterator[Snapshot]:
+    """Yield the pictures on the way to ``recolor_each_region``. An image's nll is the sum over its regions."""
+    parts = list(_parts(match, source, found, strengths))
+    steps_by_part = [part.match.recolor_steps(part.source, part.examples, part.strengths, every) for part in parts]
+    for _ in stops(match.iterations, every):
+        canvas = _Canvas(source.untouched)
+        nll = source.pixels.new_zeros(len(source), dtype=color.working_dtype(source.pixels))
+        for part, steps in zip(parts, steps_by_part, strict=True):
+            snapshot = next(steps)
+            canvas.add(part, snapshot.pixels)
+            for image, region_nll in zip(part.images, snapshot.nll, strict=True):
+                nll[image] += region_nll
+        yield Snapshot(canvas.mean, nll)
+
+
+def _parts(match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None) -> Iterator[_Part]:
     regions = []
     for index, correspondence in enumerate(found):
         weights = correspondence.weights
@@ -82,22 +93,22 @@ def _parts(
         for number, counterpart in enumerate(correspondence.counterparts):
             regions.append(_Region(index, number, counterpart.example, borders, counterpart.is_whole))
 
-    is_small, stretch = source.pixels[0, 0].numel() <= _SMALL_PICTURE, stretch_of_pixels(source.pixels, source.mass())
+    is_small, stretch = source.area <= _SMALL_PICTURE, stretch_of_pixels(source.pixels, source.mass())
     at_once = chunks.images_at_once(source.pixels.device) if is_small else 1
     for run in chunks.runs([(region.is_rest, region.example.form) for region in regions], at_once):
         first = regions[run.start]
         box = first.borders.box(first.number) if first.borders and not (is_small or first.is_rest) else _WHOLE
         picture, weights = _cut_out(source, regions[run], box)
-        if kept := picture.selected():
-            images = [regions[run][place].image for place in kept]
-            examples = stack([regions[run][place].example for place in kept])
-            own = match if first.is_rest else match.for_regions(stretch[images])
-            own_strengths = None if strengths is None else strengths[images]
+        if visible := picture.selected():
+            images = [regions[run][index].image for index in visible]
             yield _Part(
-                own.recolor(picture.select(kept), examples, own_strengths, every),
-                images,
-                box,
-                [weights[place] for place in kept],
+                match=match if first.is_rest else match.for_regions(stretch[images]),
+                source=picture.select(visible),
+                examples=stack([regions[run][index].example for index in visible]),
+                strengths=None if strengths is None else strengths[images],
+                images=images,
+                box=box,
+                weights=[weights[index] for index in visible],
             )
 
 
@@ -119,7 +130,11 @@ class _Canvas:
     def __init__(self, source: Tensor) -> None:
         self.mean, self._total = source.clone(), torch.zeros_like(source[:, :1], dtype=torch.uint8)
 
-    def add(self, image: int, box: Box, pixels: Tensor, weights: Tensor) -> None:
+    def add(self, part: _Part, pixels: Tensor) -> None:
+        for index, image in enumerate(part.images):
+            self._add_region(image, part.box, pixels[index], part.weights[index])
+
+    def _add_region(self, image: int, box: Box, pixels: Tensor, weights: Tensor) -> None:
         mean, total = (plane[image, :, box[0], box[1]] for plane in (self.mean, self._total))
         is_recorded = torch.is_grad_enabled()
         ((_, bands),) = chunks.pieces(1, mean.shape[1], mean.shape[2], chunks.budget(mean.device))
