@@ -2,18 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
 
 from gmmct_torch import Config, reference
-from gmmct_torch.backends import mixture, operators
-from gmmct_torch.backends.mixture import start
+from gmmct_torch.backends import operators
 from gmmct_torch.method import em
-from gmmct_torch.method.nearest.match import Nearest
+from gmmct_torch.method.nearest.exact import ExactNearest
 from gmmct_torch.pictures.picture import Picture
 from gmmct_torch.reference import colors as reference_colors
 from gmmct_torch.runtime import context
@@ -46,12 +43,11 @@ def stage_seconds(runner: Runner, pair: Pair) -> dict[str, float]:
     source, example = runner.place(pair.source)[None], runner.place(pair.example)
     with torch.no_grad(), context.using(backend=runner.backend):
         lab = stage("to Lab", lambda: operators.to_lab(source))
-        match = Nearest(config)
+        match = ExactNearest(config)
         palettes = stage(
-            "palette", lambda: match.palettes(next(match.prepare(Picture(example[None]))), Picture(source))
+            "palette", lambda: match.palettes_for(Picture(source), next(match.prepare(Picture(example[None]))))
         )
-        with mock.patch.object(mixture, "start", lambda problem: stage("search", partial(start, problem))):
-            moves, _ = stage("loop", lambda: next(em.iterate(lab, None, palettes, config, None)))
-        seconds["loop"] = seconds.pop("loop") - seconds["search"]
+        mixture = stage("search", lambda: em.start(lab, None, palettes, config))
+        moves = stage("loop", lambda: em.run(mixture, config.iterations))
         stage("to RGB", lambda: operators.to_rgb(lab + moves, source))
     return seconds

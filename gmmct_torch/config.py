@@ -61,8 +61,18 @@ class MatchEntry:
 _EM_OPTIONS = ("iterations", "alpha", "mu", "initial_variance", "kernel_size", "neighbors", "palette_size")
 _GRADE_OPTIONS = ("scene", "local")
 MATCHES: dict[MatchName, MatchEntry] = {
-    "nearest": MatchEntry("gmmct_torch.method.nearest.match:Nearest", _GRADE_OPTIONS),
-    "distribution": MatchEntry("gmmct_torch.method.distribution.match:Distribution", _GRADE_OPTIONS, 4, True),
+    "nearest": MatchEntry(
+        "gmmct_torch.method.nearest.exact:ExactNearest",
+        quick_home="gmmct_torch.method.nearest.quick:QuickNearest",
+        ignores=_GRADE_OPTIONS,
+    ),
+    "distribution": MatchEntry(
+        "gmmct_torch.method.distribution.exact:ExactDistribution",
+        quick_home="gmmct_torch.method.distribution.quick:QuickDistribution",
+        ignores=_GRADE_OPTIONS,
+        neighbors=4,
+        smooths_fully=True,
+    ),
     "grade": MatchEntry("gmmct_torch.method.grade.match:Grade", _EM_OPTIONS),
 }
 SCENES, BACKENDS, SEARCHES = get_args(Scene), get_args(Backend), get_args(Search)

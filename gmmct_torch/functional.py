@@ -23,7 +23,7 @@ from .backends.registry import TensorSpec, register
 from .config import Backend, Config, check_integer
 from .method import core
 from .method.draw import Draw, checked_strength
-from .method.em import most_samples
+from .method.em_match import most_samples
 from .method.examples import Examples
 from .method.nearest import rare_colors
 from .method.plan import Request
@@ -155,7 +155,7 @@ def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
         for images in chunks.slices(len(whole), chunks.images_at_once(examples.device)):
             part = whole.window(images, slice(None))
             lab = color.rows_to_lab(sample_colors(part.pixels, part.mass(), count))
-            cells = lab if count <= size else rare_colors.common_colors(lab, size, operators.median_cut)
+            cells = rare_colors.common_colors(lab, size)
             palettes.append(color.rows_to_rgb(cells).to(color.working_dtype(examples)))
         return chunks.join(palettes)
 

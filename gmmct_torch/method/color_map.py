@@ -93,7 +93,7 @@ class ColorMap:
         pixels, working = source.pixels, color.working_dtype(source.pixels)
         if self.guided is not None:
             lut, last_map, side, contrast = self.guided
-            return Thumbnails([source], side=side, contrast=contrast).recolor(
+            return Thumbnails([source], side=side, contrast=contrast).filter_pixels(
                 pixels, lut, last_map, dtype or pixels.dtype
             )
         if self.field is not None:

@@ -1,4 +1,4 @@
-"""Small copies of pictures, on which the guided filter is fitted and regions are weighed."""
+"""Make small copies of pictures, on which the guided filter is fitted and regions are weighed."""
 
 import math
 from collections.abc import Sequence
@@ -18,15 +18,17 @@ from ..pictures.picture import Picture
 from ..runtime import chunks
 
 GRID_SIDE = 256
-"""The grid of regions has about this many pixels squared. A field carries its weights on to the full size."""
+"""The grid on which regions are weighed has about the square of this many pixels."""
 
 _PURITY = 4
 """A region's weights are raised to this power for the filter, so that mixed pixels at its border hardly count."""
+_LEAST_WEIGHT = 1e-6
+"""A selected pixel keeps this much weight after that, so that no window inside a region is empty."""
 
 
 @dataclass(frozen=True)
 class _Part:
-    """Images whose selected pixels lie in the same box."""
+    """A run of images whose selected pixels lie in the same box, so that their thumbnails have one size."""
 
     images: slice
     box: tuple[slice, slice]
@@ -34,91 +36,131 @@ class _Part:
 
 
 class Thumbnails:
-    """The thumbnails of the images of ``pictures``, as ``rgb`` ``(maps, N, 3)`` and ``mass`` ``(maps, N)``.
+    """The thumbnails of ``pictures``, with a guided filter for each. Only the box around the selected pixels is shown.
 
-    By default each image has a map. With fewer ``maps``, as many images in a row share one. Several ``pictures``
-    must share a single one. With ``purest``, pixels of little mass, which belong to another region, hardly bend
-    the filter.
+    Args:
+        pictures: One picture, or several that all share a single map.
+        map_count: How many maps are fitted. Images in a row then share one, as a clip. By default each has its own.
+        side: A thumbnail has about the square of this many pixels.
+        contrast: What the filter counts as an edge, in RGB: a number, or ``(maps,)``.
+        is_region: Whether the mass is a region's weight. Pixels of little mass then hardly bend the filter.
     """
+
+    rgb: Tensor
+    """``(maps, N, 3)``: for each map, the pixels of all its thumbnails in one row."""
+    mass: Tensor
+    """``(maps, N)``. It is zero where a smaller thumbnail was padded."""
 
     def __init__(
         self,
         pictures: Sequence[Picture],
-        maps: int | None = None,
+        map_count: int | None = None,
         side: float = THUMBNAIL_SIDE,
         contrast: Tensor | float = EDGE_CONTRAST,
-        purest: bool = False,
+        is_region: bool = False,
     ) -> None:
-        self._frames = 1 if maps is None else sum(map(len, pictures)) // maps
-        self._parts, masses = [], []
+        image_count = sum(len(picture) for picture in pictures)
+        self._clip_length = 1 if map_count is None else image_count // map_count
+        self._parts = []
+        masses = []
+        unmasked_size = 0
         for picture in pictures:
-            mass, boxes = picture.mass(), [selection.box for selection in picture.selections]
+            unmasked_size += len(picture) * math.prod(thumbnail_size(*picture.pixels.shape[2:]))
+            mass = picture.mass()
+            boxes = [selection.box for selection in picture.selections]
             for images in chunks.runs(boxes):
-                where = images, slice(None), *boxes[images.start]
-                rgb, small_mass = shrink(picture.pixels[where], None if mass is None else mass[where], side)
-                weights = None if small_mass is None else small_mass > 0
-                if purest and small_mass is not None:
-                    weights = small_mass.pow(_PURITY).add_(small_mass > 0, alpha=1e-6)
-                self._parts.append(_Part(images, boxes[images.start], GuidedFilter(rgb, weights, EDGE_CONTRAST)))
+                box = boxes[images.start]
+                crop = images, slice(None), *box
+                rgb, small_mass = shrink(picture.pixels[crop], None if mass is None else mass[crop], side)
+                weights = _filter_weights(small_mass, is_region)
+                self._parts.append(_Part(images, box, GuidedFilter(rgb, weights, EDGE_CONTRAST)))
                 masses.append(torch.ones_like(rgb[:, :1]) if small_mass is None else small_mass)
-        self.rgb, self.mass = self._rows([part.filter.rgb for part in self._parts]), self._rows(masses)[..., 0]
-        sizes = (len(picture) * math.prod(thumbnail_size(*picture.pixels.shape[2:])) for picture in pictures)
-        self._most_samples = sum(sizes) // len(self.rgb)
+        self.rgb = self._as_rows([part.filter.rgb for part in self._parts])
+        self.mass = self._as_rows(masses)[..., 0]
+        self._most_samples = unmasked_size // len(self.rgb)
         self.count_as_edge(contrast)
 
     def count_as_edge(self, contrast: Tensor | float) -> None:
-        """Set the filter's contrast before it is used: a number, or one for each map."""
+        """Set the contrast that the filter counts as an edge, before it is used: a number, or ``(maps,)``."""
         for part in self._parts:
             if isinstance(contrast, Tensor):
-                part.filter.contrast = self._own(contrast, part).to(self.rgb.dtype).view(-1, 1, 1, 1, 1)
+                part.filter.contrast = self._for_images_of(part, contrast).to(self.rgb.dtype).view(-1, 1, 1, 1, 1)
             else:
                 part.filter.contrast = contrast
 
     def sample(self, most: int) -> Tensor:
-        """Places in the rows. How many does not depend on the masks, so that a batch has one count."""
+        """Return indices ``(maps, samples)`` into ``rgb``, spread by mass.
+
+        Their count does not depend on the masks, so that all maps of a batch have the same.
+        """
         return sample_indices(self.rgb.shape[1], self.mass, min(most, self._most_samples), self.rgb.device)
 
     def filtered(self, luts: Tensor, last_map: Tensor) -> Tensor:
-        """The rows after each one's LUT and the guided filter."""
-        results = [
-            part.filter.rgb + affine_change(part.filter.rgb, self._field(part, luts, last_map)) for part in self._parts
-        ]
-        return clamp(self._rows(results))
+        """Send ``rgb`` through each map's LUT and the guided filter, and return it: ``(maps, N, 3)``.
 
-    def recolor(self, pixels: Tensor, luts: Tensor, last_map: Tensor, dtype: torch.dtype) -> Tensor:
-        """The same for the full ``pixels`` of the one picture. Outside its selection's box, an image is black."""
+        ``luts`` is ``(maps, size, size, size, 3)``. ``last_map`` ``(maps, 7, 3)`` is as in ``GuidedFilter.fit``.
+        """
+        results = []
+        for part in self._parts:
+            change = affine_change(part.filter.rgb, self._field(part, luts, last_map))
+            results.append(part.filter.rgb + change)
+        return clamp(self._as_rows(results))
+
+    def filter_pixels(self, pixels: Tensor, luts: Tensor, last_map: Tensor, dtype: torch.dtype) -> Tensor:
+        """Do as ``filtered`` for the full-size ``pixels`` ``(B, 3, H, W)`` of the one picture, and return ``dtype``.
+
+        Outside the box around its selected pixels, an image comes back black.
+        """
         whole = None
         for part in self._parts:
-            where = part.images, slice(None), *part.box
-            result = operators.apply_field(pixels[where], self._field(part, luts, last_map), dtype, None)
-            if result.shape == pixels.shape:
+            crop = part.images, slice(None), *part.box
+            result = operators.apply_field(pixels[crop], self._field(part, luts, last_map), dtype, None)
+            if result.shape == pixels.shape:  # This part is all there is, so nothing needs to be copied.
                 return result
-            whole = result.new_zeros(pixels.shape) if whole is None else whole
-            whole[where] = result
+            if whole is None:
+                whole = result.new_zeros(pixels.shape)
+            whole[crop] = result
         assert whole is not None
         return whole
 
     def _field(self, part: _Part, luts: Tensor, last_map: Tensor) -> Tensor:
-        return part.filter.fit(self._own(luts, part), self._own(last_map, part))
+        """Fit the field that does to the images of ``part`` what their LUTs and the filter do."""
+        return part.filter.fit(self._for_images_of(part, luts), self._for_images_of(part, last_map))
 
-    def _own(self, of_maps: Tensor, part: _Part) -> Tensor:
-        """What belongs to the images of ``part``."""
-        if len(of_maps) == 1:
-            return of_maps
-        return of_maps[:, None].expand(-1, self._frames, *of_maps.shape[1:]).flatten(0, 1)[part.images]
+    def _for_images_of(self, part: _Part, by_map: Tensor) -> Tensor:
+        """Turn ``by_map`` ``(maps, ...)`` into one row for each image of ``part``. A single row serves all as it is."""
+        if len(by_map) == 1:
+            return by_map
+        by_image = by_map[:, None].expand(-1, self._clip_length, *by_map.shape[1:]).flatten(0, 1)
+        return by_image[part.images]
 
-    def _rows(self, batches: Sequence[Tensor]) -> Tensor:
-        planes = [batch.flatten(2) for batch in batches]
-        if len(planes) > 1:
-            longest = max(plane.shape[2] for plane in planes)
-            planes = [torch.cat([functional.pad(plane, (0, longest - plane.shape[2])) for plane in planes])]
-        return planes[0].unflatten(0, (-1, self._frames)).transpose(1, 2).flatten(2).mT
+    def _as_rows(self, by_part: Sequence[Tensor]) -> Tensor:
+        """Join the parts' images ``(B, C, h, w)`` to one row for each map, ``(maps, N, C)``. Zeros pad small ones."""
+        flat_parts = [images.flatten(2) for images in by_part]
+        if len(flat_parts) == 1:
+            by_image = flat_parts[0]
+        else:
+            longest = max(flat.shape[2] for flat in flat_parts)
+            by_image = torch.cat([functional.pad(flat, (0, longest - flat.shape[2])) for flat in flat_parts])
+        by_frame = by_image.unflatten(0, (-1, self._clip_length))  # (maps, frames, C, pixels)
+        return by_frame.transpose(1, 2).flatten(2).mT
+
+
+def _filter_weights(mass: Tensor | None, is_region: bool) -> Tensor | None:
+    """Return how much each pixel of a thumbnail steers the guided filter, given its ``mass`` ``(B, 1, h, w)``."""
+    if mass is None:
+        return None
+    if is_region:
+        return mass.pow(_PURITY).add_(mass > 0, alpha=_LEAST_WEIGHT)
+    return mass > 0
 
 
 def grid_of(image: Picture, side: int = GRID_SIDE) -> Picture:
-    """The small copy on which regions are weighed: in floats, with the mass as its mask.
+    """Shrink ``image`` to the grid on which regions are weighed: floats ``(B, 3, h, w)``, with the mass as their mask.
 
-    Unselected squares are black, so that they influence nothing.
+    Unselected pixels are black, so that they influence nothing.
     """
     rgb, mass = shrink(image.pixels, image.mass(), side)
-    return Picture(rgb if mass is None else rgb * (mass > 0), mask=mass)
+    if mass is None:
+        return Picture(rgb)
+    return Picture(rgb * (mass > 0), mask=mass)

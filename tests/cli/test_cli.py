@@ -18,7 +18,7 @@ from gmmct_torch.cli.batch_plan import _output_names
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.files import atomic
 from gmmct_torch.method import core
-from gmmct_torch.method.nearest.match import Nearest
+from gmmct_torch.method.nearest.exact import ExactNearest
 
 PAIR = "source.png", "example.png"
 
@@ -203,8 +203,8 @@ class TestBatch:
         assert np.array_equal(read_image("out/a.jpg.png"), Look.load("a.look")("in/a.jpg"))
 
     def test_prepares_the_example_once(self, monkeypatch):
-        calls, prepare = [], Nearest.prepare
-        monkeypatch.setattr(Nearest, "prepare", lambda *args: calls.append(1) or prepare(*args))
+        calls, prepare = [], ExactNearest.prepare
+        monkeypatch.setattr(ExactNearest, "prepare", lambda *args: calls.append(1) or prepare(*args))
         assert gmmct("batch", "in", "example.png", "-o", "out") == 0
         assert len(calls) == 1
 

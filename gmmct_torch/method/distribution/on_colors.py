@@ -1,4 +1,6 @@
-"""This match as LUTs, fitted to its result on a sample of colors."""
+"""Fit LUTs to what the transport and the EM make of a sample of colors."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,20 +12,31 @@ from ...ops.bounds import clamp
 from ...ops.constants import LUT_SIZE, THUMBNAIL_SIDE
 from ...ops.sampling import take
 from .. import em
-from ..color_map import ColorMap, Guided
+from ..color_map import Guided
 from ..examples import Examples
 from ..thumbnails import Thumbnails
 from . import transport
 from .constants import Schedule
 
-_SAMPLES, _QUICK_SAMPLES = 1 << 13, 1 << 11
-"""Half of a thumbnail's pixels, and an eighth. The EM moves a color little after the transport."""
-
 _LEAST_SHARE = 0.01  # Dividing by less would blow rounding errors up.
 
 
-class Transported:
-    """A sample of each row of ``thumbnails``, before and after its transport to one of ``examples``."""
+class Goal(NamedTuple):
+    """Where the sampled colors are to end."""
+
+    rgb: Tensor
+    """``(B, N, 3)``."""
+    share: Tensor
+    """``(B, 1, 1)``: how much of the transport's way that includes."""
+
+
+class TransportedSample:
+    """So many colors of each row of ``thumbnails``, before and after their transport to one of ``examples``."""
+
+    lab: Tensor
+    """``(B, N, 3)``: the transported colors, from which the EM starts."""
+    mass: Tensor
+    """``(B, N)``: all ones, since the colors were sampled by their mass."""
 
     def __init__(
         self,
@@ -31,32 +44,35 @@ class Transported:
         examples: Examples,
         config: Config,
         schedule: Schedule,
-        stretch: Tensor | None = None,
+        stretch: Tensor | None,
+        count: int,
     ) -> None:
-        self._config, self._palettes = config, examples.palettes
-        self._fit = transport.fit_luts(thumbnails, examples, schedule, stretch, whole=True)
-        chosen = thumbnails.sample(_SAMPLES if config.exact else _QUICK_SAMPLES)
+        self._covered = em.share_covered(config, config.iterations)
+        self._fit = transport.fit_transport(thumbnails, examples, schedule, stretch, whole=True)
+        chosen = thumbnails.sample(count)
         self._source = take(thumbnails.rgb, chosen)
-        self._moved = take(thumbnails.filtered(self._fit.luts, self._fit.last_map), chosen)
+        self._transported = take(thumbnails.filtered(self._fit.luts, self._fit.last_map), chosen)
+        self.lab = operators.rows_to_lab(self._transported)
+        self.mass = torch.ones_like(self.lab[..., 0])
 
-    def colors(self) -> tuple[Tensor, Tensor]:
-        """What the EM starts from, in Lab, and its mass."""
-        return operators.rows_to_lab(self._moved), torch.ones_like(self._moved[..., 0])
+    def goal(self, shifts: Tensor, strengths: Tensor | None) -> Goal:
+        """Add the EM's ``shifts`` ``(B, N, 3)`` to the transport, and go ``strengths`` ``(B,)`` of that way in Lab."""
+        if strengths is None:
+            strengths = self._source.new_ones(len(self._source))
+        strengths = strengths.to(self._source.dtype).view(-1, 1, 1)
+        before = operators.rows_to_lab(self._source)
+        way = self._covered * (self.lab - before)
+        limited_shifts = transport.limit_shift(shifts.mT[..., None], self._fit.difference)[..., 0].mT
+        rgb = operators.rows_to_rgb(before + strengths * (way + limited_shifts))
+        return Goal(rgb, strengths * self._covered)
 
-    def color_map(self, strengths: Tensor | None, with_lut: bool) -> ColorMap:
-        """Its LUT for the guided filter is too steep to stand alone. ``with_lut``, it gets a second one that can."""
-        source, fit, (after, mass) = self._source, self._fit, self.colors()
-        strengths = source.new_ones(len(source)) if strengths is None else strengths
-        strengths, before = strengths.to(source.dtype).view(-1, 1, 1), operators.rows_to_lab(source)
-        covered = em.share_covered(self._config, self._config.iterations)
-        shift = em.move_colors(after, mass, self._palettes, self._config)
-        way = covered * (after - before) + transport.limit_shift(shift.mT[..., None], fit.difference)[..., 0].mT
-        result, share = operators.rows_to_rgb(before + strengths * way), strengths * covered
+    def guided_lut(self, goal: Goal) -> Guided:
+        """Correct the transport's LUT so that it reaches ``goal`` through the guided filter. It is too steep alone."""
+        missing = (goal.rgb - self._source.lerp(self._transported, goal.share)) / goal.share.clamp(min=_LEAST_SHARE)
+        aimed = self._fit.luts + luts.regress(self._source, missing, (17, LUT_SIZE))
+        return Guided(aimed, (goal.share * self._fit.last_map).to(aimed.dtype), THUMBNAIL_SIDE, self._fit.contrast)
 
-        missing = (result - source.lerp(self._moved, share)) / share.clamp(min=_LEAST_SHARE)
-        aimed = fit.luts + luts.regress(source, missing, (17, LUT_SIZE))
-        guided = Guided(aimed, (share * fit.last_map).to(aimed.dtype), THUMBNAIL_SIDE, fit.contrast)
-        if not with_lut:
-            return ColorMap(guided=guided)
-        change = luts.regress(source, result - source, (3, 5, 9, 17, LUT_SIZE))
-        return ColorMap(clamp(luts.identity(LUT_SIZE, source) + change), guided=guided)
+    def lut(self, goal: Goal) -> Tensor:
+        """Fit LUTs ``(B, N, N, N, 3)`` that come near ``goal`` without any filter."""
+        change = luts.regress(self._source, goal.rgb - self._source, (3, 5, 9, 17, LUT_SIZE))
+        return clamp(luts.identity(LUT_SIZE, self._source) + change)

@@ -39,7 +39,7 @@ def targets_of(examples: Examples, cut: palette.MedianCut) -> Tensor:
     return palette.reduce_colors(examples.palettes, constants.TRANSPORT_CELLS, cut)
 
 
-def fit_luts(
+def fit_transport(
     thumbnails: Thumbnails,
     examples: Examples,
     schedule: constants.Schedule,

@@ -1,1 +1,4 @@
-"""``match="nearest"``: the method of the paper."""
+"""Recolor by ``match="nearest"``: the method of the paper, whose EM starts from the source's own colors.
+
+``exact.py`` runs it on every pixel, and ``quick.py`` on the nodes of a LUT.
+"""

@@ -1,17 +1,28 @@
-"""This match's fixed numbers, shared with the reference. docs/method.md explains each."""
+"""Fix the numbers of the search for rare colors, which the NumPy reference shares. Distances are in scaled Lab."""
 
 NEAR = 6.0
-"""A picture has a color if one of its pixels lies within this distance."""
+"""A picture has a color if one of its pixels lies within this distance of it."""
+
 RARE_SHARE = 4
-"""One rare color for this many of the palette."""
+"""An example gets one rare color for so many colors of its palette."""
 RARE_SEARCH = 1 << 20
-"""The most pixels in which rare colors are looked for."""
-RARE_GRID, RARE_CANDIDATES, RARE_SHUFFLE = 32, 4096, 20251
-"""The candidates are the first pixels in the occupied boxes of an RGB grid, whose order the odd factor shuffles."""
-RARE_ROUNDS, RARE_SHORTLIST = 4, 512
-"""They are picked in so many rounds, each from so many of the farthest, since one at a time would be slow on a GPU."""
-RARE_SAMPLES, MOST_CAPTURED, CAPTURE_REACH = 2048, 16, 2
-"""A rare color takes part if it captures at most so many of so many source colors: those for which it is within
-so many times the distance of the nearest common color."""
+"""Rare colors are looked for in at most so many pixels."""
+RARE_GRID = 32
+"""RGB is cut into so many boxes along each channel, and the first pixel in each box is a candidate."""
+RARE_CANDIDATES = 4096
+"""At most so many candidates are kept."""
+RARE_SHUFFLE = 20251
+"""The boxes' numbers are multiplied by this odd factor, so that those which are kept spread over all colors."""
+RARE_ROUNDS = 4
+"""The rare colors are picked in so many rounds, since picking one at a time would be slow on a GPU."""
+RARE_SHORTLIST = 512
+"""Each round picks among so many of the candidates that lie farthest from the palette."""
+
+RARE_SAMPLES = 2048
+"""So many pixels of a source tell whether a color is rare there too."""
+CAPTURE_REACH = 2
+"""A rare color captures a pixel if it lies within so many times the distance of the pixel's nearest common color."""
+MOST_CAPTURED = 16
+"""A rare color takes part only if it captures at most so many of the samples."""
 FAR_AWAY = 2000.0
-"""Where a rare color that takes no part is put."""
+"""A rare color that takes no part gets this value in every channel, so that no pixel has it as a neighbor."""

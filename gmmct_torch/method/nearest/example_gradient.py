@@ -1,12 +1,13 @@
-"""How the moves of ``exact=False`` follow the example's palette.
+"""Give the moves of ``exact=False`` a gradient for the example's palette.
 
 When a palette shifts, most of the effect comes from colors that enter or leave a node's ``N`` nearest. The loop's own
-gradient holds those fixed, and misses it. So the gradient is taken from a softened twin of the loop, in which a
-candidate counts by ``m``, a sigmoid of how far it lies inside the ``N``-th distance::
+gradient holds those fixed, and misses it. So the gradient is taken from a softened twin of the loop. There, a palette
+color ``k`` belongs to the neighbors of node ``m`` by a *membership* ``u_mk`` from 0 to 1: a sigmoid of how far it lies
+inside the ``N``-th distance. With ``e_mk`` the Gaussian's kernel, the paper's Eq. 3 becomes::
 
-    p_mk = m_mk^2 e_mk / sum_m m_mk e_mk
+    p_mk = u_mk^2 e_mk / sum_m u_mk e_mk
 
-One ``m`` cancels where a single node reaches a color, and the other then fades it out. The variances are held fixed,
+One ``u`` cancels where a single node reaches a color, and the other then fades it out. The variances are held fixed,
 since their gradient is mostly noise. The values stay those of the real loop.
 """
 
@@ -19,50 +20,79 @@ from ...ops import neighbors
 from ...ops.constants import LEAST_VARIANCE
 from ...ops.sampling import take
 from ...paper import scatter_logsumexp
+from ...runtime import chunks
 
 _MOST_NODES = 2048
-"""The heaviest nodes that take part. A photograph has fewer."""
+"""Only so many of the heaviest nodes take part. A photograph touches fewer."""
 
-_CANDIDATES = 4
-"""For each neighbor. The sigmoid has died away by then."""
+_CANDIDATES_PER_NEIGHBOR = 4
+"""A node looks at so many times as many palette colors as it has neighbors. The sigmoid has died away by then."""
 
-_LEAST_SOFTNESS, _SOFTNESS_PER_SPREAD = 0.75, 0.15
-"""The sigmoid's width in scaled Lab: about what one step of an optimizer moves a color, and more where the palette is
-sparse. A narrower one is noisy, and a wider one biased."""
+_LEAST_SOFTNESS = 0.75
+"""The sigmoid is at least this wide, in scaled Lab. That is about how far one step of an optimizer moves a color. A
+narrower one is noisy, and a wider one biased."""
+_SOFTNESS_PER_SPREAD = 0.15
+"""Where the palette is sparse, the sigmoid widens by this share of how far the distances around its middle differ."""
+
+_LEAST_POSTERIOR = 1e-26
+"""Smaller posteriors become zero, since their products would be denormal numbers, which are slow."""
 
 
-def with_gradient(moves: Tensor, lab: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
-    """The ``moves`` ``(B, nodes, 3)`` of the nodes ``lab``, now with a gradient for ``palettes`` ``(B, K, 3)``."""
-    weights, nodes = mass.topk(_MOST_NODES)
-    x, palettes, size = take(lab, nodes), palettes.to(lab.dtype), palettes.shape[1]
-    count = min(config.neighbors, size)
-    candidates = neighbors.squared_distances(x, palettes.detach()).topk(min(_CANDIDATES * count, size), largest=False)
-    places = candidates.indices.flatten(1)
-    y, log_mass = take(palettes, places).unflatten(1, (_MOST_NODES, -1)), (weights + 1e-30).log()[..., None]
-    distances = (y - x[:, :, None]).square().sum(3)
-    log_shares = _log_membership(distances.add(1e-6).sqrt(), count)
+def with_palette_gradient(moves: Tensor, colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
+    """Return ``moves`` ``(B, nodes, 3)`` with the same values, and with a gradient for ``palettes`` ``(B, K, 3)``.
 
-    variance, log_weights = torch.full_like(log_mass, config.initial_variance), log_shares + log_mass
+    The EM has found them for the Lab ``colors`` ``(B, nodes, 3)`` of ``mass`` ``(B, nodes)``, by ``config``.
+    """
+    results = []
+    for run in chunks.slices(len(moves), chunks.images_at_once(moves.device)):
+        heaviest_mass, heaviest = mass[run].topk(_MOST_NODES)
+        ends = _soft_em(take(colors[run], heaviest), heaviest_mass, palettes[run].to(colors.dtype), config)
+        gradient_only = (ends - ends.detach()) * (heaviest_mass > 0)[..., None]  # Its values are all zero.
+        results.append(moves[run].scatter_add(1, heaviest[..., None].expand_as(ends), gradient_only))
+    return chunks.join(results)
+
+
+def _soft_em(centers: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
+    """Run the softened EM from ``centers`` ``(B, M, 3)`` of ``mass`` ``(B, M)``, and return where they end."""
+    palette_size = palettes.shape[1]
+    neighbor_count = min(config.neighbors, palette_size)
+    candidate_count = min(_CANDIDATES_PER_NEIGHBOR * neighbor_count, palette_size)
+    nearest = neighbors.squared_distances(centers, palettes.detach()).topk(candidate_count, largest=False)
+    indices = nearest.indices.flatten(1)
+    candidates = take(palettes, indices).unflatten(1, (-1, candidate_count))  # (B, M, candidates, 3)
+
+    log_mass = (mass + 1e-30).log()[..., None]
+    squares = (candidates - centers[:, :, None]).square().sum(3)
+    log_membership = _log_membership(squares.add(1e-6).sqrt(), neighbor_count)
+    variance = torch.full_like(log_mass, config.initial_variance)
+    log_weights = log_membership + log_mass
     for _ in range(config.iterations):
-        exponents = torch.addcdiv(log_weights, distances, variance, value=-0.5)
-        log_sums = scatter_logsumexp(exponents.flatten(1), places, size).gather(1, places)
-        posteriors = (exponents - log_sums.view_as(exponents) + log_shares).softmax(2)  # A node's own mass cancels.
-        posteriors = functional.threshold(posteriors, 1e-26, 0)  # Less would turn denormal, and slow.
-        x = x.lerp((posteriors[..., None] * y).sum(2), config.alpha)
-        distances = (y - x[:, :, None]).square().sum(3)
-        variance = (posteriors * distances).detach().sum(2, True).clamp(min=LEAST_VARIANCE)
-    return moves.scatter_add(1, nodes[..., None].expand_as(x), (x - x.detach()) * (weights > 0)[..., None])
+        exponents = torch.addcdiv(log_weights, squares, variance, value=-0.5)
+        log_sums = scatter_logsumexp(exponents.flatten(1), indices, palette_size).gather(1, indices)
+        # The softmax makes each node's posteriors sum to 1, and so the node's own mass cancels.
+        posteriors = (exponents - log_sums.view_as(exponents) + log_membership).softmax(2)
+        posteriors = functional.threshold(posteriors, _LEAST_POSTERIOR, 0)
+        centers = centers.lerp((posteriors[..., None] * candidates).sum(2), config.alpha)
+        squares = (candidates - centers[:, :, None]).square().sum(3)
+        variance = (posteriors * squares).detach().sum(2, keepdim=True).clamp(min=LEAST_VARIANCE)
+    return centers
 
 
-def _log_membership(distances: Tensor, count: int) -> Tensor:
-    """For rising ``distances`` ``(B, nodes, candidates)``: how far each is among the nearest ``count``."""
-    if distances.shape[2] == count:
+def _log_membership(distances: Tensor, neighbor_count: int) -> Tensor:
+    """Return the logarithm of how far each candidate belongs to the nearest ``neighbor_count``.
+
+    ``distances`` and the result are ``(B, M, candidates)``, with the nearest candidate first.
+    """
+    candidate_count = distances.shape[2]
+    if candidate_count == neighbor_count:
         return torch.zeros_like(distances)
 
-    def around(rank: float) -> Tensor:
-        half = max(1, count // 4)
-        first = min(max(round(rank) - half, 0), distances.shape[2] - 1)
-        return distances[..., first : first + 2 * half].mean(2, keepdim=True)
+    def distance_at(rank: float) -> Tensor:
+        """Average the distances around ``rank``, since a single one jumps when two candidates swap."""
+        radius = max(1, neighbor_count // 4)
+        first = min(max(round(rank) - radius, 0), candidate_count - 1)
+        return distances[..., first : first + 2 * radius].mean(2, keepdim=True)
 
-    softness = _LEAST_SOFTNESS + _SOFTNESS_PER_SPREAD * (around(1.5 * count) - around(0.5 * count)).detach()
-    return functional.logsigmoid((around(count) - distances) / softness)
+    spread = (distance_at(1.5 * neighbor_count) - distance_at(0.5 * neighbor_count)).detach()
+    softness = _LEAST_SOFTNESS + _SOFTNESS_PER_SPREAD * spread
+    return functional.logsigmoid((distance_at(neighbor_count) - distances) / softness)

@@ -4,7 +4,8 @@ A color of a few pixels has no cell of its own, so the EM would remove it from t
 example has it. Simply adding such colors would weaken every transfer, since one stray pixel would then
 hold a whole sky in place. So a rare color serves only a source in which it is present, and rare too.
 
-Distances are taken between whole numbers below 256, whose products are exact in every float format.
+Colors are in scaled Lab. Distances are taken between whole numbers below 256, whose products are exact in every float
+format, so that all devices choose the same colors.
 """
 
 import torch
@@ -16,71 +17,106 @@ from ...ops.sampling import sample_colors, sample_pixels, take
 from ...pictures.picture import Picture
 from . import constants
 
+_INDEX_BITS = 32
+"""A distance and an index are packed into one integer, and the index takes so many of its low bits."""
 
-def common_colors(samples: Tensor, size: int, cut: palette.MedianCut) -> Tensor:
-    """The cells' means, but a member where a mean is no color of the picture.
 
-    Eq. 3 gives a palette color that no pixel is near to whichever pixels reach it, however far they are.
+def common_colors(samples: Tensor, size: int) -> Tensor:
+    """Cut ``samples`` ``(B, N, 3)`` into ``size`` cells of equal mass, and return a color for each: ``(B, size, 3)``.
+
+    That is the cell's mean. But where the mean is no color of the picture, it is the member nearest to the mean, since
+    the EM would pull some pixels to it in any case. Samples that are no more than ``size`` stay as they are.
     """
-    order = palette.cell_order(samples, size, cut)
-    ordered, places = take(samples, order), palette.cell_members(order[..., None], size)[0][..., 0]
-    members, means = palette.cell_members(ordered, size)[0], palette.cell_means(ordered, size)
-    gaps = (members - means[:, :, None]).detach().square().sum(3).round().long()
-    # With the gap in the high bits and the place in the low ones, one minimum finds both, and ties go to the first.
-    nearest = places.add(gaps, alpha=1 << 32).amin(2)
-    least_gap, nearest_place = nearest >> 32, nearest & 0xFFFFFFFF
-    return torch.where((least_gap > constants.NEAR**2)[..., None], take(samples, nearest_place), means)
+    if samples.shape[1] <= size:
+        return samples
+    order = palette.cell_order(samples, size, operators.median_cut)
+    ordered = take(samples, order)
+    member_indices, _ = palette.cell_members(order[..., None], size)
+    members, _ = palette.cell_members(ordered, size)
+    means = palette.cell_means(ordered, size)
+    squared_gaps = (members - means[:, :, None]).detach().square().sum(3).round().long()
+
+    # With the gap in the high bits and the index in the low ones, one minimum finds both, and ties go to the first.
+    nearest = member_indices[..., 0].add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
+    least_squared_gap = nearest >> _INDEX_BITS
+    nearest_index = nearest & ((1 << _INDEX_BITS) - 1)
+    is_mean_foreign = least_squared_gap > constants.NEAR**2
+    return torch.where(is_mean_foreign[..., None], take(samples, nearest_index), means)
 
 
 def rare_colors(example: Picture, common: Tensor) -> Tensor:
-    """Lab colors ``(B, R, 3)`` of the example that lie far from the ``common`` ones and from each other."""
-    each_round = min(common.shape[1] // (constants.RARE_SHARE * constants.RARE_ROUNDS), constants.RARE_SHORTLIST)
-    if not each_round:
+    """Pick colors ``(B, R, 3)`` of ``example`` that lie far from ``common`` ``(B, K, 3)`` and from each other."""
+    picks_per_round = min(common.shape[1] // (constants.RARE_SHARE * constants.RARE_ROUNDS), constants.RARE_SHORTLIST)
+    if picks_per_round == 0:
         return common[:, :0]
     candidates = _candidates(example)
-    points = _rounded(2 * color.unscaled(candidates))
-    gaps = operators.least_distances(points, _rounded(2 * color.unscaled(common)))
+    points = _in_half_delta_e(candidates)
+    gaps = operators.least_distances(points, _in_half_delta_e(common))  # squared, to the nearest color so far
     picks = []
     for _ in range(constants.RARE_ROUNDS):
-        # Among the farthest candidates, each counts only as far as it lies from all before it.
-        listed = _largest(gaps, constants.RARE_SHORTLIST).sort(1).values
-        near = take(points, listed)
-        later = torch.full((near.shape[1],) * 2, torch.inf, dtype=near.dtype, device=near.device).triu_()
-        worth = _squared_distances(near, near).add_(later).amin(2).minimum(gaps.gather(1, listed))
-        picks.append(listed.gather(1, _largest(worth, each_round)))
-        gaps = gaps.minimum(operators.least_distances(points, take(points, picks[-1])))
+        shortlist = _indices_of_largest(gaps, constants.RARE_SHORTLIST).sort(1).values
+        # A candidate counts only as far as it also lies from those before it, so that a round picks no two alike.
+        worth = _gaps_to_earlier(take(points, shortlist)).minimum(gaps.gather(1, shortlist))
+        picked = shortlist.gather(1, _indices_of_largest(worth, picks_per_round))
+        picks.append(picked)
+        gaps = gaps.minimum(operators.least_distances(points, take(points, picked)))
     return take(candidates, torch.cat(picks, 1))
 
 
-def admit(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
-    """Each image's palette: the common colors, and the rare ones that its ``source`` has too, and as rarely."""
+def with_rare_colors(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
+    """Join ``common`` ``(B, K, 3)`` and ``rare`` ``(B, R, 3)`` to each image's palette ``(B, K + R, 3)``.
+
+    A rare color takes part only if the image of ``source`` has it too, and as rarely. Otherwise it is put far away.
+    """
     samples = sample_colors(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES)
-    points, targets = _rounded(color.rows_to_lab(samples)), _rounded(rare)
-    reach = constants.CAPTURE_REACH**2 * operators.least_distances(points, _rounded(common))[..., None]
-    is_rare = (_squared_distances(points, targets) < reach).sum(1) <= constants.MOST_CAPTURED
-    is_there = operators.least_distances(targets, _rounded(_candidates(source))) <= constants.NEAR**2
-    return torch.cat([common, torch.where((is_rare & is_there)[..., None], rare, constants.FAR_AWAY)], 1)
+    source_points = _rounded(color.rows_to_lab(samples))
+    rare_points = _rounded(rare)
+
+    squared_reach = constants.CAPTURE_REACH**2 * operators.least_distances(source_points, _rounded(common))[..., None]
+    captured_counts = (_squared_distances(source_points, rare_points) < squared_reach).sum(1)
+    is_rare = captured_counts <= constants.MOST_CAPTURED
+    is_present = operators.least_distances(rare_points, _rounded(_candidates(source))) <= constants.NEAR**2
+
+    admitted = torch.where((is_rare & is_present)[..., None], rare, constants.FAR_AWAY)
+    return torch.cat([common, admitted], 1)
 
 
 def _candidates(picture: Picture) -> Tensor:
-    """One color from each occupied box of the grid, in an order that jumps about."""
-    count, side = min(picture.pixels[0, 0].numel(), constants.RARE_SEARCH), constants.RARE_GRID
+    """Return one color of ``picture`` from each box of an RGB grid that it occupies: ``(B, candidates, 3)``."""
+    count = min(picture.area, constants.RARE_SEARCH)
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
-    # An empty box has the place ``count``, which sorts it last and then stands for pixel 0.
-    firsts = operators.first_in_boxes(pixels.detach(), side, constants.RARE_SHUFFLE)
-    occupied = (firsts == count).byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
-    chosen_places = firsts.gather(1, occupied).long() % count
-    chosen = color.rearrange(lambda rows: take(rows, chosen_places), pixels)
-    return color.rows_to_lab(color.to_unit(chosen, color.precise_dtype(chosen.device)))
+    first_pixels = operators.first_in_boxes(pixels.detach(), constants.RARE_GRID, constants.RARE_SHUFFLE)
+
+    # An empty box names the pixel ``count``. Such boxes are sorted last, and any that are still taken name pixel 0.
+    is_empty = first_pixels == count
+    boxes = is_empty.byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
+    indices = first_pixels.gather(1, boxes).long() % count
+    rgb = color.rearrange(lambda rows: take(rows, indices), pixels)
+    return color.rows_to_lab(color.to_unit(rgb, color.precise_dtype(rgb.device)))
+
+
+def _gaps_to_earlier(points: Tensor) -> Tensor:
+    """Return the squared distance ``(B, N)`` from each of ``points`` ``(B, N, 3)`` to the nearest one before it."""
+    count = points.shape[1]
+    not_earlier = torch.full((count, count), torch.inf, dtype=points.dtype, device=points.device).triu_()
+    return _squared_distances(points, points).add_(not_earlier).amin(2)
+
+
+def _in_half_delta_e(colors: Tensor) -> Tensor:
+    """Return ``colors`` as whole numbers in plain CIELAB times two, where distances follow what the eye sees."""
+    return _rounded(2 * color.unscaled(colors))
 
 
 def _rounded(colors: Tensor) -> Tensor:
     return colors.detach().round().float()
 
 
-def _squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    return torch.baddbmm(b.square().sum(2)[:, None], a, b.mT, alpha=-2).add_(a.square().sum(2, keepdim=True))
+def _squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
+    """Return ``(B, N, M)`` for the colors ``rows`` ``(B, N, 3)`` and ``columns`` ``(B, M, 3)``."""
+    squares = torch.baddbmm(columns.square().sum(2)[:, None], rows, columns.mT, alpha=-2)
+    return squares.add_(rows.square().sum(2, keepdim=True))
 
 
-def _largest(values: Tensor, count: int) -> Tensor:
+def _indices_of_largest(values: Tensor, count: int) -> Tensor:
+    """Return ``(B, count)`` for ``values`` ``(B, N)``. Unlike ``topk``, this breaks ties alike on every device."""
     return values.argsort(dim=1, descending=True, stable=True)[:, :count]

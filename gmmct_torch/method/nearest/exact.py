@@ -1,0 +1,120 @@
+"""Run the paper's method on every pixel. This is the default, ``match="nearest"`` with ``exact=True``.
+
+The equations are in ``paper.py``. What is added here is the palette that stands for the example: the means of cells of
+equal mass, and the rare colors that those miss.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from ...backends import operators
+from ...ops import color, luts
+from ...ops.blur import equivalent_blur
+from ...ops.constants import LUT_SIZE
+from ...pictures.labels import Labels
+from ...pictures.picture import Picture
+from ...runtime import chunks
+from .. import em
+from ..color_map import ColorMap
+from ..em_match import EMMatch
+from ..examples import Examples
+from ..snapshots import Snapshot
+from . import nodes, rare_colors
+
+_LOOK_SAMPLES = 1 << 16
+"""A look is fitted on so many of the source's pixels, which is about two for each node of its LUT."""
+
+_EMPTY_NODE_PIXELS = 0.001
+"""Every node gets the mass of so many pixels on top of its own. A node that no color is near must still move, but
+without drawing palette colors from the nodes that count."""
+
+_TRUSTED_SAMPLES = 0.2
+"""A node that carries fewer samples than this takes its move mostly from its neighbors."""
+
+_SMOOTHING_PASSES = 8
+"""So many passes carry a move about two nodes into the empty part of the LUT."""
+
+
+class ExactNearest(EMMatch):
+    """The paper's method. Beside the palette, it keeps the example's ``"rare"`` colors ``(E, R, 3)``."""
+
+    keeps = ("rare",)
+    keeps_lab = ("rare",)
+
+    def prepare(self, pictures: Picture) -> Iterator[Examples]:
+        size = self.config.palette_size
+        for images, samples in self.palette_samples(pictures):
+            if size is None or samples.shape[1] <= size:  # Every pixel is in the palette, so no color is missed.
+                yield Examples(samples)
+            else:
+                common = rare_colors.common_colors(samples, size)
+                yield Examples(common, {"rare": rare_colors.rare_colors(images, common)})
+
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        """Move each pixel of ``source`` toward its example's palette by the EM, and return them: ``(B, 3, H, W)``."""
+        palettes = self.palettes_for(source, examples)
+        mixture = em.start(operators.to_lab(source.pixels), source.mass(), palettes, self.config)
+        moves = em.run(mixture, self.config.iterations)
+        del mixture  # Its memory is given back before the picture is made.
+        return ColorMap(moves=moves).apply(source, strengths)
+
+    def recolor_steps(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        palettes = self.palettes_for(source, examples)
+        for moves, nll in em.iterate(operators.to_lab(source.pixels), source.mass(), palettes, self.config, every):
+            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), nll)
+
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        examples: Examples,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
+        """Fit a look or a clip: run the EM on all nodes of a LUT, and let a blur stand in for the Laplacian."""
+        samples, pixel_count = _sample(frames, len(examples))
+        palettes = self.palettes_for(Picture(samples.mT[:, :, None]), examples)
+        counts = operators.count_at_nodes(samples)
+        mass = counts + _EMPTY_NODE_PIXELS * samples.shape[1] / pixel_count
+        moves = em.move_colors_exactly(nodes.lab_like(counts), mass, palettes, self.config)
+
+        trust = counts / (counts + _TRUSTED_SAMPLES)
+        moves = _smoothed(moves.unflatten(1, (LUT_SIZE,) * 3), trust)
+        lut = nodes.lut_of_moves(moves, trust, strengths, spacing=1)
+        return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
+
+    def palettes_for(self, source: Picture, examples: Examples) -> Tensor:
+        """Return each example's palette ``(B, K, 3)``, with the rare colors that suit its image of ``source``."""
+        common = examples.palettes
+        rare = examples.kept.get("rare")
+        if rare is None or rare.shape[1] == 0:
+            return common
+        # Rare colors that do not suit are only put far away. With so short a palette, a pixel would still reach them.
+        if common.shape[1] < self.config.neighbors:
+            return common
+        runs = chunks.slices(len(common), chunks.images_at_once(common.device))
+        return chunks.join([rare_colors.with_rare_colors(common[run], rare[run], source.select(run)) for run in runs])
+
+
+def _sample(frames: Sequence[Picture], clip_count: int) -> tuple[Tensor, float]:
+    """Return RGB floats ``(clip_count, N, 3)`` from ``frames``, and how many pixels each clip's samples stand for."""
+    if len(frames[0]) == 1:
+        masses = [nodes.total_mass(frame) for frame in frames]
+        selected_counts = [frame.selections[0].size for frame in frames]
+        return nodes.sample_images(frames, masses, selected_counts, _LOOK_SAMPLES), sum(masses)
+    (clips,) = frames
+    samples = nodes.sample_clips(clips, clip_count, _LOOK_SAMPLES)
+    return color.to_unit(samples), len(clips) // clip_count * clips.area
+
+
+def _smoothed(moves: Tensor, trust: Tensor) -> Tensor:
+    """Let ``moves`` ``(B, N, N, N, 3)`` diffuse into the nodes of little ``trust`` ``(B, nodes)``.
+
+    The source has few colors there, so the EM had little to go by.
+    """
+    smooth = moves
+    for _ in range(_SMOOTHING_PASSES):
+        smooth = luts.soften(smooth).lerp(moves, trust.view(*moves.shape[:4], 1))
+    return smooth

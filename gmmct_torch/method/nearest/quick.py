@@ -1,0 +1,108 @@
+"""Run the paper's method on the nodes of a LUT that the source touches: ``match="nearest"`` with ``exact=False``.
+
+A photograph touches about a thousand nodes. The others must move too, for the colors that a sample has missed, so a
+coarse grid of them runs along and stands for the rest.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...backends import operators
+from ...ops import color
+from ...ops.blur import equivalent_blur
+from ...ops.constants import LUT_SIZE
+from ...pictures.labels import Labels
+from ...pictures.picture import Picture
+from ...runtime.resident import resident
+from .. import em
+from ..color_map import ColorMap
+from ..em_match import EMMatch
+from ..examples import Examples
+from ..snapshots import Snapshot
+from . import nodes, rare_colors
+from .example_gradient import with_palette_gradient
+
+_SAMPLES = 1 << 12
+"""The source is sampled at so many pixels, which is a few for each node that a photograph touches."""
+
+_TOUCHED_SAMPLES = 0.1
+"""A node takes part if it carries more samples than this. Each sample is shared among the eight nodes around it."""
+
+_GRID_SPACING = 8
+"""Every so many nodes along each channel, a node takes part even if the source does not touch it."""
+
+_GRID_MASS = 0.0001
+"""The mass of such a node, in samples. It must move, but without drawing palette colors from the nodes that count."""
+
+_TRUSTED_SAMPLES = 0.05
+"""A node that carries fewer samples than this takes its move mostly from the coarse grid."""
+
+
+class QuickNearest(EMMatch):
+    """The paper's method as a LUT. It keeps no rare colors, since a LUT's nodes lie too far apart to hold one."""
+
+    def prepare(self, pictures: Picture) -> Iterator[Examples]:
+        size = self.config.palette_size
+        for _, samples in self.palette_samples(pictures):
+            palettes = samples if size is None else rare_colors.common_colors(samples, size)
+            yield Examples(palettes.to(color.working_dtype(pictures.pixels)))
+
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        """Send each image of ``source`` through the LUT that ``fit`` finds for it: ``(B, 3, H, W)``."""
+        color_map = self.fit([source], examples, strengths)
+        return color_map.apply(source)
+
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        examples: Examples,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
+        """Run the EM on the nodes that ``frames`` touch, and let a blur stand in for the Laplacian."""
+        counts = operators.count_at_nodes(_sample(frames, len(examples)))
+        colors = nodes.lab_like(counts)
+        mass = _mass_of_nodes(counts)
+        moves = em.move_colors_quickly(colors, mass, examples.palettes, self.config)
+        if torch.is_grad_enabled() and examples.palettes.requires_grad:
+            moves = with_palette_gradient(moves, colors, mass, examples.palettes, em.in_long_iterations(self.config))
+
+        trust = mass / (counts + _TRUSTED_SAMPLES)
+        lut = nodes.lut_of_moves(moves.unflatten(1, (LUT_SIZE,) * 3), trust, strengths, _GRID_SPACING)
+        return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
+
+    def recolor_steps(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        counts = operators.count_at_nodes(_sample([source], len(examples)))
+        colors = nodes.lab_like(counts)
+        mass = _mass_of_nodes(counts)
+        for shorter in self.cut_short(every):
+            nll = em.nll_of_quick_moves(colors, mass, examples.palettes, shorter.config)
+            yield Snapshot(shorter.recolor(source, examples, strengths), nll)
+
+
+def _sample(frames: Sequence[Picture], clip_count: int) -> Tensor:
+    """Return RGB colors ``(clip_count, N, 3)`` from ``frames``. They carry no gradient."""
+    if len(frames) == 1:
+        return nodes.sample_clips(frames[0], clip_count, _SAMPLES).detach()
+    masses = [nodes.total_mass(frame) for frame in frames]
+    areas = [frame.area for frame in frames]
+    return nodes.sample_images(frames, masses, areas, _SAMPLES).detach()
+
+
+def _mass_of_nodes(counts: Tensor) -> Tensor:
+    """Return each node's mass in the EM, ``(B, nodes)``, from how many samples it carries. Most nodes get none."""
+    touched = functional.threshold(counts, _TOUCHED_SAMPLES, 0)
+    return touched.add_(_is_on_grid(counts.dtype, counts.device), alpha=_GRID_MASS)
+
+
+@resident
+def _is_on_grid() -> np.ndarray:
+    """Tell for each node, ``(nodes,)``, whether it belongs to the coarse grid."""
+    coordinates = np.indices((LUT_SIZE,) * 3)
+    return np.asarray((coordinates % _GRID_SPACING == 0).all(0)).ravel()
