@@ -73,7 +73,11 @@ MATCHES: dict[MatchName, MatchEntry] = {
         neighbors=4,
         smooths_fully=True,
     ),
-    "grade": MatchEntry("gmmct_torch.method.grade.match:Grade", _EM_OPTIONS),
+    "grade": MatchEntry(
+        "gmmct_torch.method.grade.exact:ExactGrade",
+        quick_home="gmmct_torch.method.grade.quick:QuickGrade",
+        ignores=_EM_OPTIONS,
+    ),
 }
 SCENES, BACKENDS, SEARCHES = get_args(Scene), get_args(Backend), get_args(Search)
 MOST_PALETTE_COLORS = 1 << 22

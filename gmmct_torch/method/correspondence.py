@@ -66,6 +66,11 @@ class Correspondence:
     def of_wholes(cls, example: Examples) -> "Correspondence":
         return cls([Counterpart(example, is_whole=True)])
 
+    @property
+    def is_of_wholes(self) -> bool:
+        """Tell whether the whole image corresponds to the whole example, so that there are no regions to speak of."""
+        return self.weights is None and self.counterparts[0].is_whole
+
 
 FindRegions = Callable[[int], Correspondence]
 """Finds the regions of the image with this index in a batch. It may run a model, so it is called only when needed."""

@@ -1,7 +1,7 @@
 """Pause an iteration now and then to show its picture. Only ``transfer_steps`` does."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,18 +13,18 @@ class Snapshot(NamedTuple):
 
     pixels: Tensor
     """``(B, 3, H, W)``, in the source's dtype."""
-    nll: Any
+    nll: Tensor
     """``(B,)``: the negative log-likelihood of each image."""
 
 
-def stops(iterations: int, every: int | None) -> list[int]:
+def stops(iterations: int, every: int) -> list[int]:
     """List the iterations whose picture is shown: every ``every``-th one, and the last."""
-    return [*range(every, iterations, every), iterations] if every else [iterations]
+    return [*range(every, iterations, every), iterations]
 
 
-def step_to_stops(step: Callable[[], object], iterations: int, every: int | None) -> Iterator[int]:
+def step_to_stops(step: Callable[[], object], iterations: int, every: int) -> Iterator[int]:
     """Call ``step`` once for each iteration, and yield the iteration's number at each of the ``stops``."""
     for iteration in with_progress(range(1, iterations + 1)):
         step()
-        if (every and iteration % every == 0) or iteration == iterations:
+        if iteration % every == 0 or iteration == iterations:
             yield iteration

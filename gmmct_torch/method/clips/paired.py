@@ -18,7 +18,6 @@ from ...ops.bounds import clamp
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from ..color_map import ColorMap
-from ..correspondence import Correspondence
 from ..grade.match import Grade
 from ..grade.views import SharedScene, sample, views_of
 
@@ -82,9 +81,7 @@ class PairedFrames:
 
         (prepared,) = self._match.prepare(example)
         (scene,) = self._match.shared_scenes(image, prepared)
-        ((color_map, _),) = next(
-            self._match.fit_each(image, [scene], lambda _: Correspondence.of_wholes(prepared), None)
-        )
+        (color_map,) = self._match.fit_each_image(image, prepared, [scene])
         if scene is None:
             self._kept = None
             return self._eased(color_map, ours, theirs), False

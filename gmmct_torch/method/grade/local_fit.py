@@ -9,8 +9,6 @@ A field is built from coarse cells to fine ones. Each level adds only what stand
 where it has no pixels, so an area without a partner keeps the coarser correction of its surroundings.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,6 @@ from ...ops import fields, luts
 from ...ops.constants import LUT_SIZE
 from ...ops.guided_filter import affine_change
 from ..color_map import ColorMap
-from ..snapshots import step_to_stops
 from . import constants
 from .pairs_fit import PairsFit
 from .views import SharedScene, sample
@@ -49,14 +46,7 @@ _MISFIT = 0.04
 """In an area that may be new, a pixel that the model misses by this much in RGB has an eighth of its weight."""
 
 
-def fit_locally(scene: SharedScene, every: int | None) -> Iterator[tuple[ColorMap, Tensor | None]]:
-    """At each stop, the map of one image and its nll."""
-    fit = _LocalFit(scene)
-    for _ in step_to_stops(fit.step, constants.ROUNDS, every):
-        yield fit.color_map(), None if every is None else fit.nll()
-
-
-class _LocalFit:
+class LocalFit:
     """The fit for one image."""
 
     def __init__(self, scene: SharedScene) -> None:

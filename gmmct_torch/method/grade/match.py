@@ -1,16 +1,14 @@
-"""``match="grade"``: the EM with its centers riding on one smooth LUT, as in coherent point drift.
+"""Hold what the exact and the quick grade share: the search for a scene, regions, looks, and the steps.
 
-Each round gives some hundred source colors their targets (the E-step), and fits the LUT to them (the M-step, in
-``gaussian_process``). The targets come from optimal transport (``transport_fit``), or from the very same points if the
-example shows the same scene (``pairs_fit``). This module finds out which, and what corresponds to what.
+A subclass says how pictures are sampled and how one stack of data is fitted. Everything here is built from that.
 """
 
-import itertools
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from ...config import seeks_a_scene
@@ -18,41 +16,56 @@ from ...ops import color
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
 from ...runtime import chunks
-from ...runtime.notes import note
+from ...runtime.notes import note, with_progress
 from .. import regions
 from ..clips import fades
 from ..color_map import ColorMap
-from ..correspondence import Correspondence, Pairs
+from ..correspondence import Correspondence, FindRegions, Pairs
 from ..examples import Examples
 from ..match import Match
-from ..snapshots import Snapshot, stops
+from ..snapshots import Snapshot, step_to_stops
 from ..thumbnails import grid_of
-from . import constants, quick
-from .by_region import blend_luts
-from .fits import Statistics, cells_of, evidence_for, fit_luts, pooled, samples_of
-from .local_fit import fit_locally
+from . import constants
+from .fit_data import FitData, Stacked, Statistics, join_samples
+from .image_fits import ImageFits, apply_to_each, data_of_regions, with_pairs
+from .local_fit import LocalFit
 from .one_lut import Proposals, fit_one_lut
-from .source_gradient import with_mean_and_gain_held
-from .views import SharedScene, View, views_of
+from .pairs_fit import PairsFit
+from .transport_fit import TransportFit
+from .views import SharedScene, View
 
 _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
+
 _MOST_FRAMES = 16
-"""The example is looked for in at most so many of a look's frames, since each search takes a while."""
-_MOST_SEEN_FRAMES = 3
-"""The model sees no more of them, since it takes longer still."""
+"""A scene or labeled regions are looked for in at most so many of a look's frames, since each takes a while."""
+_MOST_SEMANTIC_FRAMES = 3
+"""With ``semantic=True``, the model sees at most so many of them, since it takes longer still."""
 
 _BYTES_WITH_GRADIENTS = 300
-"""For each pixel: autograd keeps the eight nodes around its color, and their weights."""
+"""Plain torch needs so much for each pixel, since autograd keeps the eight nodes around its color with weights."""
 
 
-@dataclass(frozen=True)
 class Grade(Match):
-    """It keeps of an example a ``"view"`` ``(4, h, w)``, in which a shared scene is looked for."""
+    """A match that fits smooth LUTs."""
 
-    is_region: bool = False
-    """The scene is looked for in the whole pictures, so a region needs no view."""
+    lut_size: ClassVar[int]
+    """The LUTs have so many nodes along each channel."""
 
-    keeps = ("view",)
+    # What a subclass provides
+
+    @abstractmethod
+    def sample(self, picture: Picture, clip_length: int = 1) -> Tensor:
+        """Take RGB colors ``(clips, N, 3)`` from each clip of ``picture``, in the pixels' dtype."""
+
+    @abstractmethod
+    def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+        """Fit a LUT to each row of ``data``, going ``strengths`` ``(B,)`` of the way: ``(B, N, N, N, 3)``."""
+
+    @abstractmethod
+    def start_fit(self, data: FitData) -> PairsFit | TransportFit:
+        """Return the fit of ``fit_stack`` before its first round, so that the caller can run the rounds one by one."""
+
+    # Whole images
 
     @property
     def iterations(self) -> int:
@@ -62,164 +75,36 @@ class Grade(Match):
     def needs_the_host(self) -> bool:
         return seeks_a_scene(self.config)
 
-    def bytes_needed(self, pixels: int, backend: str, with_gradients: bool = False) -> int:
+    def bytes_needed(self, pixel_count: int, backend: str, with_gradients: bool = False) -> int:
         if with_gradients and backend == "torch":
-            return pixels * _BYTES_WITH_GRADIENTS
-        return super().bytes_needed(pixels, backend)
+            return pixel_count * _BYTES_WITH_GRADIENTS
+        return super().bytes_needed(pixel_count, backend)
 
-    def for_regions(self, stretch: Tensor | None = None) -> Match:
-        return replace(self, is_region=True)
+    def statistics_of(self, source: Picture, examples: Examples) -> Statistics:
+        """Sample ``source``, which holds one clip for each of ``examples``."""
+        samples = self.sample(source, len(source) // len(examples))
+        return Statistics(samples, examples.palettes, color.working_dtype(source.pixels))
 
-    def for_gradients(self, source: Picture, strengths: Tensor | None, frames: int) -> Picture:
-        return source if self.config.exact else with_mean_and_gain_held(source, strengths, frames)
+    def fit_luts(self, data: Sequence[FitData]) -> Tensor:
+        """Fit LUTs ``(B, N, N, N, 3)`` to ``data`` of any kinds, in their order."""
+        stacked = Stacked(data)
+        return stacked.in_order([self.fit_stack(stack) for stack in stacked.stacks])
 
-    def prepare(self, pictures: Picture) -> list[Examples]:
-        cells = cells_of(samples_of(pictures, self.config.exact), self.config.exact)
-        has_view = not self.is_region and seeks_a_scene(self.config)
-        return [Examples(cells, {"view": views_of(pictures)} if has_view else {})]
-
-    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
-        return next(self.recolor_steps(source, examples, strengths, None)).pixels
-
-    def recolor_steps(
-        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
-    ) -> Iterator[Snapshot]:
-        if self._seeks_a_scene(examples):
-            yield from self.recolor_regions_steps(
-                source, examples, lambda image: Correspondence.of_wholes(examples.one(image)), strengths, every
-            )
-            return
-        for color_map, nll in self._by_statistics(source, examples, strengths, every):
-            yield Snapshot(color_map.apply(source), nll)
-
-    def _by_statistics(
-        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int | None
-    ) -> Iterator[tuple[ColorMap, Tensor | None]]:
-        self.announce(is_shared=False)
-        statistics = Statistics.of(source, examples, self.config.exact)
-        if self.config.exact or every is not None:
-            return ((ColorMap(luts).weakened(strengths), nll) for luts, nll in fit_luts([statistics], every))
-        return iter([(ColorMap(quick.fit_luts(statistics.samples, examples.palettes, strengths)), None)])
-
-    def recolor_regions(
-        self,
-        source: Picture,
-        examples: Examples,
-        find_regions: Callable[[int], Correspondence],
-        strengths: Tensor | None,
-    ) -> Tensor:
-        return next(self.recolor_regions_steps(source, examples, find_regions, strengths, None)).pixels
-
-    def recolor_regions_steps(
-        self,
-        source: Picture,
-        examples: Examples,
-        find_regions: Callable[[int], Correspondence],
-        strengths: Tensor | None,
-        every: int | None,
-    ) -> Iterator[Snapshot]:
-        scenes: Iterable[SharedScene | None] = self.shared_scenes(source, examples)
-        if self.config.local and any(scenes := list(scenes)) and examples.regions:
-            note("local=True found a shared scene and puts it right place by place, so the labels are not used")
-        for fitted in self.fit_each(source, scenes, find_regions, every):
-            results = [
-                color_map.apply(source.select([image]), None if strengths is None else strengths[image, None])
-                for image, (color_map, _) in enumerate(fitted)
-            ]
-            nll = None if every is None else torch.stack([own.sum() for _, own in fitted])  # type: ignore[union-attr]
-            yield Snapshot(color.rearrange(lambda *images: chunks.join(images), *results), nll)
-
-    def fit_each(
-        self,
-        source: Picture,
-        scenes: Iterable[SharedScene | None],
-        find_regions: Callable[[int], Correspondence],
-        every: int | None,
-    ) -> Iterator[list[tuple[ColorMap, Tensor | None]]]:
-        """At each stop, a map and the nll for each image: place by place, or from a LUT for each of its regions."""
-        local, found = {}, {}
-        for image, scene in enumerate(scenes):
-            self.announce(is_shared=scene is not None)
-            if scene is not None and self.config.local:
-                local[image] = fit_locally(scene, every)
-            else:
-                found[image] = find_regions(image) if scene is None else _with_pairs(find_regions(image), scene)
-
-        images = {image: source.select([image]) for image in found}
-        by_region = _fit_regions(list(zip(images.values(), found.values(), strict=True)), self.config.exact, every)
-        for _ in stops(self.iterations, every):
-            fitted = {image: next(steps) for image, steps in local.items()}
-            for image, (luts, nll) in zip(found, next(by_region) if found else (), strict=True):
-                fitted[image] = blend_luts(images[image], found[image], luts), nll
-            yield [fitted[image] for image in range(len(source))]
-
-    def fit(
-        self,
-        frames: Sequence[Picture],
-        examples: Examples,
-        strengths: Tensor | None,
-        labels: Sequence[Labels] | None = None,
-    ) -> ColorMap:
-        if len(frames) == 1 and labels is None and not (self._seeks_a_scene(examples) or self.config.semantic):
-            return next(self._by_statistics(frames[0], examples, strengths, None))[0]
-        images = [batch.select([index]) for batch in frames for index in range(len(batch))]
-        runs = chunks.slices(len(images), len(images) // len(examples))
-        fitted = [self._fit_one(images[run], examples.one(row), labels) for row, run in enumerate(runs)]
-        return ColorMap(chunks.join(fitted)).weakened(strengths)
-
-    def _fit_one(self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None) -> Tensor:
-        """One LUT for all ``images``, by the surest way that the host finds."""
-        searched = images[:: -(-len(images) // _MOST_FRAMES)]
-        count = constants.PAIRS if len(searched) == 1 else constants.PAIRS // 2
-        # A look will be applied to the whole frame, and not only inside the mask that it is fitted in.
-        pairs = [
-            scene.pairs(count, is_partial=scene.is_partial(ignores_source_mask=True))
-            for image in searched
-            for scene in self.shared_scenes(image, example)
-            if scene is not None
-        ]
-        self.announce(is_shared=bool(pairs))
-        if pairs:  # Point by point is surer than any regions.
-            if labels is not None:
-                note("the look is fitted point by point to a shared scene, so the labels are not used")
-            return next(fit_luts([Pairs.pool(pairs)], None)).luts
-        if (by_regions := self._by_regions(images, example, labels)) is not None:
-            return by_regions
-        samples = pooled([samples_of(image, self.config.exact) for image in images], 1)
-        statistics = Statistics(samples, example, color.working_dtype(images[0].pixels), self.config.exact)
-        return next(fit_luts([statistics], None)).luts
-
-    def _by_regions(
-        self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
-    ) -> Tensor | None:
-        """One LUT for the regions of a few of the ``images``, if there are any regions."""
-        if labels is None and not self.config.semantic:
-            return None
-        found = []
-        for place in fades.spread(len(images), _MOST_FRAMES if labels else _MOST_SEEN_FRAMES):
-            plan = labels and regions.pair_labels(images[place], labels[place], example, self.config.semantic)
-            found.append((images[place], regions.find(self, images[place], example, plan or None)))
-        if all(part.weights is None and part.counterparts[0].is_whole for _, part in found):
-            return None
-        proposals = [
-            Proposals.of(grid_of(image), part.weights, luts)
-            for (image, part), (luts, _) in zip(found, next(_fit_regions(found, self.config.exact, None)), strict=True)
-        ]
-        return fit_one_lut(proposals, example.palettes[0])
-
-    def _seeks_a_scene(self, examples: Examples) -> bool:
+    def seeks_scene_in(self, examples: Examples) -> bool:
+        """Tell whether a shared scene is looked for. Examples that another match has prepared have no view for that."""
         return seeks_a_scene(self.config) and "view" in examples.kept
 
     def shared_scenes(self, source: Picture, examples: Examples) -> Iterator[SharedScene | None]:
-        """For each image, how it lies in its example, if the example shows the same scene."""
-        if not self._seeks_a_scene(examples):
+        """Yield for each image of ``source`` how it lies in its example, or ``None`` if it is not found there."""
+        if not self.seeks_scene_in(examples):
             yield from [None] * len(source)
             return
-        for image, ours in enumerate(View.of(source)):
-            yield SharedScene.find(ours, View.of_example(examples.one(image)), is_vouched=self.config.scene == "same")
+        for index, view in enumerate(View.of(source)):
+            example_view = View.of_example(examples.one(index))
+            yield SharedScene.find(view, example_view, is_vouched=self.config.scene == "same")
 
     def announce(self, is_shared: bool) -> None:
-        """Say which way the pictures are matched, or refuse if the user has ruled that way out."""
+        """Log which way the pictures are matched, or refuse if the user has ruled that way out."""
         if is_shared:
             _log.info("found the same scene in both pictures, and matched them point by point")
             return
@@ -233,27 +118,173 @@ class Grade(Match):
             instead = "semantic" if self.config.semantic else "plain"
             note(f"local=True needs a shared scene, and none was found, so this is the {instead} grade")
 
+    # Regions and local fits
 
-def _with_pairs(regions: Correspondence, scene: SharedScene) -> Correspondence:
-    """``regions``, each with its points of the shared ``scene`` if enough of it is found."""
-    areas = None if regions.weights is None else regions.weights.pow(constants.REGION_PURITY).cpu().numpy()
-    counterparts = []
-    for region, counterpart in enumerate(regions.counterparts):
-        pairs: Pairs | None
-        if counterpart.is_whole or areas is None:
-            pairs = scene.pairs(constants.PAIRS, is_partial=scene.is_partial())
-        else:
-            part = scene.within(areas[region])
-            pairs = None if part is None else part.pairs(constants.PAIRS)
-        counterparts.append(replace(counterpart, pairs=pairs))
-    return replace(regions, counterparts=counterparts, is_guessed=False)
+    def recolor_regions(
+        self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None
+    ) -> Tensor:
+        """Blend the regions' LUTs into one map for each image, so that its pixels take one pass: ``(B, 3, H, W)``."""
+        return self.recolor_image_by_image(source, examples, find_regions, strengths)
 
+    def recolor_image_by_image(
+        self, source: Picture, examples: Examples, find_regions: FindRegions | None, strengths: Tensor | None
+    ) -> Tensor:
+        """Recolor each image of ``source`` by its map from ``fit_each_image``: ``(B, 3, H, W)``."""
+        scenes = self.shared_scenes(source, examples)
+        maps = self.fit_each_image(source, examples, scenes, find_regions)
+        return apply_to_each(maps, source, strengths)
 
-def _fit_regions(
-    found: Sequence[tuple[Picture, Correspondence]], is_exact: bool, every: int | None
-) -> Iterator[list[tuple[Tensor, Tensor | None]]]:
-    """At each stop, the LUTs and the nll of each image's regions. All are fitted together."""
-    evidence = [evidence_for(image, parts, is_exact) for image, parts in found]
-    counts = list(map(len, evidence))
-    for luts, nll in fit_luts(list(itertools.chain.from_iterable(evidence)), every):
-        yield list(zip(luts.split(counts), [None] * len(counts) if nll is None else nll.split(counts), strict=True))
+    def fit_each_image(
+        self,
+        source: Picture,
+        examples: Examples,
+        scenes: Iterable[SharedScene | None],
+        find_regions: FindRegions | None = None,
+    ) -> list[ColorMap]:
+        """Fit a map to each image of ``source``, given its entry of ``shared_scenes``.
+
+        With ``local=True`` and a shared scene, that is a LUT and a field. Otherwise each of the image's regions gets a
+        LUT, and those are blended. Without ``find_regions``, an image is one region.
+        """
+        fits = self._start_image_fits(source, examples, scenes, find_regions)
+        for local_fit in fits.local_fits.values():
+            for _ in with_progress(range(constants.ROUNDS)):
+                local_fit.step()
+        return fits.color_maps(self.fit_luts(fits.data))
+
+    def _start_image_fits(
+        self,
+        source: Picture,
+        examples: Examples,
+        scenes: Iterable[SharedScene | None],
+        find_regions: FindRegions | None,
+    ) -> ImageFits:
+        fits = ImageFits(source)
+        for index, scene in enumerate(scenes):
+            self.announce(is_shared=scene is not None)
+            if scene is not None and self.config.local:
+                fits.local_fits[index] = LocalFit(scene)
+                continue
+            found = Correspondence.of_wholes(examples.one(index)) if find_regions is None else find_regions(index)
+            if scene is not None:
+                found = with_pairs(found, scene)
+            fits.regions[index] = found
+            fits.data += data_of_regions(source.select([index]), found, self.sample)
+        if fits.local_fits and examples.regions:
+            note("local=True found a shared scene and puts it right place by place, so the labels are not used")
+        return fits
+
+    # Looks and clips
+
+    def fit(
+        self,
+        frames: Sequence[Picture],
+        examples: Examples,
+        strengths: Tensor | None,
+        labels: Sequence[Labels] | None = None,
+    ) -> ColorMap:
+        needs_a_search = labels is not None or self.config.semantic or self.seeks_scene_in(examples)
+        if len(frames) == 1 and not needs_a_search:  # All clips can then be fitted as one batch.
+            self.announce(is_shared=False)
+            return ColorMap(self.fit_stack(self.statistics_of(frames[0], examples), strengths))
+        images = [image for picture in frames for image in picture.singles()]
+        clips = chunks.slices(len(images), len(images) // len(examples))
+        fitted = [self._fit_clip(images[clip], examples.one(row), labels) for row, clip in enumerate(clips)]
+        return ColorMap(chunks.join(fitted)).weakened(strengths)
+
+    def _fit_clip(self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None) -> Tensor:
+        """Fit one LUT ``(1, N, N, N, 3)`` to all ``images``: to a shared scene, else to regions, else to colors."""
+        pairs = self._pairs_of_clip(images, example)
+        self.announce(is_shared=pairs is not None)
+        if pairs is not None:
+            if labels is not None:
+                note("the look is fitted point by point to a shared scene, so the labels are not used")
+            return self.fit_stack(pairs)
+
+        if labels is not None or self.config.semantic:
+            frames = self._regions_of_clip(images, example, labels)
+            if not all(found.is_of_wholes for _, found in frames):
+                return self._fit_clip_to_regions(frames, example)
+
+        samples = join_samples([self.sample(image) for image in images], dim=1)
+        return self.fit_stack(Statistics(samples, example.palettes, color.working_dtype(images[0].pixels)))
+
+    def _pairs_of_clip(self, images: Sequence[Picture], example: Examples) -> Pairs | None:
+        """Pool the points that some of ``images`` share with ``example``, if there are any."""
+        searched = images[:: math.ceil(len(images) / _MOST_FRAMES)]
+        pairs_per_image = constants.PAIRS if len(searched) == 1 else constants.PAIRS // 2
+        found = []
+        for image in searched:
+            (scene,) = self.shared_scenes(image, example)
+            if scene is not None:
+                # A look will be applied to the whole frame, and not only inside the mask that it is fitted in.
+                found.append(scene.pairs(pairs_per_image, is_partial=scene.is_partial(ignores_source_mask=True)))
+        return Pairs.pool(found) if found else None
+
+    def _regions_of_clip(
+        self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
+    ) -> list[tuple[Picture, Correspondence]]:
+        """Choose a few of ``images``, and return each with its regions."""
+        most = _MOST_SEMANTIC_FRAMES if labels is None else _MOST_FRAMES
+        frames = []
+        for index in fades.spread(len(images), most):
+            image = images[index]
+            label_plan = None
+            if labels is not None:
+                label_plan = regions.pair_labels(image, labels[index], example, self.config.semantic)
+            frames.append((image, regions.find(self, image, example, label_plan)))
+        return frames
+
+    def _fit_clip_to_regions(self, frames: Sequence[tuple[Picture, Correspondence]], example: Examples) -> Tensor:
+        """Fit a LUT to each region of ``frames``, and then one LUT ``(1, N, N, N, 3)`` that comes near to them all."""
+        data = [entry for image, found in frames for entry in data_of_regions(image, found, self.sample)]
+        luts_by_frame = self.fit_luts(data).split([len(found.counterparts) for _, found in frames])
+        proposals = []
+        for (image, found), region_luts in zip(frames, luts_by_frame, strict=True):
+            proposals.append(Proposals.of(grid_of(image), found.weights, region_luts))
+        return fit_one_lut(proposals, example.palettes[0])
+
+    # The pictures on the way, for ``transfer_steps``
+
+    def steps_through_luts(
+        self, source: Picture, data: Sequence[FitData], strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        """Fit LUTs to ``data``, and yield ``source`` through them after every ``every``-th round and the last."""
+        for fitted, nll in self._luts_by_round(data, [], every):
+            yield Snapshot(ColorMap(fitted).apply(source, strengths), nll)
+
+    def recolor_regions_steps(
+        self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        return self.recolor_image_by_image_steps(source, examples, find_regions, strengths, every)
+
+    def recolor_image_by_image_steps(
+        self,
+        source: Picture,
+        examples: Examples,
+        find_regions: FindRegions | None,
+        strengths: Tensor | None,
+        every: int,
+    ) -> Iterator[Snapshot]:
+        """Yield the pictures on the way to ``recolor_image_by_image``."""
+        fits = self._start_image_fits(source, examples, self.shared_scenes(source, examples), find_regions)
+        for fitted, nll in self._luts_by_round(fits.data, list(fits.local_fits.values()), every):
+            pixels = apply_to_each(fits.color_maps(fitted), source, strengths)
+            yield Snapshot(pixels, fits.nll(nll))
+
+    def _luts_by_round(
+        self, data: Sequence[FitData], local_fits: Sequence[LocalFit], every: int
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the LUTs ``(B, N, N, N, 3)`` of ``data`` and their nll ``(B,)``. ``local_fits`` run along."""
+        stacked = Stacked(data)
+        fits = [self.start_fit(stack) for stack in stacked.stacks]
+
+        def run_one_round() -> None:
+            for local_fit in local_fits:
+                local_fit.step()
+            for fit in fits:
+                fit.step()
+
+        for _ in step_to_stops(run_one_round, constants.ROUNDS, every):
+            fitted = stacked.in_order([fit.lut(self.lut_size) for fit in fits])
+            yield fitted, stacked.in_order([fit.nll() for fit in fits])

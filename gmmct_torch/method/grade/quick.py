@@ -1,8 +1,10 @@
-"""The quick grade, ``exact=False``: the fit by statistics on a quarter of the cells, as two operators.
+"""Fit one smooth LUT to each image's statistics, on a quarter of the cells: ``match="grade"`` with ``exact=False``.
 
-With 64 cells, a transport's matrix fits one core's cache or one block of a GPU, so a kernel can hold a whole fit.
-The source's cells carry no gradient; see ``source_gradient``. For the example's gradient the plain fit runs.
+With 64 cells, a transport's matrix fits one core's cache or one block of a GPU, so one kernel can hold a whole fit.
+The operators ``cut_cells`` and ``fit_cells`` below say in plain torch what those kernels do.
 """
+
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -11,30 +13,81 @@ from ...backends import operators
 from ...backends.registry import TensorSpec, operator
 from ...ops import color, luts
 from ...ops.palette import reduce_colors
-from .constants import QUICK_CELLS, ROUND_LUT_SIZE, ROUNDS
+from ...pictures.picture import Picture
+from ..color_map import ColorMap
+from ..examples import Examples
+from ..snapshots import Snapshot
+from .constants import QUICK_CELLS, QUICK_SAMPLES, ROUND_LUT_SIZE, ROUNDS
+from .fit_data import FitData, Statistics
+from .match import Grade
+from .source_gradient import with_mean_and_gain_held
 from .transport_fit import TransportFit
 
 
-@operator(lambda samples: TensorSpec((len(samples), QUICK_CELLS, 3), color.working_dtype(samples)))
+class QuickGrade(Grade):
+    """The grade for training loops. It never looks for a shared scene."""
+
+    lut_size = ROUND_LUT_SIZE
+
+    def prepare(self, pictures: Picture) -> list[Examples]:
+        return [Examples(cut_cells(self.sample(pictures)))]
+
+    def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
+        """Fit a LUT from each image's cells to its example's, and return the pixels through it: ``(B, 3, H, W)``."""
+        self.announce(is_shared=False)
+        samples = source.samples(QUICK_SAMPLES)
+        cells = cut_cells(samples.detach())
+        fitted = _fit_to_palettes(cells, examples.palettes, strengths)
+        return ColorMap(fitted).apply(source)
+
+    def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+        assert isinstance(data, Statistics)
+        cells = cut_cells(data.samples.detach())
+        return _fit_to_palettes(cells, data.palettes, strengths).to(data.dtype)
+
+    def start_fit(self, data: FitData) -> TransportFit:
+        """Start the fit in plain torch, since the kernel cannot pause between its rounds."""
+        assert isinstance(data, Statistics)
+        return TransportFit.toward_palettes(cut_cells(data.samples.detach()), data.palettes, data.dtype)
+
+    def recolor_steps(
+        self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
+    ) -> Iterator[Snapshot]:
+        self.announce(is_shared=False)
+        return self.steps_through_luts(source, [self.statistics_of(source, examples)], strengths, every)
+
+    def sample(self, picture: Picture, clip_length: int = 1) -> Tensor:
+        return picture.samples(QUICK_SAMPLES, clip_length)
+
+    def for_gradients(self, source: Picture, strengths: Tensor | None, clip_length: int) -> Picture:
+        """Give ``source`` the gradient that its cells would have passed on if they were not detached."""
+        return with_mean_and_gain_held(source, strengths, clip_length)
+
+
+def _fit_to_palettes(cells: Tensor, palettes: Tensor, strengths: Tensor | None) -> Tensor:
+    """Call ``fit_cells`` with ``palettes`` ``(B, K, 3)`` of any length. A layer's may come from another match."""
+    targets = reduce_colors(palettes, QUICK_CELLS, operators.median_cut)
+    if strengths is not None and strengths.requires_grad and torch.is_grad_enabled():
+        # The kernel has no gradient. With a learned strength applied after it, the kernel can still serve.
+        return luts.weaken(fit_cells(cells, targets, None), strengths)
+    return fit_cells(cells, targets, strengths)
+
+
+@operator(lambda samples: TensorSpec((samples.shape[0], QUICK_CELLS, 3), color.working_dtype(samples)))
 def cut_cells(samples: Tensor) -> Tensor:
-    """RGB ``samples`` ``(B, N, 3)``, of any image dtype, as the Lab means of cells of equal mass."""
+    """Cut RGB ``samples`` ``(B, N, 3)`` of any image dtype into cells of equal mass: Lab means ``(B, 64, 3)``."""
     lab = operators.rows_to_lab(color.to_unit(samples, color.precise_dtype(samples.device)))
     return reduce_colors(lab, QUICK_CELLS, operators.median_cut).to(color.working_dtype(samples))
 
 
-@operator(lambda cells, *_: TensorSpec((len(cells), *[ROUND_LUT_SIZE] * 3, 3), cells.dtype))
+@operator(lambda cells, *_: TensorSpec((cells.shape[0], *[ROUND_LUT_SIZE] * 3, 3), cells.dtype))
 def fit_cells(cells: Tensor, targets: Tensor, strengths: Tensor | None) -> Tensor:
-    """LUTs that carry the Lab ``cells`` ``(B, 64, 3)`` ``strengths`` ``(B,)`` of the way to the Lab ``targets``."""
+    """Fit LUTs ``(B, 17, 17, 17, 3)`` that carry ``cells`` toward ``targets``, ``strengths`` ``(B,)`` of the way.
+
+    Both are Lab colors ``(B, 64, 3)``.
+    """
     precise = color.precise_dtype(cells.device)
     fit = TransportFit(cells.to(precise), targets.to(precise), cells.dtype)
     for _ in range(ROUNDS):
         fit.step()
     return luts.weaken(fit.lut(ROUND_LUT_SIZE), strengths)
-
-
-def fit_luts(samples: Tensor, palettes: Tensor, strengths: Tensor | None = None) -> Tensor:
-    """A LUT for each image's ``samples``. The ``palettes`` are longer if another match has stored them."""
-    cells, targets = cut_cells(samples.detach()), reduce_colors(palettes, QUICK_CELLS, operators.median_cut)
-    if strengths is not None and strengths.requires_grad and torch.is_grad_enabled():  # The fit can stay fused.
-        return luts.weaken(fit_cells(cells, targets, None), strengths)
-    return fit_cells(cells, targets, strengths)
