@@ -1,4 +1,4 @@
-"""What both layers share: prepared examples as a module's buffers, and one way to apply a draw to a batch."""
+"""Hold prepared examples as a module's buffers, and recolor by them. Both layers build on this."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,108 +11,128 @@ from .backends import is_made_for
 from .config import MATCHES, Config, seeks_a_scene
 from .method import core, old_banks, preparing, regions
 from .method.draw import Draw
-from .method.examples import Examples, bank_of, from_buffers, part_in, to_buffers
+from .method.example_buffers import from_buffers, is_palettes_of_wholes, part_in, to_buffers
+from .method.examples import Examples, bank_of
 from .method.match import match_named
 from .method.plan import Request
 from .ops import color
 from .pictures.images import as_picture
 from .pictures.labels import Labels
 from .pictures.picture import Picture
-from .runtime import context, devices, tracing
+from .runtime import context, devices
 from .runtime.buffers import FullPrecisionModule
 from .runtime.torch_internals import count_writes
 
 
 class BankLayer(FullPrecisionModule):
-    """Its buffers are those of ``examples.to_buffers``. Its methods are internal."""
+    """A module whose buffers are a bank of prepared examples. Its methods are not part of the public interface."""
 
     config: Config
     backend: str
     palettes: Tensor
+    _stack_names: tuple[str, ...]
+    """The names of the buffers that hold the bank."""
     # These defaults also serve pickles from before the attributes existed.
     search = "auto"
     _banks: tuple[Any, dict[torch.device, list[Examples]]] | None = None
+    """A key for the state of the buffers, and the bank that has been made from them for each device."""
 
     def keep_examples(self, pictures: Iterable[tuple[str, Picture]], labels: Sequence[Labels] | None = None) -> None:
-        """Prepare the named ``pictures``, each where it lies. The layer may move to its backend's device later."""
-        match, parts = match_named(self.config.match, self.config.exact)(self.config), list[Examples]()
+        """Prepare ``pictures``, which come with their names for messages. ``labels`` has a map for each image.
+
+        Each is prepared where it lies, since the layer may move to its backend's device only later.
+        """
+        match = match_named(self.config.match, self.config.exact)(self.config)
+        stacks: list[Examples] = []
+        image_count = 0
         for name, picture in pictures:
-            device, done = picture.pixels.device, sum(map(len, parts)) if labels else 0
+            device = picture.pixels.device
             backend = self.backend if is_made_for(self.backend, device) else "torch"
+            own_labels = None if labels is None else labels[image_count:]
             with context.using(backend=backend), devices.guarded(device, False, 0), devices.as_default(device):
-                parts += preparing.prepare(match, [picture], device, labels and labels[done:], name)
-        self._replace_buffers(to_buffers(bank_of(parts)))
+                stacks += preparing.prepare(match, [picture], device, own_labels, name)
+            image_count += len(picture)
+        self._replace_buffers(to_buffers(bank_of(stacks)))
 
     def count_examples(self) -> int:
-        wholes = [name for name in self._stack_names if name.startswith("palettes") and "label" not in name]
-        return sum(getattr(self, name).shape[0] for name in wholes)
+        count = 0
+        for name in self._stack_names:
+            if is_palettes_of_wholes(name):
+                count += getattr(self, name).shape[0]
+        return count
 
     def examples_on(self, device: torch.device) -> list[Examples]:
-        """They are kept for as long as the buffers stay, and with them what a match derives on the host."""
-        buffers = self._stacks()
-        versions = [(id(buffer), count_writes(buffer)) for buffer in buffers.values()]
-        if self._banks is None or self._banks[0] != versions:
-            self._banks = versions, {}
-        if device not in self._banks[1]:
-            with torch.inference_mode(False):  # A later call may need gradients.
-                self._banks[1][device] = [stack.to(device) for stack in from_buffers(buffers)]
-        return self._banks[1][device]
+        """Return the bank on ``device``. It is made again only when a buffer has changed.
 
-    def needs_the_host(self) -> str | None:
-        """The option that keeps a call out of a graph."""
+        So what a match derives from an example on the host also lasts from call to call.
+        """
+        state = []
+        for name in self._stack_names:
+            buffer = getattr(self, name)
+            state.append((id(buffer), count_writes(buffer)))
+        if self._banks is None or self._banks[0] != state:
+            self._banks = state, {}
+        _, by_device = self._banks
+        if device not in by_device:
+            with torch.inference_mode(False):  # A later call may need gradients.
+                by_device[device] = [stack.to(device) for stack in from_buffers(self._bank_buffers())]
+        return by_device[device]
+
+    def option_that_needs_the_host(self) -> str | None:
+        """Name the option that keeps a call out of a compiled graph, if there is one."""
         if self.config.semantic:
             return "semantic=True"
         if seeks_a_scene(self.config) or self.config.local:
             return f"the search for a shared scene (scene={self.config.scene!r}; use scene='different', without local)"
         return None
 
-    def recolor_batch(self, batch: Tensor, mask: Tensor | None, draw: Draw, caller: str) -> Tensor:
-        """Only the first call checks its values. Without examples, ``draw`` picks images of ``batch``."""
-        if not graphs.is_in_graph(batch):
-            return self._recolor_eagerly(batch, mask, draw)
-        graphs.refuse_what_needs_plain_torch(caller)
-        if (cause := self.needs_the_host()) is not None:
-            return tracing.between_graphs(cause, self._recolor_eagerly, batch, mask, draw)
-        return self.recolor_in_graph(batch, mask, draw)
+    def recolor_batch(self, batch: Tensor, mask: Tensor | None, draw: Draw) -> Tensor:
+        """Recolor ``batch`` ``(B, C, H, W)`` inside ``mask`` ``(B, 1, H, W)``. Only the first call checks its values.
 
-    def recolor_in_graph(
-        self, batch: Tensor, mask: Any, draw: Draw, example: Any = None, example_mask: Any = None
-    ) -> Tensor:
-        return graphs.call_recolor(
-            batch, mask, example, example_mask, self._stacks(), draw, self.config, self.search, self.backend
-        )
-
-    def _recolor_eagerly(self, batch: Tensor, mask: Tensor | None, draw: Draw) -> Tensor:
+        If the layer has no examples, ``draw`` picks among the images of ``batch``.
+        """
         device = batch.device
         with self.calling(device, checks_once=True, may_wait=False, backend=self.backend, search=self.search):
             source = as_picture(batch, "image", mask, "source_mask")
             (pixels,) = core.recolor(Request([source], self.examples_on(device), draw, self.config, device))
         return source.as_given(pixels)  # type: ignore[no-any-return]
 
-    def _stacks(self) -> dict[str, Tensor]:
+    def recolor_in_graph(
+        self, batch: Tensor, mask: Any, draw: Draw, example: Any = None, example_mask: Any = None
+    ) -> Tensor:
+        """Recolor ``batch`` ``(B, C, H, W)`` as one operator, by ``example`` if it is given and else by the bank."""
+        return graphs.call_recolor(
+            batch, mask, example, example_mask, self._bank_buffers(), draw, self.config, self.search, self.backend
+        )
+
+    def _bank_buffers(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self._stack_names}
 
-    def _replace_buffers(self, stacks: Mapping[str, Tensor]) -> None:
+    def _replace_buffers(self, buffers: Mapping[str, Tensor]) -> None:
         for name in getattr(self, "_stack_names", ()):
             del self._buffers[name]
-        for name, stack in stacks.items():
-            self.register_buffer(name, stack)
-        self._stack_names, self._banks = tuple(stacks), None
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
+        self._stack_names = tuple(buffers)
+        self._banks = None
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        self._banks = None
+        self._banks = None  # The layer is being moved, so its copies on other devices can go.
         return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Load a bank of any size, match or release. The buffers are first given the names and shapes that it has."""
         self._banks = None
         if prefix + "palettes" in state_dict:
             old_banks.upgrade(state_dict, prefix)
-            own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-            stored = {name: stack for name, stack in own.items() if _is_stack(name)}
-            if _forms_of(stored) != _forms_of(self._stacks()):
-                self._replace_buffers(
-                    {name: _blank_like(stack, self.palettes.device) for name, stack in stored.items()}
-                )
+            stored = {}
+            for key, value in state_dict.items():
+                name = key.removeprefix(prefix)
+                if key.startswith(prefix) and _is_bank_buffer(name):
+                    stored[name] = value
+            if _shapes_and_dtypes(stored) != _shapes_and_dtypes(self._bank_buffers()):
+                device = self.palettes.device
+                self._replace_buffers({name: _empty_like(buffer, device) for name, buffer in stored.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -121,19 +141,23 @@ class BankLayer(FullPrecisionModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         old_banks.upgrade(self._buffers)
-        self._stack_names = tuple(filter(_is_stack, self._buffers))
+        self._stack_names = tuple(name for name in self._buffers if _is_bank_buffer(name))
 
 
-def _is_stack(name: str) -> bool:
-    """A state may come from a layer with another match."""
-    kept = [part for match in MATCHES for part in match_named(match).keeps]
-    return part_in(name) in ("palettes", *regions.KEEPS, *kept)
+def _is_bank_buffer(name: str) -> bool:
+    """Tell whether any match keeps a buffer of this name, since a state may come from a layer with another match."""
+    parts = ["palettes", *regions.KEEPS]
+    for match in MATCHES:
+        parts += match_named(match, exact=True).keeps
+        parts += match_named(match, exact=False).keeps
+    return part_in(name) in parts
 
 
-def _forms_of(stacks: Mapping[str, Tensor]) -> dict[str, tuple[torch.Size, torch.dtype]]:
-    return {name: (stack.shape, stack.dtype) for name, stack in stacks.items()}
+def _shapes_and_dtypes(buffers: Mapping[str, Tensor]) -> dict[str, tuple[torch.Size, torch.dtype]]:
+    return {name: (buffer.shape, buffer.dtype) for name, buffer in buffers.items()}
 
 
-def _blank_like(stack: Tensor, device: torch.device) -> Tensor:
-    dtype = color.precise_dtype(device) if stack.dtype == torch.float64 else stack.dtype
-    return torch.empty(stack.shape, dtype=dtype, device=device)
+def _empty_like(buffer: Tensor, device: torch.device) -> Tensor:
+    """Return an unfilled tensor like ``buffer`` on ``device``, in float32 if that device has no float64."""
+    dtype = color.precise_dtype(device) if buffer.dtype == torch.float64 else buffer.dtype
+    return torch.empty(buffer.shape, dtype=dtype, device=device)

@@ -225,8 +225,11 @@ class Config:
         """Equal configs have the same values, also once the augmentation has filled in its defaults."""
         if not isinstance(other, Config):
             return NotImplemented
-        is_one_old = _OLD_PICKLE in self._left_open + other._left_open
-        return options_of(self) == options_of(other) and (is_one_old or quicker(self) == quicker(other))
+        if options_of(self) != options_of(other):
+            return False
+        if _OLD_PICKLE in self._left_open or _OLD_PICKLE in other._left_open:
+            return True
+        return augmentation_defaults(self) == augmentation_defaults(other)
 
     @property
     def _unchosen(self) -> Mapping[str, Any]:
@@ -370,7 +373,7 @@ def seeks_a_scene(config: Config) -> bool:
     return config.match == "grade" and config.exact and config.scene != "different"
 
 
-def quicker(config: Config) -> dict[str, Any]:
+def augmentation_defaults(config: Config) -> dict[str, Any]:
     """What the augmentation changes in ``config``, to go the quickest way that the chosen options leave open."""
     if config.local or ("scene" not in config._unchosen and seeks_a_scene(config)):
         return {}

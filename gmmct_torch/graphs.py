@@ -13,7 +13,8 @@ from .backends.registry import TensorSpec, register
 from .config import Config
 from .method import core
 from .method.draw import Draw, checked_strength
-from .method.examples import Examples, from_buffers
+from .method.example_buffers import from_buffers
+from .method.examples import Examples
 from .method.plan import Request
 from .pictures.images import as_picture
 from .pictures.picture import Picture

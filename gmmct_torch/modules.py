@@ -1,9 +1,9 @@
-"""``ColorTransfer``: the transfer as a layer."""
+"""Offer the transfer as a layer, ``ColorTransfer``."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypedDict, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, overload
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,8 @@ from .method import core
 from .method.draw import Draw, checked_strength, strength_range
 from .method.examples import Examples
 from .method.plan import Request
-from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures, is_list
+from .method.random_draws import draw_for_layer
+from .pictures.images import Images, Kind, Masks, as_given, as_picture, as_pictures
 from .pictures.labels import Labels, as_labels
 from .pictures.picture import Picture
 from .runtime import tracing
@@ -41,6 +42,17 @@ class _CallKeywords(TypedDict, total=False):
     source_labels: Masks
     example_labels: Masks
     strength: float | Tensor | None
+
+
+class _Inputs(NamedTuple):
+    """The images of a call, as the user gave them."""
+
+    source: Any
+    example: Any
+    source_mask: Any
+    example_mask: Any
+    source_labels: Any
+    example_labels: Any
 
 
 class ColorTransfer(BankLayer):
@@ -69,8 +81,9 @@ class ColorTransfer(BankLayer):
     """
 
     example: Tensor | None
+    """The example if it is learned, and so is prepared at every call. Other examples are kept only as the bank."""
     example_mask: Tensor | None
-    _learned_labels: list[Labels] | None = None  # Old pickles lack it.
+    _learned_labels: list[Labels] | None = None  # This default serves pickles from before the attribute existed.
 
     def __init__(
         self,
@@ -88,24 +101,35 @@ class ColorTransfer(BankLayer):
         super().__init__()
         check_choice("backend", backend, BACKENDS)
         check_choice("search", search, SEARCHES)
-        self.config, self.p = resolve(config, options), check_number("p", p, 0, 1)
-        self.backend, self.search = backend, search
-        strength = self.config.strength if strength is None else strength
+        self.config = resolve(config, options)
+        self.p = check_number("p", p, 0, 1)
+        self.backend = backend
+        self.search = search
+        if strength is None:
+            strength = self.config.strength
+        self.strength: Tensor | tuple[float, float]
         if isinstance(strength, Tensor):
             checked_strength(strength, strength.numel())
-        self.strength = strength if isinstance(strength, Tensor) else strength_range(strength)
+            self.strength = strength  # The tensor itself is kept, since it may be learned.
+        else:
+            self.strength = strength_range(strength)
+
         _check_has_example(example, example_mask, example_labels)
         pictures = [] if example is None else as_pictures(example, "example", example_mask)
         labels = as_labels(example_labels, "example_labels", pictures)
-
-        is_learned = any(picture.requires_grad for picture in pictures) or isinstance(example, nn.Parameter)
-        if is_learned and not isinstance(example, Tensor):
+        is_learned = isinstance(example, nn.Parameter) or any(picture.requires_grad for picture in pictures)
+        if not is_learned:
+            self._hold("example", None)
+            self._hold("example_mask", None)
+            self._learned_labels = None
+            self.keep_examples(_with_names(pictures), labels)
+        elif isinstance(example, Tensor):
+            self._hold("example", example)
+            self._hold("example_mask", pictures[0].mask)
+            self._learned_labels = labels
+            self.keep_examples([])
+        else:
             raise TypeError("to learn examples, pass them as one tensor (B, C, H, W), or pass them with each call")
-        self._hold("example", example if is_learned and isinstance(example, Tensor) else None)
-        self._hold("example_mask", pictures[0].mask if is_learned else None)
-        self._learned_labels = labels if is_learned else None
-        names = [f"example[{place}]" for place in range(len(pictures))] if len(pictures) > 1 else ["example"]
-        self.keep_examples(() if is_learned else zip(names, pictures, strict=False), labels)
 
     def forward(
         self,
@@ -140,21 +164,16 @@ class ColorTransfer(BankLayer):
         _check_has_example(example, example_mask, example_labels)
         if example is None and not self.count_examples():
             raise ValueError("this ColorTransfer has no example; call it as layer(source, example)")
-        masks, labels = (source_mask, example_mask), (source_labels, example_labels)
-        strengths = self.strength if strength is None else strength
+        inputs = _Inputs(source, example, source_mask, example_mask, source_labels, example_labels)
+        strength_or_range = self.strength if strength is None else strength
         if not graphs.is_in_graph(source):
-            return self._run(source, example, masks, labels, strengths)
+            return self._recolor_eagerly(inputs, strength_or_range)
 
         graphs.refuse_what_needs_plain_torch("ColorTransfer")
-        if (cause := self._what_needs_the_host(source, example, masks, labels)) is not None:
-            return tracing.between_graphs(cause, self._run, source, example, masks, labels, strengths)
-        assert isinstance(source, Tensor)
-        batch = source if source.ndim == 4 else source[None]
-        draw = self._draw(batch.shape[0], strengths, example is None)
-        if example is None:
-            example, example_mask = self.example, self.example_mask
-        result = self.recolor_in_graph(batch, source_mask, draw, example, example_mask)
-        return result if source.ndim == 4 else result[0]
+        cause = self._what_needs_the_host(inputs)
+        if cause is not None:
+            return tracing.between_graphs(cause, self._recolor_eagerly, inputs, strength_or_range)
+        return self._recolor_as_operator(inputs, strength_or_range)
 
     if TYPE_CHECKING:  # A module's call is untyped otherwise.
 
@@ -169,47 +188,63 @@ class ColorTransfer(BankLayer):
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
     def count_examples(self) -> int:
-        if self.example is not None:
-            return self.example.shape[0] if self.example.ndim == 4 else 1
-        return super().count_examples()
+        if self.example is None:
+            return super().count_examples()
+        return self.example.shape[0] if self.example.ndim == 4 else 1
 
-    def _run(self, source: Any, example: Any, masks: tuple[Any, Any], labels: tuple[Any, Any], strength: Any) -> Any:
-        device = choose_device(None, source, self.palettes.device, self.backend)
+    def _recolor_eagerly(self, inputs: _Inputs, strength: Any) -> Any:
+        """Check ``inputs``, draw, and recolor. ``strength`` is a number, a tensor, or a range to draw from."""
+        device = choose_device(None, inputs.source, self.palettes.device, self.backend)
         with self.calling(device, may_wait=False, backend=self.backend, search=self.search):
-            sources = as_pictures(source, "source", masks[0])
-            given = [] if example is None else as_pictures(example, "example", masks[1])
-            if given and self.count_examples():
-                _warn_if_target(sources[0], given[0])
-            ours, theirs = as_labels(labels[0], "source_labels", sources), as_labels(labels[1], "example_labels", given)
-            count = sum(map(len, sources))
-            draw = self._draw(count, strength, not given)
-            draw = draw._replace(strength=checked_strength(draw.strength, count))
+            sources = as_pictures(inputs.source, "source", inputs.source_mask)
+            source_labels = as_labels(inputs.source_labels, "source_labels", sources)
+            examples, example_labels = self._examples_for(inputs, sources[0], device)
+            image_count = sum(len(picture) for picture in sources)
+            draw = self._draw(inputs, image_count, strength)
+            draw = draw._replace(strength=checked_strength(draw.strength, image_count))
+            pixels = core.recolor(Request(sources, examples, draw, self.config, device, source_labels, example_labels))
+        return as_given(inputs.source, sources, pixels)
 
-            examples: Sequence[Picture] | Sequence[Examples] = given or self.examples_on(device)
-            if self.example is not None and not given:
-                examples, theirs = [as_picture(self.example, "example", self.example_mask)], self._learned_labels
-            pixels = core.recolor(Request(sources, examples, draw, self.config, device, ours, theirs))
-        return as_given(source, sources, pixels)
+    def _recolor_as_operator(self, inputs: _Inputs, strength: Any) -> Tensor:
+        """Draw, and recolor the tensor ``inputs.source`` by one operator that a graph can hold."""
+        is_batch = inputs.source.ndim == 4
+        batch = inputs.source if is_batch else inputs.source[None]
+        draw = self._draw(inputs, batch.shape[0], strength)
+        if inputs.example is None:
+            result = self.recolor_in_graph(batch, inputs.source_mask, draw, self.example, self.example_mask)
+        else:
+            result = self.recolor_in_graph(batch, inputs.source_mask, draw, inputs.example, inputs.example_mask)
+        return result if is_batch else result[0]
 
-    def _what_needs_the_host(
-        self, source: Any, example: Any, masks: Sequence[Any], labels: Sequence[Any]
-    ) -> str | None:
-        if labels[0] is not None or labels[1] is not None:
+    def _examples_for(
+        self, inputs: _Inputs, source: Picture, device: torch.device
+    ) -> tuple[Sequence[Picture] | Sequence[Examples], list[Labels] | None]:
+        """Return the examples of a call and their label maps: those given with it, the learned ones, or the bank."""
+        if inputs.example is not None:
+            pictures = as_pictures(inputs.example, "example", inputs.example_mask)
+            if self.count_examples():
+                _warn_if_example_is_a_target(source, pictures[0])
+            return pictures, as_labels(inputs.example_labels, "example_labels", pictures)
+        if self.example is not None:
+            return [as_picture(self.example, "example", self.example_mask)], self._learned_labels
+        return self.examples_on(device), None
+
+    def _draw(self, inputs: _Inputs, image_count: int, strength: Any) -> Draw:
+        """Draw for each image. An example that is given with the call is not drawn."""
+        example_count = self.count_examples() if inputs.example is None else 0
+        return draw_for_layer(image_count, example_count, strength, self.p)
+
+    def _what_needs_the_host(self, inputs: _Inputs) -> str | None:
+        """Name the input or option that keeps a call out of a compiled graph, if there is one."""
+        if inputs.source_labels is not None or inputs.example_labels is not None:
             return "reading source_labels"
-        if not all(each is None or isinstance(each, Tensor) for each in (source, example, *masks)):
-            return "an image or a mask that is no tensor (a file, an array or a list)"
-        return self.needs_the_host()
-
-    def _draw(self, count: int, strength: Any, draws_examples: bool) -> Draw:
-        examples = self.count_examples() if draws_examples else 0
-        picks = torch.randint(examples, (count,), device="cpu") if examples > 1 else None
-        if is_list(strength):
-            low, high = strength if torch.compiler.is_compiling() else strength_range(strength)
-            strength = (low + (high - low) * torch.rand(count, device="cpu")).clamp(0, 1) if low < high else low
-        return Draw(strength, picks, None if self.p == 1 else torch.rand(count, device="cpu") < self.p)
+        for given in (inputs.source, inputs.example, inputs.source_mask, inputs.example_mask):
+            if given is not None and not isinstance(given, Tensor):
+                return "an image or a mask that is no tensor (a file, an array or a list)"
+        return self.option_that_needs_the_host()
 
     def _hold(self, name: str, tensor: Tensor | None) -> None:
-        """Only a tensor is registered, since ``torch.export`` miscounts a module's buffers if one is ``None``."""
+        """Keep ``tensor`` as a parameter or a buffer. ``None`` is no buffer, since ``torch.export`` miscounts those."""
         if tensor is None or isinstance(tensor, nn.Parameter):
             setattr(self, name, tensor)
         else:
@@ -217,16 +252,25 @@ class ColorTransfer(BankLayer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in [name for name, buffer in self._buffers.items() if buffer is None]:
-            self._hold(name, self._buffers.pop(name))
+        empty_buffers = [name for name, buffer in self._buffers.items() if buffer is None]  # Old pickles have some.
+        for name in empty_buffers:
+            del self._buffers[name]
+            self._hold(name, None)
 
 
-def _warn_if_target(source: Picture, example: Picture) -> None:
-    """A composed transform is called as ``transform(image, target)``."""
-    is_like_a_mask = (
-        example.pixels.stride(1) == 0 or example.pixels.is_floating_point() < source.pixels.is_floating_point()
-    )
-    if is_like_a_mask and example.pixels.shape[2:] == source.pixels.shape[2:]:
+def _with_names(examples: Sequence[Picture]) -> list[tuple[str, Picture]]:
+    """Pair each of ``examples`` with what a message calls it."""
+    if len(examples) == 1:
+        return [("example", examples[0])]
+    return [(f"example[{index}]", picture) for index, picture in enumerate(examples)]
+
+
+def _warn_if_example_is_a_target(source: Picture, example: Picture) -> None:
+    """Warn of a call as ``layer(image, target)``, which is how a composed transform passes a sample on."""
+    is_gray = example.pixels.stride(1) == 0  # A gray picture's one channel is repeated without a copy.
+    is_integer_beside_floats = source.pixels.is_floating_point() and not example.pixels.is_floating_point()
+    has_the_same_size = example.pixels.shape[2:] == source.pixels.shape[2:]
+    if has_the_same_size and (is_gray or is_integer_beside_floats):
         note(
             "the second argument replaces the layer's own example, but looks like a mask or a target; pass a mask as "
             "source_mask=, or use RandomColorTransfer, which takes samples such as (image, target)"
@@ -234,6 +278,7 @@ def _warn_if_target(source: Picture, example: Picture) -> None:
 
 
 def _check_has_example(example: object, mask: object, labels: object) -> None:
+    """Refuse an example's mask or label map that comes without the example."""
     for name, given in (("example_mask", mask), ("example_labels", labels)):
         if example is None and given is not None:
             raise ValueError(f"{name} was given without an example; pass both to ColorTransfer(...), or to the call")

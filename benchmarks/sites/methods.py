@@ -10,7 +10,7 @@ from kornia.augmentation import ColorJiggle
 from torch import Tensor
 
 import gmmct_torch as gmmct
-from gmmct_torch.method.draw import draw_jitters
+from gmmct_torch.method.random_draws import draw_jitters
 from gmmct_torch.ops import color
 
 from .. import peers

@@ -9,13 +9,8 @@ from torch import Tensor
 from ..config import check_number
 from ..ops import color
 from ..ops.bounds import clamp
-from ..ops.constants import LIGHTNESS_SCALE
 from ..pictures.images import is_list
 from ..runtime import chunks, devices
-
-_JITTER_SHIFT, _JITTER_LOG_FACTOR = 20.0, 0.5
-"""The deviations at ``jitter=1``, the first in CIELAB. In ``benchmarks.sites``, a model that sees no picture of the
-other site does worse with less, and one that sees some does no better."""
 
 
 class Draw(NamedTuple):
@@ -93,13 +88,6 @@ def as_strengths(strength: float | Tensor, count: int, device: torch.device) -> 
     if strength == 1:
         return None
     return torch.full((count,), strength, dtype=color.precise_dtype(device), device=device)
-
-
-def draw_jitters(count: int, amount: float) -> Tensor:
-    """``Draw.jitters``: normal shifts, and factors whose logarithms are normal."""
-    shifts, log_factors = (amount * torch.randn(2, count, 3, dtype=torch.float32, device="cpu")).unbind()
-    lightness, chroma = (_JITTER_SHIFT * shifts).split([1, 2], 1)
-    return torch.cat([LIGHTNESS_SCALE * lightness, chroma, (_JITTER_LOG_FACTOR * log_factors).exp()], 1)
 
 
 def checked_strength(strength: Any, image_count: int) -> float | Tensor:

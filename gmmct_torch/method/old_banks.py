@@ -13,7 +13,8 @@ from typing import Any
 from torch import Tensor
 
 from ..pictures.labels import Label
-from .examples import Examples, bank_of, to_buffers
+from .example_buffers import to_buffers
+from .examples import Examples, bank_of
 
 _OLD_PARTS = "rare", "cells", "view"
 _NAMES = "palettes", "palette_sizes", "doubles", "floats", "layout", "shapes", "regions", *_OLD_PARTS

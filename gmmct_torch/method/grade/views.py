@@ -43,7 +43,7 @@ class View:
     @classmethod
     def of_example(cls, example: Examples) -> "View":
         """Its scene is kept, with the features once they are found, and serves later calls with the same picture."""
-        planes, place = example.kept["view"], int(example.places[0])
+        planes, place = example.kept["view"], int(example.rows_in_stack[0])
         if place not in example.memo:
             example.memo[place] = _scenes_of(planes)[0].or_earlier_twin()
         return cls(planes[0], example.memo[place])
