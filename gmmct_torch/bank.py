@@ -11,7 +11,7 @@ from .backends import is_made_for
 from .config import MATCHES, Config, seeks_a_scene
 from .method import core, old_banks, preparing, regions
 from .method.draw import Draw
-from .method.example_buffers import from_buffers, is_palettes_of_wholes, part_in, to_buffers
+from .method.example_buffers import from_buffers, part_in, to_buffers
 from .method.examples import Examples, bank_of
 from .method.match import match_named
 from .method.plan import Request
@@ -55,9 +55,10 @@ class BankLayer(FullPrecisionModule):
         self._replace_buffers(to_buffers(bank_of(stacks)))
 
     def count_examples(self) -> int:
+        """Count the example images that the layer holds."""
         count = 0
         for name in self._stack_names:
-            if is_palettes_of_wholes(name):
+            if name.startswith("palettes") and "_label_" not in name:  # The palettes of regions do not count.
                 count += getattr(self, name).shape[0]
         return count
 

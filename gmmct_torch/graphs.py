@@ -101,7 +101,7 @@ def recolor(
     with context.using(checks_values=False, may_wait=False, search=search):
         buffers = dict(zip(names.split(), stacks, strict=True))
         jitters = buffers.pop("jitters", None)
-        examples: Sequence[Examples] | Sequence[Picture] = from_buffers(buffers)
+        examples: Sequence[Examples] | Sequence[Picture] = [stack.to(source.device) for stack in from_buffers(buffers)]
         if example is not None:
             examples = [as_picture(example, "example", example_mask)]
         shares = checked_strength(strength if strengths is None else strengths, len(source))

@@ -8,7 +8,7 @@ The backend in use is that of ``runtime.context``.
 import functools
 import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, cast
 
@@ -31,6 +31,12 @@ _MOST_PLAIN_VALUES = 3 << 20
 class Choice(NamedTuple):
     name: Backend
     reason: str
+
+
+class Kernel(NamedTuple):
+    function: Callable[..., Any]
+    may_fail: bool
+    """Whether it needs a ``fallback``. Numba's are tested on the CPUs they run on, so their errors are passed on."""
 
 
 def choose_device(
@@ -58,32 +64,34 @@ def choose_device(
 
 def check(device: torch.device, runs_em: bool = False) -> None:
     """Refuse at once a backend or a search that cannot run on ``device``."""
-    backend, search = context.current().backend, context.current().search
-    check_choice("backend", backend, BACKENDS)
-    check_choice("search", search, SEARCHES)
-    if search == "faiss" and runs_em:
+    settings = context.current()
+    if settings.backend != "auto":
+        check_choice("backend", settings.backend, BACKENDS)
+    if settings.search != "auto":
+        check_choice("search", settings.search, SEARCHES)
+    if settings.search == "faiss" and runs_em:
         neighbors.demand_faiss(device)
-    if backend != "auto" and device.type != "meta":
-        choose_backend(backend, device, runs_em)
+    if settings.backend != "auto" and device.type != "meta":
+        choose_backend(settings.backend, device, runs_em)
 
 
-def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -> Callable[..., Any] | None:
+def kernel_for(name: str, backend: str, values: Tensor, runs_em: bool = False) -> Kernel | None:
     """The fused kernel called ``name`` for ``values``, or ``None`` where the plain definition serves."""
-    if backend == "auto":
-        is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
-        if (is_small_and_only_job and not runs_em) or fallback.has_failed(name, values.device):
-            return None
-    return kernel_named(name, choose_backend(backend, values.device, runs_em).name)
+    is_small_and_only_job = context.current().is_only_job and values.is_cpu and values.numel() <= _MOST_PLAIN_VALUES
+    if backend == "auto" and is_small_and_only_job and not runs_em:
+        return None
+    chosen = choose_backend(backend, values.device, runs_em).name
+    may_fail = chosen == "triton"
+    if may_fail and backend == "auto" and fallback.has_failed(name, values.device):
+        return None
+    function = kernels_of(chosen).get(name)
+    return None if function is None else Kernel(function, may_fail)
 
 
-def kernel_named(name: str, backend: Backend) -> Callable[..., Any] | None:
-    """``None`` if that backend has no such kernel."""
-    return None if backend == "torch" else getattr(_loaded(backend), name, None)
-
-
-def may_fail(backend: str, device: torch.device) -> bool:
-    """Whether the kernels need a ``fallback``. Numba's are tested on the CPUs they run on, so an error is passed on."""
-    return (_FUSED.get(device.type) if backend == "auto" else backend) == "triton"
+@functools.cache
+def kernels_of(backend: Backend) -> Mapping[str, Callable[..., Any]]:
+    """That backend's kernels, by name. Every operator asks, and even to import a loaded module takes a while."""
+    return {} if backend == "torch" else vars(_load(backend))
 
 
 def choose_backend(name: str, device: torch.device, runs_em: bool = True) -> Choice:
@@ -125,10 +133,6 @@ def _runs_triton_on_the_cpu() -> bool:
 def _load(name: str) -> ModuleType:
     """A backend is imported only when it is used, which takes a while."""
     return importlib.import_module(f"{__name__}.{_MODULES[name]}")
-
-
-_loaded = functools.cache(_load)
-"""Every operator looks its kernel up, and even the import of a module that is loaded takes microseconds."""
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from .. import paper
 from ..paper import Problem
 from ..runtime import context
 from ..runtime.notes import note_once
-from . import fallback, kernel_for, may_fail
+from . import fallback, kernel_for
 
 Output = TypeVar("Output")
 
@@ -30,8 +30,9 @@ class Mixture(Protocol):
 
 class PlainMixture:
     def __init__(self, problem: Problem, search: str) -> None:
-        self._problem, self._iterations = problem, paper.iterate(problem, search)
-        self.step()
+        self._problem = problem
+        self._iterations = paper.iterate(problem, search)
+        self._gaussians = next(self._iterations)  # The first are those at the start.
 
     def step(self) -> None:
         self._gaussians = next(self._iterations)
@@ -82,9 +83,11 @@ def start(problem: Problem) -> Mixture:
     inputs = problem.colors, problem.mass, problem.palette
     if not (torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in inputs)):
         fused = kernel_for("Mixture", backend, problem.colors, runs_em=True)
-        if fused is not None and may_fail(backend, problem.colors.device):
-            return GuardedMixture(fused, problem, search, backend)
-        return (fused or PlainMixture)(problem, search)
+        if fused is None:
+            return PlainMixture(problem, search)
+        if fused.may_fail:
+            return GuardedMixture(fused.function, problem, search, backend)
+        return fused.function(problem, search)  # type: ignore[no-any-return]
     if backend not in ("auto", "torch"):
         raise ValueError(
             f"backend={backend!r} computes no gradients through the exact loop, but an input requires them; "

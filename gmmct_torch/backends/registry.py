@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..runtime import context, torch_internals, tracing
-from . import fallback, kernel_for, may_fail
+from . import fallback, kernel_for
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
 Output = TypeVar("Output")
@@ -63,7 +63,7 @@ def operator(
             if tracing.is_active():
                 return plain(*args)
             backend = context.current().backend
-            if _needs_gradient(args):
+            if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in _tensors_in(args)):
                 is_fused = backend != "torch" and fuses_backward(*args)
                 return registered(*args, backend) if is_fused else plain(*args)
             if type(args[0]) is not Tensor or torch_internals.count_dispatch_modes():
@@ -172,25 +172,19 @@ def register(
     return call
 
 
-def _needs_gradient(args: Sequence[Any]) -> bool:
-    if torch.is_grad_enabled():
-        for arg in args:
-            if isinstance(arg, Tensor) and arg.requires_grad:
-                return True
-    return False
-
-
 def _kernel_or_plain(
     name: str, backend: str, plain: Callable[..., Output], args: Sequence[Any], runs_em: bool = False
 ) -> Output:
     """Run the kernel called ``name`` on ``args``, or run ``plain`` if there is none, or it declines or fails."""
     kernel = kernel_for(name, backend, args[0], runs_em)
-    device = args[0].device
-    result: Output | None = None
-    if kernel is not None and may_fail(backend, device):
-        result = fallback.attempt(name, backend, device, lambda: kernel(*args), lambda: _unrecorded(plain, args))
-    elif kernel is not None:
-        result = kernel(*args)
+    if kernel is None:
+        return _unrecorded(plain, args)
+    result: Output | None
+    if kernel.may_fail:
+        fused = functools.partial(kernel.function, *args)
+        result = fallback.attempt(name, backend, args[0].device, fused, lambda: _unrecorded(plain, args))
+    else:
+        result = kernel.function(*args)
     if result is None:
         return _unrecorded(plain, args)
     return result

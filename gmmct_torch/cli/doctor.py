@@ -118,13 +118,13 @@ def _check_results(device: "torch.device", backend: Backend) -> bool:
 def _check_kernels(device: "torch.device", backend: Backend) -> bool:
     import numpy as np
 
-    from ..backends import kernel_named
+    from ..backends import kernels_of
     from ..runtime.notes import describe
     from .kernel_checks import all_checks
 
     healthy = True
     for name, checks in all_checks().items():
-        if kernel_named(name, backend) is None:
+        if name not in kernels_of(backend):
             continue
         try:
             errors = [check.error_on(device, backend) for check in checks]

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..ops import color
 from ..pictures.picture import Picture
-from ..runtime import chunks, devices
+from ..runtime import chunks, context, devices
 from . import regions
-from .blank import warn_if_blank, warn_if_nearly_black
+from .blank import warn_if_source_shows_nothing
 from .correspondence import Correspondence, FindRegions
 from .draw import as_strengths
 from .examples import Examples
@@ -47,11 +47,11 @@ class Batches:
         self._plan = plan
         self._first_clip = plan.first_clips[number]
         self._draw = plan.draw
-        end = plan.first_clips[number + 1]
+        self._clip_count = plan.first_clips[number + 1] - self._first_clip
         if len(plan.sources) > 1:
-            self._draw = plan.draw.select(slice(self._first_clip, end))
+            self._draw = plan.draw.select(slice(self._first_clip, self._first_clip + self._clip_count))
 
-        self._clips, self._is_recolored = self._draw.recolored_clips(end - self._first_clip)
+        self._clips, self._is_recolored = self._draw.recolored_clips(self._clip_count)
         has_hidden_pixels = self.source.mask is not None or self.source.alpha is not None
         if plan.match.iterations == 0:
             self._clips = []
@@ -72,7 +72,7 @@ class Batches:
 
         clips_by_stack: dict[int, list[int]] = {}
         rows_by_stack: dict[int, list[int]] = {}
-        locations = plan.locate_examples([self._first_clip + clip for clip in self._clips])
+        locations = plan.locate_examples(self._clips, self._first_clip)
         for clip, (stack, row) in zip(self._clips, locations, strict=True):
             clips_by_stack.setdefault(stack, []).append(clip)
             rows_by_stack.setdefault(stack, []).append(row)
@@ -114,29 +114,33 @@ class Batches:
         else:
             assert self._draw.picks is not None
             examples = stack.select(self._draw.picks[clip_index].clamp(0, len(stack) - 1))
-        if jitters is not None:
-            examples = plan.match.jittered(examples, _of_batch(jitters, clip_index, len(clips)))
-        if isinstance(strength, Tensor):
-            strength = _of_batch(strength, clip_index, len(clips))
-        strengths = as_strengths(strength, len(clips), plan.device)
 
-        source = self.source.select(images, image_index)
-        source = plan.match.for_gradients(source, strengths, plan.clip_length)
-        if plan.clip_length > 1:
-            return Batch(source, examples, strengths, None, image_index)
-        if not warn_if_nearly_black(source, "source"):
-            warn_if_blank(source, examples)
-        return Batch(source, examples, strengths, self._region_finder(source, examples, clips), image_index)
+        source = self.source
+        if len(clips) < self._clip_count:  # The batch is only a part of the source.
+            source = source.select(images, image_index)
+            strength = strength[clip_index] if isinstance(strength, Tensor) else strength
+            jitters = None if jitters is None else jitters[clip_index]
+        strengths = as_strengths(strength, len(clips), plan.device)
+        if jitters is not None:
+            examples = plan.match.jittered(examples, jitters)
+        if plan.needs_grad:
+            source = plan.match.for_gradients(source, strengths, plan.clip_length)
+
+        find_regions = None
+        if plan.clip_length == 1 and context.current().checks_values:
+            warn_if_source_shows_nothing(source, examples)
+        if plan.clip_length == 1 and (plan.label_plans is not None or plan.match.config.semantic):
+            find_regions = self._region_finder(source, examples, clips)
+        return Batch(source, examples, strengths, find_regions, image_index)
 
     def _region_finder(self, source: Picture, examples: Examples, clips: list[int]) -> FindRegions | None:
-        """Return what finds the regions of a batch's images, or ``None`` if none of them can have any."""
+        """Return what finds the regions of a batch's images, or ``None`` if their label maps change nothing."""
         match = self._plan.match
         label_plans = None
         if self._plan.label_plans is not None:
             label_plans = [self._plan.label_plans[self._first_clip + clip] for clip in clips]
-        has_labeled_regions = label_plans is not None and not all(each.is_whole for each in label_plans)
-        if not (has_labeled_regions or match.config.semantic):
-            return None
+            if all(each.is_whole for each in label_plans) and not match.config.semantic:
+                return None
 
         def find_regions(image: int) -> Correspondence:
             label_plan = None if label_plans is None else label_plans[image]
@@ -159,11 +163,6 @@ def put_back(whole: Tensor, parts: Sequence[tuple[Index, Tensor]]) -> Tensor:
         return result
 
     return color.rearrange(fill, whole, *(values for _, values in parts))
-
-
-def _of_batch(of_source: Tensor, index: Index, count: int) -> Tensor:
-    """Take the ``count`` rows at ``index``. If those are all rows, this spares a GPU a launch."""
-    return of_source if of_source.shape[0] == count else of_source[index]
 
 
 def _with_zero_gradients(pixels: Tensor, inputs: Sequence[object]) -> Tensor:

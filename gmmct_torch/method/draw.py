@@ -68,17 +68,18 @@ class Draw(NamedTuple):
         if isinstance(self.strength, Tensor) and not self.is_learned:
             conditions.append(self.strength)
 
-        clips = list(range(count))
+        clips = set(range(count))
         on_device = None
         for condition in conditions:
             if condition.is_cpu:
-                values = condition.tolist()
-                clips = [clip for clip in clips if values[clip] > 0]
+                for clip, value in enumerate(condition.tolist()):
+                    if not value > 0:
+                        clips.discard(clip)
             elif on_device is None:
                 on_device = condition.bool()
             else:
                 on_device = on_device & condition.bool()
-        return clips, on_device
+        return sorted(clips), on_device
 
 
 def as_strengths(strength: float | Tensor, count: int, device: torch.device) -> Tensor | None:

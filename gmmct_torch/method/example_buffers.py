@@ -63,11 +63,6 @@ def part_in(name: str) -> str | None:
     return None if fields is None else fields["part"]
 
 
-def is_palettes_of_wholes(name: str) -> bool:
-    """Tell whether a bank's buffer holds the palettes of whole pictures. The compiler cannot follow a regex here."""
-    return name.startswith("palettes") and "_label_" not in name
-
-
 def _named_copies(examples: Examples, suffix: str) -> dict[str, Tensor]:
     parts = {"palettes": examples.palettes, **examples.kept}
     return {part + suffix: tensor.clone() for part, tensor in parts.items()}

@@ -24,7 +24,7 @@ class Request(NamedTuple):
 
     sources: Sequence[Picture]
     examples: Sequence[Picture] | Sequence[Examples]
-    """Pictures, or a bank that is prepared already. If it is empty, ``draw`` picks among the images of the source."""
+    """Pictures, or a bank that lies on ``device`` already. If it is empty, ``draw`` picks among the source's images."""
     draw: Draw
     config: Config
     device: torch.device
@@ -42,21 +42,23 @@ class Plan:
     """
 
     match: Match
+    needs_grad: bool
+    """Whether autograd records the call."""
     clip_length: int
     """How many images in a row are the frames of one clip."""
     first_clips: list[int]
     """The number of each source's first clip, and at the end the count of all clips."""
     draw: Draw
     """The draw, with one entry for each clip."""
-    bank: list[Examples]
+    bank: Sequence[Examples]
     label_plans: list[regions.LabelPlan] | None
     """How the regions of each image pair with those of its example, if there are label maps."""
 
     def __init__(self, request: Request) -> None:
         self.sources = request.sources
         self.device = request.device
-        self._needs_grad = _needs_gradient(request)
-        if self._needs_grad:
+        self.needs_grad = _needs_gradient(request)
+        if self.needs_grad:
             for source in self.sources:
                 source.check_carries_gradients("source")
 
@@ -82,21 +84,21 @@ class Plan:
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
         """Put the call's settings in force: its backend, full precision, and autograd only if an input needs it."""
-        with context.using(self._settings), devices.guarded(self.device, self._needs_grad, self._bytes_needed):
+        with context.using(self._settings), devices.guarded(self.device, self.needs_grad, self._bytes_needed):
             yield
 
-    def locate_examples(self, clips: Sequence[int]) -> list[tuple[int, int]]:
-        """Find the example of each of the numbered ``clips``: the number of its stack in the bank, and its row."""
+    def locate_examples(self, clips: Sequence[int], first_clip: int = 0) -> list[tuple[int, int]]:
+        """Find the example of each of ``clips``, counted from ``first_clip``: its stack in the bank, and its row."""
         example_count = self._first_examples[-1]
         drawn = None if self.draw.picks is None else self.draw.picks.tolist()
         picks = []
         for clip in clips:
             if drawn is not None:
-                picks.append(drawn[clip])
+                picks.append(drawn[first_clip + clip])
             elif example_count == 1:
                 picks.append(0)
             else:
-                picks.append(clip)
+                picks.append(first_clip + clip)
         if picks and not 0 <= min(picks) <= max(picks) < example_count:
             raise ValueError(f"params picks examples from {min(picks)} to {max(picks)}, but there are {example_count}")
 
@@ -114,7 +116,7 @@ class Plan:
         if self.clip_length > 1:  # A clip only passes through a LUT.
             needed = pixel_count * limits.LOOK_BYTES_PER_PIXEL
         else:
-            needed = bytes_needed(self.match, self.device, pixel_count, self._needs_grad)
+            needed = bytes_needed(self.match, self.device, pixel_count, self.needs_grad)
         if self.device.type == "cpu":
             limits.check_memory("source", needed, pixel_count)
         return needed
@@ -130,7 +132,7 @@ class Plan:
                 pictures = cast(Sequence[Picture], request.examples)
                 self.bank = preparing.prepare(self.match, pictures, self.device, request.example_labels)
         else:
-            self.bank = [stack.to(self.device) for stack in cast(Sequence[Examples], request.examples)]
+            self.bank = cast(Sequence[Examples], request.examples)
 
         self._first_examples = [0]
         for stack in self.bank:
@@ -144,7 +146,7 @@ class Plan:
 
     def _pair_labels(self, source_labels: Sequence[Labels] | None) -> None:
         """Set ``label_plans``."""
-        examples_have_labels = any(stack.regions for stack in self.bank)
+        examples_have_labels = bool(self.bank[0].regions)  # Either all examples have label maps, or none.
         check_labels_are_paired(source_labels is not None, examples_have_labels)
         self.label_plans = None
         if source_labels is None:

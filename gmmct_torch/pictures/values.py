@@ -15,7 +15,7 @@ from ..files.pil import photo_of
 from ..files.reading import FilePath, read_photo
 from ..ops.bounds import clamp
 from ..ops.constants import MOST_OVERSHOOT, MOST_STRAYS, STRAY_OVERSHOOT
-from ..runtime import devices
+from ..runtime import context, tracing
 from ..runtime.notes import note
 
 ImageLike: TypeAlias = Tensor | np.ndarray | Image.Image | str | os.PathLike[str]
@@ -62,8 +62,10 @@ def in_range(values: Tensor, name: str, visible: Callable[[], Tensor | None] = l
     """
     if not values.is_floating_point():
         return values
-    is_checked = devices.may_check(values)
-    if is_checked or devices.is_free_to_read(values):
+    if values.is_meta or tracing.is_active():
+        return clamp(values.nan_to_num())
+    is_checked = context.current().checks_values
+    if is_checked or values.is_cpu:  # On the host, a look at the values is quicker than clamping them.
         least, most = _extremes(values)
         if not (least >= 0 and most <= 1):
             if is_checked:

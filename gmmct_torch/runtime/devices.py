@@ -69,8 +69,10 @@ def upload(values: Sequence[Any], device: torch.device) -> list[Any]:
 
     An upload from ordinary memory makes the host wait, so those from the host go up as one, from pinned memory.
     """
-    moved = list(values)
-    places = [place for place, each in enumerate(values) if isinstance(each, Tensor) and each.device != device]
+    moved, places = list(values), []
+    for place, each in enumerate(values):
+        if isinstance(each, Tensor) and each.device != device:
+            places.append(place)
     if not places:
         return moved
     packed = [place for place in places if values[place].is_cpu and not values[place].requires_grad]

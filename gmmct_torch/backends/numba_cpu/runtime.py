@@ -115,4 +115,6 @@ def take_ticket(typing: Any, counter: Any) -> Any:
 
 def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """Call ``function`` on every item, on as many threads as torch may use."""
+    if len(items) == 1:
+        return [function(items[0])]
     return threads.parallel_map(function, items, torch.get_num_threads())

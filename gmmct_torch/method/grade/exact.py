@@ -35,6 +35,10 @@ class ExactGrade(Grade):
     keeps = ("view",)
     lut_size = LUT_SIZE
 
+    @property
+    def needs_the_host(self) -> bool:
+        return seeks_a_scene(self.config)
+
     def prepare(self, pictures: Picture) -> list[Examples]:
         cells = _cut_cells(self.sample(pictures))
         if self.is_region or not seeks_a_scene(self.config):

@@ -15,7 +15,7 @@ from ...config import seeks_a_scene
 from ...ops import color
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import chunks
+from ...runtime import chunks, limits
 from ...runtime.notes import note, with_progress
 from .. import regions
 from ..clips import fades
@@ -71,14 +71,10 @@ class Grade(Match):
     def iterations(self) -> int:
         return constants.ROUNDS
 
-    @property
-    def needs_the_host(self) -> bool:
-        return seeks_a_scene(self.config)
-
     def bytes_needed(self, pixel_count: int, backend: str, with_gradients: bool = False) -> int:
         if with_gradients and backend == "torch":
             return pixel_count * _BYTES_WITH_GRADIENTS
-        return super().bytes_needed(pixel_count, backend)
+        return pixel_count * limits.LOOK_BYTES_PER_PIXEL
 
     def statistics_of(self, source: Picture, examples: Examples) -> Statistics:
         """Sample ``source``, which holds one clip for each of ``examples``."""
