@@ -19,6 +19,7 @@ from ..match import Match
 from ..snapshots import Snapshot
 from . import constants
 from .fit_data import FitData
+from .image_fits import apply_to_each
 from .match import Grade
 from .pairs_fit import PairsFit
 from .transport_fit import TransportFit
@@ -51,7 +52,8 @@ class ExactGrade(Grade):
             return self.recolor_image_by_image(source, examples, None, strengths)
         data = self._pairs_or_statistics(source, examples)
         fitted = self.fit_luts(data)
-        return ColorMap(fitted).apply(source, strengths)
+        maps = [ColorMap(part) for part in fitted.chunk(len(data))]  # Each entry of the data gets its own map.
+        return apply_to_each(maps, source, strengths)
 
     def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
         fit = self.start_fit(data)
@@ -82,7 +84,10 @@ class ExactGrade(Grade):
         return self.config.local and self.seeks_scene_in(examples)
 
     def _pairs_or_statistics(self, source: Picture, examples: Examples) -> list[FitData]:
-        """Look for each image in its example. Take the points that they share if it is found, and else their colors."""
+        """Look for each image in its example. Take the points that they share if it is found, and else their colors.
+
+        If no scene is looked for, a single entry serves the whole batch.
+        """
         if not self.seeks_scene_in(examples):
             self.announce(is_shared=False)
             return [self.statistics_of(source, examples)]

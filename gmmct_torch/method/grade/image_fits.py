@@ -1,7 +1,7 @@
 """Give each image of a batch a map of its own: a local fit, or a blend of one LUT for each of its regions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,36 +19,56 @@ from .local_fit import LocalFit
 from .views import SharedScene
 
 
-@dataclass
 class ImageFits:
-    """What is to be fitted for each image of ``source``. Both dictionaries go by the image's index."""
+    """What is to be fitted for the images of ``source``.
 
-    source: Picture
-    local_fits: dict[int, LocalFit] = field(default_factory=dict)
-    regions: dict[int, Correspondence] = field(default_factory=dict)
-    """The regions of all other images. An image may be a single region."""
-    data: list[FitData] = field(default_factory=list)
-    """One entry for each of those regions, in their order, so that all their LUTs can be fitted together."""
+    Args:
+        local_fits: The fits of some images, by their index.
+        regions: The regions of all other images, by their index. An image may be a single region.
+        sample: What takes the colors ``(B, N, 3)`` of a picture that a LUT is fitted to.
+    """
+
+    data: list[FitData]
+    """One entry for each region of each image, in their order, so that all their LUTs can be fitted together."""
+
+    def __init__(
+        self,
+        source: Picture,
+        local_fits: dict[int, LocalFit],
+        regions: dict[int, Correspondence],
+        sample: Callable[[Picture], Tensor],
+    ) -> None:
+        self.local_fits = local_fits
+        self._regions = regions
+        self._images = source.singles()
+        self.data = []
+        for index in regions:
+            self.data += data_of_regions(self._images[index], regions[index], sample)
 
     def color_maps(self, luts: Tensor) -> list[ColorMap]:
         """Return the map of each image, given the ``luts`` ``(regions, N, N, N, 3)`` that were fitted to ``data``."""
         maps = {index: fit.color_map() for index, fit in self.local_fits.items()}
         for index, image_luts in self._by_image(luts).items():
-            maps[index] = blend_luts(self.source.select([index]), self.regions[index], image_luts)
-        return [maps[index] for index in range(len(self.source))]
+            maps[index] = blend_luts(self._images[index], self._regions[index], image_luts)
+        return [maps[index] for index in sorted(maps)]
 
     def nll(self, nll_of_regions: Tensor) -> Tensor:
         """Return each image's negative log-likelihood ``(B,)``, given that of each entry of ``data``."""
         parts = {index: fit.nll() for index, fit in self.local_fits.items()} | self._by_image(nll_of_regions)
-        return torch.stack([parts[index].sum() for index in range(len(self.source))])
+        return torch.stack([parts[index].sum() for index in sorted(parts)])
 
     def _by_image(self, by_region: Tensor) -> dict[int, Tensor]:
-        counts = [len(regions.counterparts) for regions in self.regions.values()]
-        return dict(zip(self.regions, by_region.split(counts), strict=True))
+        counts = [len(regions.counterparts) for regions in self._regions.values()]
+        return dict(zip(self._regions, by_region.split(counts), strict=True))
 
 
 def apply_to_each(maps: Sequence[ColorMap], source: Picture, strengths: Tensor | None) -> Tensor:
-    """Apply each of ``maps`` to its image of ``source``, and return all pixels ``(B, 3, H, W)``."""
+    """Apply each of ``maps`` to its image of ``source``, and return all pixels ``(B, 3, H, W)``.
+
+    A single map may also hold the LUTs of all images.
+    """
+    if len(maps) == 1:
+        return maps[0].apply(source, strengths)
     results = []
     for index, color_map in enumerate(maps):
         strength = None if strengths is None else strengths[index, None]

@@ -155,20 +155,19 @@ class Grade(Match):
         scenes: Iterable[SharedScene | None],
         find_regions: FindRegions | None,
     ) -> ImageFits:
-        fits = ImageFits(source)
+        """Decide for each image between a local fit and regions, and find what those need."""
+        local_fits = {}
+        regions_by_image = {}
         for index, scene in enumerate(scenes):
             self.announce(is_shared=scene is not None)
             if scene is not None and self.config.local:
-                fits.local_fits[index] = LocalFit(scene)
+                local_fits[index] = LocalFit(scene)
                 continue
             found = Correspondence.of_wholes(examples.one(index)) if find_regions is None else find_regions(index)
-            if scene is not None:
-                found = with_pairs(found, scene)
-            fits.regions[index] = found
-            fits.data += data_of_regions(source.select([index]), found, self.sample)
-        if fits.local_fits and examples.regions:
+            regions_by_image[index] = found if scene is None else with_pairs(found, scene)
+        if local_fits and examples.regions:
             note("local=True found a shared scene and puts it right place by place, so the labels are not used")
-        return fits
+        return ImageFits(source, local_fits, regions_by_image, self.sample)
 
     # Looks and clips
 
@@ -247,7 +246,8 @@ class Grade(Match):
     ) -> Iterator[Snapshot]:
         """Fit LUTs to ``data``, and yield ``source`` through them after every ``every``-th round and the last."""
         for fitted, nll in self._luts_by_round(data, [], every):
-            yield Snapshot(ColorMap(fitted).apply(source, strengths), nll)
+            maps = [ColorMap(part) for part in fitted.chunk(len(data))]
+            yield Snapshot(apply_to_each(maps, source, strengths), nll)
 
     def recolor_regions_steps(
         self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None, every: int
