@@ -1,4 +1,4 @@
-"""What in a source corresponds to what in its example.
+"""Say what in a source corresponds to what in its example.
 
 Label maps and a model's features tell it area by area, and the alignment of a shared scene point by point. Each
 gives a ``Correspondence``, or adds to one, and a match needs to know nothing of where it came from.
@@ -15,30 +15,33 @@ from .examples import Examples
 
 @dataclass(frozen=True)
 class Pairs:
-    """Points that both pictures show. They are drawn by how sure each is, so all have the same weight."""
+    """``N`` points that both pictures show, for ``B`` images. They are sampled by how sure each is, so weigh alike."""
 
-    places: Tensor
+    positions: Tensor
     """``(B, N, 2)``: their x and y in the source, from 0 to 1."""
     source: Tensor
     """``(B, N, 3)``: their RGB in the source."""
     example: Tensor
+    """``(B, N, 3)``: their RGB in the example."""
     is_partial: tuple[bool, ...]
     """For each image, whether what is fitted to the points will also be used far from all of them."""
 
     @classmethod
     def stack(cls, parts: Sequence["Pairs"]) -> "Pairs":
-        """A batch, from the pairs of single images."""
-        return cls(*cls._joined(parts, 0), tuple(part.is_partial[0] for part in parts))
+        """Join the pairs of single images to a batch."""
+        return cls._concatenate(parts, dim=0, is_partial=tuple(part.is_partial[0] for part in parts))
 
     @classmethod
     def pool(cls, parts: Sequence["Pairs"]) -> "Pairs":
-        """One set, from the pairs of several frames."""
-        return cls(*cls._joined(parts, 1), (all(part.is_partial[0] for part in parts),))
+        """Join the pairs of single frames to one longer set, as if they came from one image."""
+        return cls._concatenate(parts, dim=1, is_partial=(all(part.is_partial[0] for part in parts),))
 
-    @staticmethod
-    def _joined(parts: Sequence["Pairs"], dim: int) -> tuple[Tensor, Tensor, Tensor]:
-        places, source, example = zip(*((part.places, part.source, part.example) for part in parts), strict=True)
-        return torch.cat(places, dim), torch.cat(source, dim), torch.cat(example, dim)
+    @classmethod
+    def _concatenate(cls, parts: Sequence["Pairs"], dim: int, is_partial: tuple[bool, ...]) -> "Pairs":
+        positions = torch.cat([part.positions for part in parts], dim)
+        source = torch.cat([part.source for part in parts], dim)
+        example = torch.cat([part.example for part in parts], dim)
+        return cls(positions, source, example, is_partial)
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ class Counterpart:
     """What the example shows for one region of the source."""
 
     example: Examples
+    """The example's region, prepared as an example of its own."""
     is_whole: bool = False
-    """Whether the region has no like of its own, and takes the transfer between the whole pictures."""
+    """Whether the example has no such region, so that this one takes the transfer between the whole pictures."""
     pairs: Pairs | None = None
     """The region's points, if the example shows the same scene."""
 
@@ -57,13 +61,15 @@ class Correspondence:
     """One source image, cut into soft regions."""
 
     counterparts: list[Counterpart]
+    """One for each region."""
     weights: Tensor | None = None
-    """``(regions, h, w)`` over the source's grid, summing to 1. ``None`` if there is only one region."""
+    """``(regions, h, w)``: each region's share of a small copy of the source. ``None`` if there is only one region."""
     is_guessed: bool = False
     """Whether the model chose all regions, so that nobody asked for their very colors."""
 
     @classmethod
     def of_wholes(cls, example: Examples) -> "Correspondence":
+        """Let the whole image correspond to the whole ``example``."""
         return cls([Counterpart(example, is_whole=True)])
 
     @property

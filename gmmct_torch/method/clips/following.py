@@ -97,14 +97,14 @@ class Follower:
             self._opening_contrast = 0.0
 
         (frame,) = View.of(image, _SIDE)
-        if frame.scene.valid.any() and self._has_changed(frame):
+        if frame.on_host.valid.any() and self._has_changed(frame):
             self._update(frame)
         if self._before_fade is not None:
             self._lut = self._lut.lerp(self._before_fade.to(self._lut.dtype), _EASE)
         return ColorMap(self._lut)
 
     def _has_changed(self, frame: View) -> bool:
-        colors = frame.scene.rgb[::2, ::2].reshape(-1, 3) / 255
+        colors = frame.on_host.rgb[::2, ::2].reshape(-1, 3) / 255
         statistics = np.concatenate([colors.mean(0), colors.std(0)])
         self._rested += 1
         if np.abs(statistics - self._statistics).max() < _STILL and self._rested < _LONGEST_REST:

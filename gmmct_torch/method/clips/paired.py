@@ -19,7 +19,7 @@ from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from ..color_map import ColorMap
 from ..grade.match import Grade
-from ..grade.views import SharedScene, sample, views_of
+from ..grade.views import SharedScene, interpolate_at, views_of
 
 _SIDE = 128
 """The frames are compared at this size, where grain and a difference in sharpness are gone."""
@@ -94,9 +94,9 @@ class PairedFrames:
     def _touch_up(self, kept: _Kept, ours: Tensor, theirs: Tensor) -> _TouchUp:
         """What the kept grade needs to suit these views."""
         size = kept.places.shape[0], kept.places.shape[1]
-        graded = fields.pool(kept.color_map.recolor(Picture(ours[:, :3])), size)
+        graded = fields.pool(kept.color_map.apply_everywhere(Picture(ours[:, :3])), size)
         small = fields.pool(theirs, fields.grid_shape(theirs.shape, _SIDE))[0]
-        laid = sample(small, kept.places * kept.places.new_tensor(small.shape[:0:-1]) - 0.5)[None]
+        laid = interpolate_at(small, kept.places * kept.places.new_tensor(small.shape[:0:-1]) - 0.5)[None]
         misses = laid[:, :3] - graded
 
         is_inside = ((kept.places >= 0) & (kept.places <= 1)).all(2)
@@ -153,13 +153,13 @@ def _followed_by(color_map: ColorMap, touch_up: Tensor) -> ColorMap:
 
 def _places_of(scene: SharedScene) -> Tensor:
     """By the warp alone, since what flow found in one frame is gone in the next."""
-    (height, width), planes = scene.source.scene.shape, scene.source.planes
+    (height, width), planes = scene.source.on_host.shape, scene.source.planes
     rows, columns = fields.grid_shape((height, width), _SIDE)
     x, y = np.meshgrid(
         (np.arange(columns) + 0.5) * width / columns - 0.5, (np.arange(rows) + 0.5) * height / rows - 0.5
     )
     there = np.stack([x, y, np.ones_like(x)], 2) @ scene.alignment.warp.T
-    return torch.from_numpy((there + 0.5) / scene.example.scene.shape[::-1]).to(planes)
+    return torch.from_numpy((there + 0.5) / scene.example.on_host.shape[::-1]).to(planes)
 
 
 def _steepness(rgb: Tensor) -> Tensor:

@@ -1,9 +1,9 @@
-"""One smooth LUT for all regions, for looks and clips.
+"""Fit one smooth LUT for all regions, as a look or a clip needs.
 
 Each region's own LUT says where its colors go. A sample of the pixels, so weighted by area, is cut into cells of
-color, and a cell's *candidates* are the moves that the regions ask of it. Where one color would have to go two ways,
-their mean would be neither's color. So each candidate counts by the support of all that lie near it, among like
-colors, to a power: the larger and surer part wins. A Gaussian process is then fitted to the cells' moves.
+color, and each region proposes a *goal* for each cell. Where one color would have to go two ways, the mean of the goals
+would be neither's color. So a goal counts by how many pixels of like color ask for a like goal, to a power: the larger
+and surer part wins. A Gaussian process is then fitted to the cells' moves.
 """
 
 from collections.abc import Sequence
@@ -21,75 +21,102 @@ from ...pictures.picture import Picture
 from . import constants, guards
 from .gaussian_process import GaussianProcess
 
-_LIKE_COLORS, _LIKE_MOVES = 10.0, 10.0
-"""In Delta E: cells this near share their support, and so do moves."""
-
+_LIKE_COLORS = 10.0
+"""Cells that lie within about this Delta E of each other vote together."""
+_LIKE_GOALS = 10.0
+"""Goals that lie within about this Delta E of each other count as the same vote."""
 _MAJORITY_POWER = 3
-"""A part with twice the support of another gets eight ninths of the say."""
+"""The votes are raised to this power. A part with twice the votes of another gets eight ninths of the say."""
+_NEIGHBORS_SAY = 1e-3
+"""A region without pixels in a cell has this much say there through the cells around it, so no cell is left without."""
 
 _NOISE = 0.2
-"""Against the prior for different scenes. It is less than there, as the regions' LUTs are smooth already. A cell on
-which the regions disagree gets more."""
+"""The cells' moves have this noise, against the prior for different scenes. It is less than in a plain grade, as the
+regions' LUTs are smooth already. A cell on which the regions disagree gets more."""
 
-_FREE_LIGHTNESS, _LEAST_SLOPE = 0.65, 0.6
-"""Lightness goes this share of the way from one rising tone curve, of at least this slope, to what the regions ask.
-They may ask a dark bed to pass a bright wall, and all of that would flatten the shading in between."""
+_LEAST_SLOPE = 0.6
+"""The one rising tone curve of the LUT has at least this slope."""
+_FREE_LIGHTNESS = 0.65
+"""Lightness goes this share of the way from that curve to what the regions ask. They may ask a dark bed to pass a
+bright wall, and all of that would flatten the shading in between."""
 
 
 class Proposals(NamedTuple):
     """What the regions of one image ask of a sample of its colors."""
 
-    rgb: Tensor  # (N, 3)
-    weights: Tensor  # (regions, N)
-    luts: Tensor  # (regions, size, size, size, 3)
+    rgb: Tensor
+    """``(N, 3)``: the sample."""
+    weights: Tensor
+    """``(regions, N)``: how far each color belongs to each region."""
+    luts: Tensor
+    """``(regions, size, size, size, 3)``."""
 
     @classmethod
-    def of(cls, grid: Picture, weights: Tensor | None, fitted: Tensor) -> "Proposals":
-        """``weights`` ``(regions, h, w)`` lie over the one image ``grid``, or there is one region."""
-        planes = torch.ones_like(grid.pixels[0, :1]) if weights is None else weights
-        chosen = sample_indices(planes[0].numel(), grid.mass(), constants.CELL_SAMPLES, planes.device)
-        fitted = fitted.to(color.precise_dtype(fitted.device))
-        rgb, shares = (take(each.flatten(2).mT, chosen)[0].to(fitted.dtype) for each in (grid.pixels, planes[None]))
-        return cls(rgb, shares.T, fitted)
+    def of(cls, grid: Picture, weights: Tensor | None, region_luts: Tensor) -> "Proposals":
+        """Sample the small image ``grid``. ``weights`` ``(regions, h, w)`` lie over it, or there is one region."""
+        if weights is None:
+            weights = torch.ones_like(grid.pixels[0, :1])
+        dtype = color.precise_dtype(region_luts.device)
+        chosen = sample_indices(grid.area, grid.mass(), constants.CELL_SAMPLES, weights.device)
+        (rgb,) = take(grid.pixels.flatten(2).mT, chosen)
+        (sampled_weights,) = take(weights[None].flatten(2).mT, chosen)
+        return cls(rgb.to(dtype), sampled_weights.to(dtype).T, region_luts.to(dtype))
 
 
-def fit_one_lut(images: Sequence[Proposals], palette_of_example: Tensor) -> Tensor:
-    """``(1, N, N, N, 3)``."""
+def fit_one_lut(images: Sequence[Proposals], example_palette: Tensor) -> Tensor:
+    """Fit a LUT ``(1, N, N, N, 3)`` to the proposals of all ``images``. ``example_palette`` is Lab ``(K, 3)``."""
     rgb = torch.cat([image.rgb for image in images])[None]
     order = palette.cell_order(operators.rows_to_lab(rgb), constants.CELLS, operators.median_cut)
-    centers = palette.cell_means(take(rgb, order), constants.CELLS)
-    weights = torch.block_diag(*(image.weights for image in images)).square()  # A pixel that is torn counts less.
+    centers = palette.cell_means(take(rgb, order), constants.CELLS)  # (1, cells, 3)
+    # The regions of all images stand side by side. The square makes a pixel that is torn between two count less.
+    weights = torch.block_diag(*(image.weights for image in images)).square()
     support = palette.cell_means(take(weights.T[None], order), constants.CELLS)[0]  # (cells, regions)
 
-    fitted = torch.cat([image.luts for image in images])
-    goals = clamp(luts.look_up_rows(fitted, centers.expand(len(fitted), -1, -1))).transpose(0, 1)
-    shares, agreement = _winners(centers[0].detach(), goals.detach(), support)
+    region_luts = torch.cat([image.luts for image in images])
+    goals = clamp(luts.look_up_rows(region_luts, centers.expand(len(region_luts), -1, -1))).transpose(0, 1)
+    say, agreement = _vote(centers[0].detach(), goals.detach(), support)
+
     process = GaussianProcess(centers, constants.DIFFERENT_PRIOR)
     process.expect_noise(_NOISE / agreement[None])
-    asked = guards.contrast_of(goals.flatten(0, 1), support.flatten())
-    wanted = (shares[..., None] * goals).sum(1)
-    wanted = guards.with_contrast(centers[0], wanted, torch.ones_like(agreement), asked)[None]
-    process.fit(wanted - centers)
-    return _guarded(process, centers, clamp(wanted - process.misses()), palette_of_example)
+    asked_contrast = guards.contrast_of(goals.flatten(0, 1), support.flatten())
+    chosen_goals = (say[..., None] * goals).sum(1)
+    chosen_goals = guards.with_contrast(centers[0], chosen_goals, torch.ones_like(agreement), asked_contrast)[None]
+    process.fit(chosen_goals - centers)
+    return _guarded_lut(process, centers, clamp(chosen_goals - process.misses()), example_palette)
 
 
-def _winners(centers: Tensor, goals: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
-    """Each region's say ``(cells, regions)`` in where a cell goes, and the share of its support that agrees."""
-    lab, goal_lab = (color.unscaled(operators.rows_to_lab(rgb)) for rgb in (centers, goals))
-    nearby = (torch.cdist(lab, lab).square() / (-2 * _LIKE_COLORS**2)).exp() @ support
-    alike = (torch.cdist(goal_lab, goal_lab).square() / (-2 * _LIKE_MOVES**2)).exp()
-    backing = (alike @ nearby[..., None])[..., 0] / nearby.sum(1, keepdim=True)
-    shares = (support + 1e-3 * nearby / nearby.sum(1, keepdim=True)) * backing**_MAJORITY_POWER
-    shares = shares / shares.sum(1, keepdim=True)
-    return shares, (shares * backing).sum(1)
+def _vote(centers: Tensor, goals: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
+    """Decide how much say ``(cells, regions)`` each region has in where a cell goes.
+
+    ``centers`` ``(cells, 3)`` and ``goals`` ``(cells, regions, 3)`` are RGB. ``support`` ``(cells, regions)`` is each
+    region's share of a cell's pixels. Also return the share ``(cells,)`` of the votes that agrees with the outcome.
+    """
+    center_lab = color.unscaled(operators.rows_to_lab(centers))
+    goal_lab = color.unscaled(operators.rows_to_lab(goals))
+    votes = _likeness(center_lab, _LIKE_COLORS) @ support  # (cells, regions)
+    all_votes = votes.sum(1, keepdim=True)
+    backing = (_likeness(goal_lab, _LIKE_GOALS) @ votes[..., None])[..., 0] / all_votes
+    say = (support + _NEIGHBORS_SAY * votes / all_votes) * backing**_MAJORITY_POWER
+    say = say / say.sum(1, keepdim=True)
+    return say, (say * backing).sum(1)
 
 
-def _guarded(process: GaussianProcess, centers: Tensor, ends: Tensor, example: Tensor) -> Tensor:
-    """The LUT, under the two rules of a grade between different scenes."""
-    nodes = luts.identity(constants.ROUND_LUT_SIZE, centers)
-    before, cells = operators.rows_to_lab(nodes).view(1, -1, 3), operators.rows_to_lab(centers)
-    rgb = clamp(process.lut(len(nodes))).flatten(1, 3)
-    curved = guards.tone_curve(before[..., 0], cells[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
-    lightness = curved.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
-    outline = guards.known_hues(before[..., 1:], cells[..., 1:], example[None, :, 1:].to(cells.dtype))
-    return luts.enlarge(operators.hold_colors(rgb, lightness, *outline).unflatten(1, nodes.shape[:3]), LUT_SIZE)
+def _likeness(lab: Tensor, width: float) -> Tensor:
+    """Return a Gaussian of this ``width`` on the distances among ``lab`` ``(..., N, 3)``: ``(..., N, N)``."""
+    return (torch.cdist(lab, lab).square() / (-2 * width**2)).exp()
+
+
+def _guarded_lut(process: GaussianProcess, centers: Tensor, ends: Tensor, example_palette: Tensor) -> Tensor:
+    """Return the LUT of ``process``, nearer to one rising tone curve and with no hue that the example lacks.
+
+    The process takes the RGB ``centers`` ``(1, cells, 3)`` to ``ends``.
+    """
+    identity = luts.identity(constants.ROUND_LUT_SIZE, centers)
+    node_lab = operators.rows_to_lab(identity).view(1, -1, 3)
+    cell_lab = operators.rows_to_lab(centers)
+    rgb = clamp(process.lut(constants.ROUND_LUT_SIZE)).flatten(1, 3)
+    on_curve = guards.tone_curve(node_lab[..., 0], cell_lab[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
+    lightness = on_curve.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
+    outline = guards.known_hues(node_lab[..., 1:], cell_lab[..., 1:], example_palette[None, :, 1:].to(cell_lab.dtype))
+    guarded = operators.hold_colors(rgb, lightness, *outline)
+    return luts.enlarge(guarded.unflatten(1, identity.shape[:3]), LUT_SIZE)

@@ -1,6 +1,7 @@
-"""Reduced copies of pictures, and the points that two of them share.
+"""Make reduced copies of pictures, called *views*, and find the points that two of them share.
 
-The points are found on the host and held fixed. Gradients flow through their colors.
+The points are found on the host and held fixed. Gradients flow through their colors. The package ``alignment`` is
+imported only where it is used, since it loads OpenCV.
 """
 
 from collections.abc import Sequence
@@ -14,44 +15,49 @@ from torch import Tensor
 from ...ops import color
 from ...ops.thumbnails import block_means
 from ...pictures.picture import Picture
+from ...runtime.devices import keep_opencv_out_of_forked_pool
 from ..correspondence import Pairs
 from ..examples import Examples
 from .constants import LEAST_SHARED, VIEW_SIDE
 
-if TYPE_CHECKING:  # OpenCV is imported only when a scene is looked for.
+if TYPE_CHECKING:
     from .alignment import Alignment, HostView
 
 
 def views_of(picture: Picture, side: int = VIEW_SIDE) -> Tensor:
-    """``(B, 4, h, w)``: RGB and mass."""
+    """Shrink each image of ``picture`` to at most ``side`` pixels a side: ``(B, 4, h, w)``, as RGB and mass."""
     return block_means(picture.pixels, picture.mass(), side)
 
 
 @dataclass(frozen=True)
 class View:
-    """One of ``views_of``, on its device and on the host."""
+    """The view of one image."""
 
     planes: Tensor
-    scene: "HostView"
+    """``(4, h, w)``: RGB and mass, on the image's device."""
+    on_host: "HostView"
+    """The same as arrays, with the features that the search has found in them."""
 
     @classmethod
     def of(cls, picture: Picture, side: int = VIEW_SIDE) -> list["View"]:
-        """One for each image, with one read of the device."""
+        """Make the view of each image of ``picture``, with one read of the device."""
         views = views_of(picture, side)
-        return list(map(cls, views, _scenes_of(views)))
+        return [cls(planes, on_host) for planes, on_host in zip(views, _to_host(views), strict=True)]
 
     @classmethod
     def of_example(cls, example: Examples) -> "View":
-        """Its scene is kept, with the features once they are found, and serves later calls with the same picture."""
-        planes, place = example.kept["view"], int(example.rows_in_stack[0])
-        if place not in example.memo:
-            example.memo[place] = _scenes_of(planes)[0].or_earlier_twin()
-        return cls(planes[0], example.memo[place])
+        """Return the view that a single ``example`` has kept. Its features are found once, and serve later calls."""
+        views = example.kept["view"]
+        row = int(example.rows_in_stack[0])
+        if row not in example.memo:
+            (on_host,) = _to_host(views)
+            example.memo[row] = on_host.or_earlier_twin()
+        return cls(views[0], example.memo[row])
 
 
 @dataclass(frozen=True)
 class SharedScene:
-    """Two views, and how the one lies in the other."""
+    """Two views that show the same scene, and where each pixel of the source lies in the example."""
 
     source: View
     example: View
@@ -61,69 +67,87 @@ class SharedScene:
     def find(
         cls, source: View, example: View, guess: np.ndarray | None = None, is_vouched: bool = False
     ) -> "SharedScene | None":
+        """Look for ``source`` in ``example``, and return ``None`` if it is not there.
+
+        ``guess`` is a warp to try first, such as the last frame's. ``is_vouched`` says that the user knows the scene to
+        be the same, so that weaker evidence serves.
+        """
         from .alignment import align
 
-        alignment = align(source.scene, example.scene, guess, is_vouched)
+        alignment = align(source.on_host, example.on_host, guess, is_vouched)
         return None if alignment is None else cls(source, example, alignment)
 
     def is_partial(self, ignores_source_mask: bool = False) -> bool:
-        """Whether a LUT from these points will also be used far from all of them."""
+        """Tell whether a LUT that is fitted to these points will also be used far from all of them."""
         from .alignment import leaves_gaps
 
-        return leaves_gaps(self.source.scene, self.example.scene, self.alignment, ignores_source_mask)
+        return leaves_gaps(self.source.on_host, self.example.on_host, self.alignment, ignores_source_mask)
 
     def within(self, region: np.ndarray) -> "SharedScene | None":
-        """The part in ``region``, which are weights of any size, unless too little of it is found."""
+        """Narrow the scene to the weights ``region`` ``(h, w)`` of any size. It is ``None`` if too little is left."""
         import cv2
 
-        inside = cv2.resize(region, self.source.scene.shape[::-1])
+        height, width = self.source.on_host.shape
+        inside = cv2.resize(region, (width, height))
         weights = self.alignment.weights * inside
-        if weights.sum() <= LEAST_SHARED * (self.source.scene.mass * inside).sum():
+        region_size = (self.source.on_host.mass * inside).sum()
+        if weights.sum() <= LEAST_SHARED * region_size:
             return None
         return replace(self, alignment=replace(self.alignment, weights=weights))
 
     def pairs(self, count: int, is_partial: bool = False) -> Pairs:
-        """The mean RGB of ``count`` small patches of the source, and of the same patches in the example."""
+        """Pair the mean RGB of ``count`` small patches of the source with that of the same patches in the example."""
         from .alignment import CENTER, choose_patches
 
-        ours, theirs = self.source.planes[:3], self.example.planes[:3]
-        pixels, there = choose_patches(self.source.scene, self.alignment, count)
-        height, width = self.source.scene.shape
-        rows, columns = np.divmod(pixels[CENTER], width)
-        places = np.column_stack([(columns + 0.5) / width, (rows + 0.5) / height])
+        # Each patch is a few flat indices into the source, and as many positions in the example.
+        source_indices, example_positions = choose_patches(self.source.on_host, self.alignment, count)
+        height, width = self.source.on_host.shape
+        rows, columns = np.divmod(source_indices[CENTER], width)
+        centers = np.column_stack([(columns + 0.5) / width, (rows + 0.5) / height])
 
-        device, dtype = ours.device, color.precise_dtype(ours.device)
-        source = _at(ours, torch.from_numpy(pixels).to(device)).mean(1).T
-        example = sample(theirs, torch.from_numpy(there).to(device)).mean(1).T
-        on_device = torch.from_numpy(places).to(device, dtype)
-        return Pairs(on_device[None], source.to(dtype)[None], example.to(dtype)[None], (is_partial,))
+        device = self.source.planes.device
+        dtype = color.precise_dtype(device)
+        source_rgb = _gather(self.source.planes[:3], torch.from_numpy(source_indices).to(device)).mean(1).T
+        example_rgb = interpolate_at(self.example.planes[:3], torch.from_numpy(example_positions).to(device)).mean(1).T
+        positions = torch.from_numpy(centers).to(device, dtype)
+        return Pairs(positions[None], source_rgb.to(dtype)[None], example_rgb.to(dtype)[None], (is_partial,))
 
 
-def sample(planes: Tensor, places: Tensor) -> Tensor:
-    """``planes`` ``(C, h, w)`` interpolated at ``places`` ``(..., 2)``, which are x and y in pixels: ``(C, ...)``."""
+def interpolate_at(planes: Tensor, positions: Tensor) -> Tensor:
+    """Interpolate ``planes`` ``(C, h, w)`` at ``positions`` ``(..., 2)``, which are x and y in pixels: ``(C, ...)``."""
     height, width = planes.shape[1:]
-    x, y = places[..., 0].clamp(0, width - 1), places[..., 1].clamp(0, height - 1)  # MPS may lack border padding.
-    if not (planes.requires_grad and torch.is_grad_enabled()):
-        grid = torch.stack([x * (2 / max(width - 1, 1)) - 1, y * (2 / max(height - 1, 1)) - 1], -1).to(planes.dtype)
-        sampled = torch.nn.functional.grid_sample(planes[None], grid.view(1, 1, -1, 2), align_corners=True)
-        return sampled.view(len(planes), *places.shape[:-1])
-
-    # On CUDA, grid_sample has no deterministic backward pass.
-    left, top = x.long(), y.long()
-    right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
-    across, down = (x - left).to(planes.dtype), (y - top).to(planes.dtype)
-    above = _at(planes, top * width + left).lerp(_at(planes, top * width + right), across)
-    below = _at(planes, bottom * width + left).lerp(_at(planes, bottom * width + right), across)
-    return above.lerp(below, down)
+    # The positions are clamped here, since ``grid_sample`` may lack its border padding on MPS.
+    x = positions[..., 0].clamp(0, width - 1)
+    y = positions[..., 1].clamp(0, height - 1)
+    if planes.requires_grad and torch.is_grad_enabled():
+        return _interpolate_by_gathering(planes, x, y)
+    grid = torch.stack([x * (2 / max(width - 1, 1)) - 1, y * (2 / max(height - 1, 1)) - 1], -1).to(planes.dtype)
+    values = torch.nn.functional.grid_sample(planes[None], grid.view(1, 1, -1, 2), align_corners=True)
+    return values.view(len(planes), *positions.shape[:-1])
 
 
-def _at(planes: Tensor, indices: Tensor) -> Tensor:
-    """``planes`` at flat ``indices`` of any shape."""
-    return planes.flatten(1).gather(1, indices.view(1, -1).expand(len(planes), -1)).view(-1, *indices.shape)
+def _interpolate_by_gathering(planes: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Do as ``grid_sample`` does, whose backward pass is not deterministic on CUDA."""
+    height, width = planes.shape[1:]
+    left = x.long()
+    top = y.long()
+    right = (left + 1).clamp(max=width - 1)
+    bottom = (top + 1).clamp(max=height - 1)
+    toward_right = (x - left).to(planes.dtype)
+    toward_bottom = (y - top).to(planes.dtype)
+    above = _gather(planes, top * width + left).lerp(_gather(planes, top * width + right), toward_right)
+    below = _gather(planes, bottom * width + left).lerp(_gather(planes, bottom * width + right), toward_right)
+    return above.lerp(below, toward_bottom)
 
 
-def _scenes_of(views: Tensor) -> Sequence["HostView"]:
-    from ...runtime.devices import keep_opencv_out_of_forked_pool
+def _gather(planes: Tensor, indices: Tensor) -> Tensor:
+    """Read ``planes`` ``(C, h, w)`` at flat ``indices`` of any shape: ``(C, ...)``."""
+    values = planes.flatten(1).gather(1, indices.view(1, -1).expand(len(planes), -1))
+    return values.view(-1, *indices.shape)
+
+
+def _to_host(views: Tensor) -> Sequence["HostView"]:
+    """Copy ``views`` ``(B, 4, h, w)`` to the host, where OpenCV works on them."""
     from .alignment import HostView
 
     keep_opencv_out_of_forked_pool()
