@@ -1,7 +1,7 @@
-"""``transfer_frames``: a clip, without flicker.
+"""Recolor a clip without flicker, by ``transfer_frames``.
 
-The modes differ in where each frame's grade comes from: one fixed table, a ``Follower`` of the clip's drift, or
-``PairedFrames``.
+The three modes differ in where each frame's map comes from. By default one LUT serves all frames. With ``follow``, a
+``Follower`` changes it to undo the clip's drift. With ``paired``, ``PairedFrames`` fits each frame to its own example.
 """
 
 from __future__ import annotations
@@ -10,8 +10,8 @@ import contextlib
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,6 +39,8 @@ from .method.draw import as_strengths
 from .method.grade.match import Grade
 from .method.match import Match
 from .method.plan import choose_match
+from .pictures import clips
+from .pictures.clips import Frame
 from .pictures.images import as_picture, is_list
 from .pictures.masks import on_one_scale
 from .pictures.picture import Picture
@@ -46,8 +48,7 @@ from .pictures.values import CHANNELS, ImageLike, as_array
 from .runtime import context, devices, limits
 from .runtime.notes import note
 
-_END: Any = object()
-_HELD_FIXED = "{}=True holds each frame's table fixed, so the example gets no gradient; pass it detached"
+_NO_GRADIENT_NOTE = "{}=True holds each frame's table fixed, so the example gets no gradient; pass it detached"
 
 
 def transfer_frames(
@@ -98,211 +99,224 @@ def transfer_frames(
     check_choice("backend", backend, BACKENDS)
     check_choice("search", search, SEARCHES)
     _check_mode(config, bool(follow), check_switch("paired", paired))
-    if not _is_several(frames):
+    if not _is_several_images(frames):
         raise TypeError("frames must be several images; use transfer for one, and 'gmmct video' for a video file")
-    if source_mask is not None and source_masks is not None:
-        raise ValueError("give either source_mask, one for all frames, or source_masks, one for each")
-    if source_masks is not None and (
-        isinstance(source_masks, (str, os.PathLike)) or getattr(source_masks, "ndim", 3) < 3
-    ):
-        raise TypeError("source_masks must be several masks; pass one mask for all frames as source_mask")
+    _check_masks(source_mask, source_masks)
 
-    clip = _Clip(
-        config, _loaded(source_mask, is_mask=True), _loaded(example_mask, is_mask=True), device, backend, search
-    )
-    masked = _Zipped.of(frames, None if source_masks is None else on_one_scale(source_masks), "source_masks")
+    source_mask = _loaded(source_mask, is_mask=True)
+    example_mask = _loaded(example_mask, is_mask=True)
+    recolorer = _ClipRecolorer(config, source_mask, example_mask, device, backend, search)
+    masked_frames = clips.with_masks(frames, None if source_masks is None else on_one_scale(source_masks))
     if paired:
-        if not _is_several(example):
+        if not _is_several_images(example):
             raise TypeError("paired=True needs an example for each frame; for one example, leave it out")
-        return clip.paired(_Zipped.of(masked, example, "example"))
-    picture = None if is_list(example) else as_picture(_loaded(example), "example", clip.example_mask)
+        return recolorer.by_paired_examples(clips.with_examples(masked_frames, example))
+
+    picture = None if is_list(example) else as_picture(_loaded(example), "example", example_mask)
     if picture is None or len(picture) != 1:
         raise ValueError("example is a batch, but a clip has one example; pass one image of it, or paired=True")
-    return clip.with_one_example(
-        masked, picture, bool(follow), frames.samples if isinstance(frames, SampledStream) else None
-    )
+    samples = None
+    if isinstance(frames, SampledStream):
+        samples = [Frame(image, mask) for image, mask in frames.samples]
+    return recolorer.by_one_example(masked_frames, picture, bool(follow), samples)
 
 
 @dataclasses.dataclass(frozen=True)
 class SampledStream:
-    """A stream of frames with small ``samples`` from all over it, each with its mask, as a file can be read twice."""
+    """A stream of ``frames`` whose reader has looked ahead, as it can in a file, which may be read twice."""
 
     frames: Iterable[ImageLike]
     samples: Sequence[tuple[ImageLike, ImageLike | None]]
+    """Small copies of frames from all over the stream, each with its mask."""
 
     def __iter__(self) -> Iterator[ImageLike]:
         return iter(self.frames)
 
 
+class _WaitingFrame(NamedTuple):
+    """A frame whose map may not be known yet."""
+
+    picture: Picture
+    strength: float
+
+    def copy(self) -> _WaitingFrame:
+        """Copy the pixels, since the frames' reader may reuse its buffer."""
+        return _WaitingFrame(self.picture.map(Tensor.clone), self.strength)
+
+
 @dataclasses.dataclass(frozen=True)
-class _Clip:
+class _ClipRecolorer:
+    """The checked arguments of ``transfer_frames``, and the loop over the frames for each of its modes."""
+
     config: Config
-    mask: ImageLike | None
+    source_mask: ImageLike | None
+    """The mask of every frame that has none of its own."""
     example_mask: ImageLike | None
-    device: devices.Device
+    asked_device: devices.Device
     backend: str
     search: str
 
-    def with_one_example(self, frames: Iterable[Any], example: Picture, follow: bool, samples: Any) -> Iterator[Any]:
-        """``frames`` and ``samples`` are pairs of a frame and its mask."""
+    def by_one_example(
+        self, frames: Iterable[Frame], example: Picture, follow: bool, samples: Sequence[Frame] | None
+    ) -> Iterator[Any]:
+        """Fit on ``samples`` of the clip, or on some that are taken here, and yield each of ``frames`` recolored."""
         if samples is None and isinstance(frames, Sequence):
-            samples = fades.candidates_of(frames, lambda frame: frame)
-        if samples is None:
-            loaded = ((_loaded(frame), mask) for frame, mask in frames)
-            samples, frames = fades.opening_of(loaded, self._picture, lambda frame: tuple(map(_copied, frame)))
+            samples = fades.candidates_of(frames, keep=lambda frame: frame)
+        if samples is None:  # A stream can be read only once, so its opening must serve.
+            loaded = (frame._replace(image=_loaded(frame.image)) for frame in frames)
+            samples, frames = fades.opening_of(loaded, self._as_picture, _copy_of)
         if not samples:
             return
-        place = self._place(samples[0][0])
-        pictures = [self._picture(sample) for sample in samples]
-        pictures = [pictures[index] for index in fades.outside_fades(list(map(fades.contrast_of, pictures)))]
-        needs_grad = not follow and any(picture.requires_grad for picture in (*pictures, example))
-        if follow and example.requires_grad:
-            note(_HELD_FIXED.format("follow"))
-        match = self._match(place)
-        with self._computing(place, needs_grad):
-            grade = (_following if follow else _fixed)(match, pictures, example.to(place), place)
-        del samples, pictures
-        for frame in frames:
-            picture = self._picture(frame).to(place)
-            with self._computing(place, needs_grad=False):
-                strength = self._strength_for(picture)
-                color_map = grade(picture) if strength else None
-            yield self._graded(picture, strength, color_map, place, needs_grad)
 
-    def paired(self, frames: Iterable[Any]) -> Iterator[Any]:
-        """``frames`` are pairs of a frame with its mask, and an example."""
+        device = self._device_for(samples[0])
+        pictures = [self._as_picture(sample) for sample in samples]
+        contrasts = [fades.contrast_of(picture) for picture in pictures]
+        pictures = [pictures[index] for index in fades.outside_fades(contrasts)]
+        fit_needs_grad = not follow and any(picture.requires_grad for picture in (*pictures, example))
+        if follow and example.requires_grad:
+            note(_NO_GRADIENT_NOTE.format("follow"))
+        match = self._match_on(device)
+        with self._computing(device, fit_needs_grad):
+            start = _start_following if follow else _fit_fixed_map
+            map_for = start(match, pictures, example.to(device))
+        del samples, pictures  # A long clip must not keep them in memory.
+
+        for frame in frames:
+            picture = self._as_picture(frame).to(device)
+            with self._computing(device, needs_grad=False):
+                strength = self._strength_for(picture)
+                color_map = map_for(picture) if strength else None
+            yield self._apply(color_map, picture, strength, fit_needs_grad)
+
+    def by_paired_examples(self, frames: Iterator[Frame]) -> Iterator[Any]:
+        """Yield each of ``frames`` recolored by its own example. Where they are out of step, a few are held back."""
         from .method.clips.paired import PairedFrames
 
-        remaining = iter(frames)
-        if (first := next(remaining, _END)) is _END:
+        first_frame = next(frames, None)
+        if first_frame is None:
             return
-        place = self._place(first[0][0])
-        match = self._match(place)
+        device = self._device_for(first_frame)
+        match = self._match_on(device)
         assert isinstance(match, Grade)
-        grader, shots = (
-            PairedFrames(match),
-            Shots[tuple[Picture, float]](lambda held: (held[0].map(Tensor.clone), held[1])),
-        )
-        for frame, example in itertools.chain([first], remaining):
-            picture, original = self._picture(frame).to(place), _single(example, "example", self.example_mask)
-            if original.requires_grad:
-                note(_HELD_FIXED.format("paired"))
-            color_map, is_shared = None, False
-            with self._computing(place, needs_grad=False):
-                original = original.to(place)
-                if strength := self._strength_for(picture, original):
-                    color_map, is_shared = grader.map_for(picture, original)
-                is_settled = is_shared or self.config.scene == "different"
-                ready = list(shots.add((picture, strength), picture, color_map, is_settled))
-            yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in ready)
-        yield from (self._graded(*held, fit, place, needs_grad=False) for held, fit in shots.finish())
+        fitter = PairedFrames(match)
+        shots = Shots(_WaitingFrame.copy)
 
-    def _strength_for(self, picture: Picture, original: Picture | None = None) -> float:
-        return self.config.strength * fades.share_lit(picture, original) if picture.selected() else 0.0
+        for frame in itertools.chain([first_frame], frames):
+            picture = self._as_picture(frame).to(device)
+            example = _as_single_picture(frame.example, "example", self.example_mask)
+            if example.requires_grad:
+                note(_NO_GRADIENT_NOTE.format("paired"))
+            with self._computing(device, needs_grad=False):
+                example = example.to(device)
+                strength = self._strength_for(picture, example)
+                color_map = None
+                is_shared = False
+                if strength:
+                    color_map, is_shared = fitter.map_for(picture, example)
+                # A frame that is not found in its example waits for a better map, unless none is to be expected.
+                is_final = is_shared or self.config.scene == "different"
+                ready = list(shots.add(_WaitingFrame(picture, strength), picture, color_map, is_final))
+            for waiting, final_map in ready:
+                yield self._apply(final_map, waiting.picture, waiting.strength)
+        for waiting, final_map in shots.finish():
+            yield self._apply(final_map, waiting.picture, waiting.strength)
 
-    def _graded(
-        self, picture: Picture, strength: float, color_map: ColorMap | None, place: torch.device, needs_grad: bool
+    def _strength_for(self, picture: Picture, example: Picture | None = None) -> float:
+        """Return the strength for one frame. It is 0 for a hidden or a black one, and rises through a fade."""
+        if not picture.selected():
+            return 0.0
+        return self.config.strength * fades.share_lit(picture, example)
+
+    def _apply(
+        self, color_map: ColorMap | None, picture: Picture, strength: float, map_needs_grad: bool = False
     ) -> Any:
-        records = picture.requires_grad or (needs_grad and torch.is_grad_enabled())
-        if records:
+        """Return ``picture`` through ``color_map``, or a copy without one, as the user's kind of image."""
+        device = picture.pixels.device
+        needs_grad = picture.requires_grad or (map_needs_grad and torch.is_grad_enabled())
+        if needs_grad:
             picture.check_carries_gradients("frame")
-        with self._computing(place, records, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
+        with self._computing(device, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.area):
             if color_map is None:
                 return picture.as_given(picture.untouched.clone())
-            return picture.as_given(color_map.apply(picture, as_strengths(strength, 1, place)))
+            return picture.as_given(color_map.apply(picture, as_strengths(strength, 1, device)))
 
-    def _picture(self, frame: tuple[Any, Any]) -> Picture:
-        image, mask = frame
-        return _single(image, "frame", self.mask if mask is None else mask, "source_mask")
+    def _as_picture(self, frame: Frame) -> Picture:
+        mask = self.source_mask if frame.mask is None else frame.mask
+        return _as_single_picture(frame.image, "frame", mask, "source_mask")
 
-    def _place(self, frame: Any) -> torch.device:
-        return choose_device(self.device, frame, backend=self.backend)
+    def _device_for(self, frame: Frame) -> torch.device:
+        return choose_device(self.asked_device, frame.image, backend=self.backend)
 
-    def _match(self, place: torch.device) -> Match:
-        with self._computing(place, needs_grad=False):
-            return choose_match(self.config, place)
+    def _match_on(self, device: torch.device) -> Match:
+        with self._computing(device, needs_grad=False):
+            return choose_match(self.config, device)
 
     @contextlib.contextmanager
-    def _computing(self, place: torch.device, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
-        with context.using(backend=self.backend, search=self.search), devices.guarded(place, needs_grad, needed_bytes):
+    def _computing(self, device: torch.device, needs_grad: bool, needed_bytes: int = 0) -> Iterator[None]:
+        """Put the call's settings in force. Between two frames, the caller's own hold."""
+        with context.using(backend=self.backend, search=self.search), devices.guarded(device, needs_grad, needed_bytes):
             yield
 
 
-def _fixed(
-    match: Match, samples: list[Picture], example: Picture, place: torch.device
-) -> Callable[[Picture], ColorMap]:
-    (prepared,) = preparing.prepare(match, [example], place)
-    selected = [sample for sample in samples if sample.selected()] or [Picture(sample.pixels) for sample in samples]
-    chosen = [selected[index] for index in fades.spread(len(selected), fades.MOST_SAMPLES)]
-    color_map = core.fit(match, chosen, prepared, 1.0).by_color_alone()  # The strength changes in a fade.
-    return lambda _: color_map
+def _fit_fixed_map(match: Match, samples: list[Picture], example: Picture) -> Callable[[Picture], ColorMap]:
+    """Fit one LUT to some of ``samples``, and return a function that gives it for any frame."""
+    (prepared,) = preparing.prepare(match, [example], example.pixels.device)
+    visible = [sample for sample in samples if sample.selected()]
+    if not visible:  # The mask may select something in a later frame, so the whole pictures serve.
+        visible = [Picture(sample.pixels) for sample in samples]
+    chosen = [visible[index] for index in fades.spread(len(visible), fades.MOST_SAMPLES)]
+    # The LUT is fitted at full strength, since each frame's own strength changes in a fade.
+    color_map = core.fit(match, chosen, prepared, strength=1.0).by_color_alone()
+    return lambda frame: color_map
 
 
-def _following(
-    match: Match, samples: list[Picture], example: Picture, place: torch.device
-) -> Callable[[Picture], ColorMap]:
+def _start_following(match: Match, samples: list[Picture], example: Picture) -> Callable[[Picture], ColorMap]:
+    """Return a function that gives the map for each frame in turn, and follows the clip's drift."""
     from .method.clips.following import start_following
 
     assert isinstance(match, Grade)
-    (prepared,) = preparing.prepare(match, [example], place)
+    (prepared,) = preparing.prepare(match, [example], example.pixels.device)
     return start_following(match, samples, example, prepared).map_for
 
 
-class _Zipped(Sequence[tuple[Any, Any]]):
-    """Two clips of one length, side by side."""
-
-    def __init__(self, frames: Any, others: Any) -> None:
-        self._frames, self._others = frames, others
-
-    @classmethod
-    def of(cls, frames: Any, others: Any, name: str) -> Iterable[tuple[Any, Any]]:
-        """It can be indexed if both can. Without ``others``, each frame stands beside ``None``."""
-        if isinstance(frames, Sized) and isinstance(others, Sized) and len(frames) != len(others):
-            raise ValueError(f"there are {len(frames)} frames, but {name} has {len(others)}; give one for each frame")
-        if all(isinstance(clip, (Sequence, np.ndarray, Tensor, type(None))) for clip in (frames, others)):
-            return cls(frames, others)
-        return ((frame, None) for frame in frames) if others is None else _in_step(frames, others, name)
-
-    def __len__(self) -> int:
-        return len(self._frames)
-
-    def __getitem__(self, place: Any) -> Any:
-        return self._frames[place], None if self._others is None else self._others[place]
-
-
-def _in_step(frames: Iterable[Any], others: Iterable[Any], name: str) -> Iterator[tuple[Any, Any]]:
-    for count, (frame, other) in enumerate(itertools.zip_longest(frames, others, fillvalue=_END)):
-        if frame is _END or other is _END:
-            ended, going = ("frames", name) if frame is _END else (name, "frames")
-            raise ValueError(f"{ended} ended after {count}, but {going} has more; give one for each frame")
-        yield frame, other
-
-
 def _check_mode(config: Config, follow: bool, paired: bool) -> None:
+    """Refuse modes and options that do not go together."""
     if follow and paired:
         raise ValueError("give either follow=True or paired=True; paired frames follow the drift already")
-    if (follow or paired) and config.match != "grade":
+    if follow or paired:
         mode = "follow" if follow else "paired"
-        raise ValueError(f"{mode}=True needs match='grade', which finds the same scene again; got {config.match!r}")
-    if (follow or paired) and not config.exact:
-        mode = "follow" if follow else "paired"
-        raise ValueError(f"{mode}=True needs a shared scene, which the quick grade (exact=False) does not look for")
-    if config.semantic and paired:
+        if config.match != "grade":
+            raise ValueError(f"{mode}=True needs match='grade', which finds the same scene again; got {config.match!r}")
+        if not config.exact:
+            raise ValueError(f"{mode}=True needs a shared scene, which the quick grade (exact=False) does not look for")
+    if paired and config.semantic:
         raise ValueError("paired=True matches each frame point by point, and has no use for semantic=True")
     if not paired:
         checks.check_is_one_lut(dataclasses.replace(config, local=False), has_labels=False)
-    if config.local and not paired:
-        raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
+        if config.local:  # It gets a message of its own, which names the way out for a clip.
+            raise ValueError("a clip takes local=True only with paired=True, since each frame needs its own example")
 
 
-def _is_several(frames: Any) -> bool:
-    if isinstance(frames, (np.ndarray, Tensor)):
-        is_gray_stack = isinstance(frames, np.ndarray) and frames.ndim == 3 and frames.shape[2] not in CHANNELS
-        return frames.ndim >= 4 or is_gray_stack or frames.shape[-1:] == (0,)
-    return isinstance(frames, Iterable) and not isinstance(frames, (str, os.PathLike))
+def _check_masks(source_mask: object, source_masks: object) -> None:
+    if source_masks is None:
+        return
+    if source_mask is not None:
+        raise ValueError("give either source_mask, one for all frames, or source_masks, one for each")
+    is_one_mask = isinstance(source_masks, (str, os.PathLike)) or getattr(source_masks, "ndim", 3) < 3
+    if is_one_mask:
+        raise TypeError("source_masks must be several masks; pass one mask for all frames as source_mask")
 
 
-def _single(image: Any, name: str, mask: Any, mask_name: str | None = None) -> Picture:
+def _is_several_images(images: Any) -> bool:
+    """Tell whether ``images`` is a batch, a stack of gray arrays ``(T, H, W)``, or an iterable that is no path."""
+    if not isinstance(images, (np.ndarray, Tensor)):
+        return isinstance(images, Iterable) and not isinstance(images, (str, os.PathLike))
+    is_gray_stack = isinstance(images, np.ndarray) and images.ndim == 3 and images.shape[2] not in CHANNELS
+    is_empty_list = images.shape[-1:] == (0,)  # This is what ``np.array([])`` gives for a clip without frames.
+    return images.ndim >= 4 or is_gray_stack or is_empty_list
+
+
+def _as_single_picture(image: Any, name: str, mask: Any, mask_name: str | None = None) -> Picture:
     picture = as_picture(image, name, mask, mask_name)
     if len(picture) != 1:
         raise ValueError(f"a {name} is a batch of {len(picture)}; pass the frames one by one")
@@ -310,11 +324,18 @@ def _single(image: Any, name: str, mask: Any, mask_name: str | None = None) -> P
 
 
 def _loaded(image: Any, is_mask: bool = False) -> Any:
-    """A path is read here, once."""
-    return as_array(image, "mask" if is_mask else "image", is_mask) if isinstance(image, (str, os.PathLike)) else image
+    """Read ``image`` if it is a path, so that the file is read only once."""
+    if isinstance(image, (str, os.PathLike)):
+        return as_array(image, "mask" if is_mask else "image", is_mask)
+    return image
 
 
-def _copied(image: Any) -> Any:
-    if isinstance(image, Tensor):
-        return image.clone()
-    return image.copy() if hasattr(image, "copy") else image
+def _copy_of(frame: Frame) -> Frame:
+    """Copy the pixels of ``frame`` and of its mask, since their reader may reuse its buffers."""
+
+    def copy(image: Any) -> Any:
+        if isinstance(image, Tensor):
+            return image.clone()
+        return image.copy() if hasattr(image, "copy") else image
+
+    return Frame(copy(frame.image), copy(frame.mask))
