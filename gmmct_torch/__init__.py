@@ -53,10 +53,14 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or submodule when it is first used."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
-    globals()[name] = value = getattr(module, name) if name in _HOMES else module
+    if name in _HOMES:
+        value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    else:
+        value = importlib.import_module(f"{__name__}.{name}")
+    globals()[name] = value  # Python then finds it without calling this function again.
     return value
 
 
@@ -64,5 +68,6 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-if "torch" in sys.modules:  # It costs little then, and lets ``torch.export.load`` find the operators.
+# ``torch.export.load`` needs the operators to be registered. That costs little if torch is loaded already.
+if "torch" in sys.modules:
     importlib.import_module(f"{__name__}.functional")

@@ -1,4 +1,4 @@
-"""``transfer`` and ``transfer_steps``."""
+"""Recolor any kind of image in one call, by ``transfer``, or step by step, by ``transfer_steps``."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ Strength = float | Tensor | np.ndarray | None
 
 
 class _Keywords(Options, total=False):
-    """Those of ``transfer``, for its overloads."""
+    """The keywords of ``transfer``, so that its overloads need not repeat them."""
 
     strength: Strength
     config: Config | None
@@ -61,11 +61,13 @@ class Step:
 
     @property
     def nll(self) -> Any:
-        """The negative log-likelihood (Eq. 2): a float, or for a batch a tensor ``(B,)``.
+        """Return the negative log-likelihood (Eq. 2): a float, or for a batch a tensor ``(B,)``.
 
         It stays on the device until it is read.
         """
-        return self._nll if self._nll.ndim else self._nll.item()
+        if self._nll.ndim == 0:
+            return self._nll.item()
+        return self._nll
 
 
 @overload

@@ -114,7 +114,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         if self.std is not None and min(self.std) <= 0:
             raise ValueError(f"std must be above zero, got {std}")
 
-        asked = resolve(config, options, own=("examples", "p", "mean", "std", "jitter", "same_on_batch", "keys"))
+        asked = resolve(
+            config, options, other_keywords=("examples", "p", "mean", "std", "jitter", "same_on_batch", "keys")
+        )
         # A config's strength replaces the default range, unless it is 1, which every stored config holds by default.
         if strength is _USUAL_STRENGTH and asked.strength != 1:
             strength = asked.strength

@@ -1,4 +1,8 @@
-"""The options of a transfer, and the one place where they are checked."""
+"""Hold the options of a transfer, and check them. This module does not import torch.
+
+Some defaults depend on the match or on what is called: ``mu`` differs for ``"distribution"``, and the augmentation is
+not ``exact``. So a ``Config`` remembers which of those options are *unchosen*, which means that nobody gave them.
+"""
 
 import dataclasses
 import difflib
@@ -48,10 +52,11 @@ class MatchEntry:
     """Where a match lives, and how it reads the options."""
 
     home: str
-    """Its class, as ``module:name``. It is imported on first use, since the options are read without torch."""
+    """The match's class, as ``module:name``. It is imported on first use, since options are read without torch."""
     ignores: tuple[str, ...] = ()
-    """Options that it has no use for, and refuses."""
+    """The options that the match has no use for, and refuses."""
     neighbors: int = 16
+    """Its default for the option of this name."""
     smooths_fully: bool = False
     """Whether ``mu`` defaults to the weight at which the Laplacian averages its window."""
     quick_home: str | None = None
@@ -79,11 +84,18 @@ MATCHES: dict[MatchName, MatchEntry] = {
         ignores=_EM_OPTIONS,
     ),
 }
-SCENES, BACKENDS, SEARCHES = get_args(Scene), get_args(Backend), get_args(Search)
+SCENES = get_args(Scene)
+BACKENDS = get_args(Backend)
+SEARCHES = get_args(Search)
+
+MOST_PALETTE_SIZE = 65_536
+"""``palette_size`` may be at most this."""
 MOST_PALETTE_COLORS = 1 << 22
+"""With ``palette_size=None``, the example may have at most so many pixels."""
 MOST_CONFIG_BYTES = 1_000_000
 _MOST_NESTING = 200
-"""The TOML parser recurses into brackets, and takes quadratic time over dotted keys. No option has either."""
+"""A config file may have so many brackets and dots. The TOML parser recurses into brackets, and takes quadratic time
+over dotted keys, and no option needs either."""
 _PLAIN_WORDS_IN_QUOTES = re.compile(r"""(["'])[\w ]+\1""")
 _STABILITY_MARGIN = 0.9
 """A default ``mu`` stays at this share of the value at which the EM's explicit step would blow up."""
@@ -91,12 +103,15 @@ _INTEGER_RANGES = {
     "iterations": (0, 10_000),
     "kernel_size": (3, 63),
     "neighbors": (1, 1024),
-    "palette_size": (1, 65_536),
+    "palette_size": (1, MOST_PALETTE_SIZE),
 }
 
 
 class _Default:
-    """Tells an argument that was left out from one that was given. No ``Config`` keeps it, but old pickles hold it."""
+    """The mark of a default value, which tells an argument that was left out from an equal one that was given.
+
+    A ``Config`` replaces it with a plain value, but old pickles hold it, so these classes keep their names.
+    """
 
 
 class _DefaultFloat(_Default, float):
@@ -124,7 +139,7 @@ _EXACT: Any = _DefaultSwitch(True)
 _WITH_OTHER_DEFAULTS = ("mu", "neighbors", "match", "scene", "exact")
 """The options whose default depends on the match or on what is called."""
 _OLD_PICKLE = "?"
-"""In ``Config._left_open``, it marks a pickle from a release in which equal values made equal configs."""
+"""This marks ``Config._left_open`` of a config pickled by a release in which equal values made equal configs."""
 
 
 @dataclass(frozen=True)
@@ -174,55 +189,45 @@ class Config:
     local: bool = False
     exact: bool = _EXACT
     _left_open: str = field(default="", repr=False, compare=False)
-    """Those of ``exact`` and ``scene`` that nobody chose, with a space between. The augmentation has other defaults for
-    them. This repeats a part of ``_defaults`` as a field, since ``asdict`` stores only fields."""
+    """The names of the unchosen among ``exact`` and ``scene``, with a space between. It repeats a part of ``_defaults``
+    as a field, so that it survives ``Config(**dataclasses.asdict(config))``."""
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
-    """The options that nobody chose, with their values. ``dataclasses.replace`` hands it on, and so they go on
-    following the other options."""
+    """The unchosen options with their values. ``dataclasses.replace`` passes it to the new config, where an option is
+    still unchosen if it has that very object as its value."""
 
     def __post_init__(self, _defaults: Mapping[str, Any] | None) -> None:
-        if _defaults is None:  # These may be stored options.
-            _defaults = self._left_open_when_stored()
-        unchosen = [
-            name
-            for name in _WITH_OTHER_DEFAULTS
-            if isinstance(value := getattr(self, name), _Default) or value is _defaults.get(name, _Default)
-        ]
-        self._set("_defaults", dict.fromkeys(unchosen))
+        unchosen = self._find_unchosen(_defaults)
+        self._set("_defaults", dict.fromkeys(unchosen))  # The checks need the names, and the values follow below.
+
         check_choice("match", self.match, MATCHES)
         check_choice("scene", self.scene, SCENES)
         for name in ("match", "scene"):
-            self._set(name, "".join(list(getattr(self, name))))  # a plain string, and a new one that no literal is
+            self._set(name, _new_string(getattr(self, name)))
         for name in ("semantic", "local", "exact"):
             self._set(name, check_switch(name, getattr(self, name)))
         self._refuse_options_without_effect()
         self._refuse_a_scene_without_search()
         self._check_numbers()
 
-        match, gain = MATCHES[self.match], _laplacian_gain(self.kernel_size)
-        mu_limit = (2 - self.alpha) / gain
         if "mu" in unchosen:
-            smooth = min(1 / self.kernel_size**2, _STABILITY_MARGIN * mu_limit)
-            self._set("mu", smooth if match.smooths_fully else float(_PAPER_MU))
+            self._set("mu", self._default_mu())
         if "neighbors" in unchosen:
-            self._set("neighbors", match.neighbors)
+            self._set("neighbors", MATCHES[self.match].neighbors)
+        self._refuse_an_unstable_mu()
         self._set("_defaults", {name: getattr(self, name) for name in unchosen})
         self._set("_left_open", " ".join(name for name in ("exact", "scene") if name in unchosen))
-        if self.mu >= mu_limit:
-            raise ValueError(
-                f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
-                f"alpha + {gain:g} * mu < 2; use mu below {mu_limit:.4g}, or lower alpha or kernel_size"
-            )
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
+        """Load a pickle of any release. An option that it lacks gets its default."""
         options = {option.name: state.get(option.name, option.default) for option in dataclasses.fields(self)}
         vars(self).update(options)
         self.__post_init__({name: options[name] for name in state.get("_defaults", ())})
-        if _OLD_PICKLE in state.get("_left_open", _OLD_PICKLE):
+        is_old = "_left_open" not in state or _OLD_PICKLE in state["_left_open"]
+        if is_old:
             self._set("_left_open", f"{self._left_open} {_OLD_PICKLE}")
 
     def __eq__(self, other: object) -> bool:
-        """Equal configs have the same values, also once the augmentation has filled in its defaults."""
+        """Tell whether both have the same values, also once the augmentation has filled in its own defaults."""
         if not isinstance(other, Config):
             return NotImplemented
         if options_of(self) != options_of(other):
@@ -233,22 +238,52 @@ class Config:
 
     @property
     def _unchosen(self) -> Mapping[str, Any]:
+        """Return the unchosen options with their values. They are stored under the name of the ``InitVar``."""
         return vars(self)["_defaults"]  # type: ignore[no-any-return]
 
-    def _left_open_when_stored(self) -> dict[str, Any]:
-        """With their values. One that was edited since then counts as chosen."""
-        names = [name for name in str(self._left_open).split() if name in _WITH_OTHER_DEFAULTS]
-        return {name: value for name in names if (value := getattr(self, name)) == getattr(Config, name)}
+    def _find_unchosen(self, inherited: Mapping[str, Any] | None) -> list[str]:
+        """List the options that were left out, or that come unchanged from the ``inherited`` ones of another config."""
+        unchosen = []
+        for name in _WITH_OTHER_DEFAULTS:
+            value = getattr(self, name)
+            if inherited is not None:
+                is_inherited = name in inherited and value is inherited[name]
+            else:  # The fields may come from ``asdict``. One that was edited since then counts as chosen.
+                is_inherited = name in str(self._left_open).split() and value == getattr(Config, name)
+            if is_inherited or isinstance(value, _Default):
+                unchosen.append(name)
+        return unchosen
 
     def _set(self, name: str, value: object) -> None:
+        """Set a field, although the class is frozen."""
         object.__setattr__(self, name, value)
 
-    def _is_chosen(self, name: str) -> bool:
+    def _is_changed(self, name: str) -> bool:
+        """Tell whether somebody gave this option another value than its default."""
         return name not in self._unchosen and getattr(self, name) != getattr(Config, name)
 
+    def _mu_limit(self) -> float:
+        """Return the ``mu`` from which on the EM's explicit step blows up."""
+        return (2 - self.alpha) / _laplacian_gain(self.kernel_size)
+
+    def _default_mu(self) -> float:
+        if not MATCHES[self.match].smooths_fully:
+            return float(_PAPER_MU)
+        return min(1 / self.kernel_size**2, _STABILITY_MARGIN * self._mu_limit())
+
+    def _refuse_an_unstable_mu(self) -> None:
+        if self.mu >= self._mu_limit():
+            raise ValueError(
+                f"mu={self.mu:g} with alpha={self.alpha:g} is unstable: kernel_size={self.kernel_size} needs "
+                f"alpha + {_laplacian_gain(self.kernel_size):g} * mu < 2; use mu below {self._mu_limit():.4g}, "
+                "or lower alpha or kernel_size"
+            )
+
     def _refuse_options_without_effect(self) -> None:
-        for name in filter(self._is_chosen, MATCHES[self.match].ignores):
-            users = " or ".join(repr(other) for other, options in MATCHES.items() if name not in options.ignores)
+        for name in MATCHES[self.match].ignores:
+            if not self._is_changed(name):
+                continue
+            users = " or ".join(repr(match) for match, entry in MATCHES.items() if name not in entry.ignores)
             reason = ", the only match that pairs the points of a shared scene" if name in _GRADE_OPTIONS else ""
             raise ValueError(
                 f"{name}={getattr(self, name)!r} has no effect with match={self.match!r}; it is for {users}{reason}"
@@ -263,8 +298,9 @@ class Config:
 
     def _check_numbers(self) -> None:
         for name, (least, most) in _INTEGER_RANGES.items():
-            if name != "palette_size" or self.palette_size is not None:
-                self._set(name, check_integer(name, getattr(self, name), least, most))
+            if name == "palette_size" and self.palette_size is None:
+                continue
+            self._set(name, check_integer(name, getattr(self, name), least, most))
         if self.kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd, got {self.kernel_size}; use {self.kernel_size + 1}")
         self._set("alpha", check_number("alpha", self.alpha, 1e-6, 2))
@@ -299,14 +335,14 @@ OPTIONS = tuple(option.name for option in dataclasses.fields(Config) if not opti
 
 
 def options_of(config: Config) -> dict[str, Any]:
-    """Their values alone, whoever chose them."""
+    """Return the values of all options by name, whoever chose them."""
     return {name: getattr(config, name) for name in OPTIONS}
 
 
 def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """The checked options of a TOML file, laid over ``defaults``."""
+    """Read and check the options of a TOML file, and return them laid over ``defaults``."""
     content = text.read(path, MOST_CONFIG_BYTES, "a config file")
-    code = "".join(map(_without_comment, content.split("\n")))
+    code = "".join(_without_comment(line) for line in content.split("\n"))
     if code.count("[") + code.count("{") + code.count(".") > _MOST_NESTING:
         raise ValueError(
             f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat"
@@ -314,8 +350,9 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     try:
         options = {**defaults, **tomllib.loads(content)}
     except ValueError as error:
-        raise ValueError(f"{path} {_fault_of(content, error)}") from None
-    if isinstance(size := options.get("palette_size"), str) and size.lower() == "none":
+        raise ValueError(f"{path} {_explain_parse_error(content, error)}") from None
+    palette_size = options.get("palette_size")
+    if isinstance(palette_size, str) and palette_size.lower() == "none":  # TOML has no null.
         options["palette_size"] = None
     try:
         resolve(None, options)
@@ -324,11 +361,13 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
     return options
 
 
-def _fault_of(content: str, error: ValueError) -> str:
-    """Why the parser refused ``content``, with the line that it stopped at."""
+def _explain_parse_error(content: str, error: ValueError) -> str:
+    """Say why the parser refused ``content``, and quote the line that it stopped at."""
+    lines = content.rstrip().split("\n")
     found = re.search(r"line (\d+)", str(error))
-    line = content.rstrip().split("\n")[int(found[1]) - 1 :][:1] if found else content.rstrip().split("\n")[-1:]
-    code = "".join(line).partition("#")[0].strip()
+    number = int(found[1]) if found else len(lines)  # An error at the end of the document names no line.
+    line = lines[number - 1] if number <= len(lines) else ""
+    code = line.partition("#")[0].strip()
     if "\0" in content or "\ufffd" in code:
         return f"is not a text file in UTF-8 or UTF-16: {error}"
     advice = 'write options as in match = "grade" or strength = 0.8'
@@ -336,25 +375,28 @@ def _fault_of(content: str, error: ValueError) -> str:
 
 
 def _without_comment(line: str) -> str:
-    """A line of TOML less its comment. Where the ``#`` might lie inside a string, the whole line."""
+    """Cut the comment off a line of TOML. Where the ``#`` might lie inside a string, the line stays whole."""
     code = line.partition("#")[0]
     unquoted = _PLAIN_WORDS_IN_QUOTES.sub("", code)
     return line if '"' in unquoted or "'" in unquoted else code
 
 
 def resolve(
-    config: Config | None, options: Mapping[str, Any], default_match: MatchName | None = None, own: Iterable[str] = ()
+    config: Config | None,
+    options: Mapping[str, Any],
+    default_match: MatchName | None = None,
+    other_keywords: Iterable[str] = (),
 ) -> Config:
-    """``config``, or the defaults, with keyword ``options`` laid over it.
+    """Lay the keyword ``options`` over ``config``, or over the defaults, and return the checked result.
 
-    ``default_match`` serves if neither names a match, unless ``config`` sets ``exact`` or an option that it has no
-    use for. ``own`` names the caller's other keywords, which a misspelled one may have meant.
+    ``default_match`` serves if neither names a match, unless ``config`` sets ``exact`` or an option that this match has
+    no use for. ``other_keywords`` are the caller's own, which a misspelled option may have meant.
     """
     if config is not None and not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {config!r}; read a file with Config.from_toml(path)")
     for name in options:
-        if name not in (*OPTIONS, "_left_open"):
-            raise TypeError(f"unknown option {name!r}; {_suggest(name, [*own, *OPTIONS])}")
+        if name not in (*OPTIONS, "_left_open"):  # That field comes along when options are passed as ``**asdict``.
+            raise TypeError(f"unknown option {name!r}; {_suggest(name, [*other_keywords, *OPTIONS])}")
     if default_match is not None and _leaves_match_open(config, default_match):
         options = {"match": default_match, **options}
     if config is None:
@@ -364,32 +406,45 @@ def resolve(
 
 
 def with_strength(options: Mapping[str, Any], strength: object) -> dict[str, Any]:
-    """``options``, and the keyword ``strength`` if it was given."""
-    return {**options} if strength is None else {**options, "strength": strength}
+    """Add the keyword ``strength`` to ``options`` if it was given."""
+    if strength is None:
+        return dict(options)
+    return {**options, "strength": strength}
 
 
 def seeks_a_scene(config: Config) -> bool:
-    """Whether the example is searched for the source's own scene."""
+    """Tell whether the example is searched for the source's own scene."""
     return config.match == "grade" and config.exact and config.scene != "different"
 
 
 def augmentation_defaults(config: Config) -> dict[str, Any]:
-    """What the augmentation changes in ``config``, to go the quickest way that the chosen options leave open."""
-    if config.local or ("scene" not in config._unchosen and seeks_a_scene(config)):
+    """Return the options that the augmentation changes, to go the quickest way that the chosen ones leave open."""
+    asks_for_a_scene = config.local or ("scene" not in config._unchosen and seeks_a_scene(config))
+    if asks_for_a_scene:
         return {}
-    options: dict[str, Any] = {"exact": False} if "exact" in config._unchosen else {}
+    options: dict[str, Any] = {}
+    if "exact" in config._unchosen:
+        options["exact"] = False
     if config.match == "grade" and config.scene == "auto":
         options["scene"] = "different"
     return options
 
 
 def _leaves_match_open(config: Config | None, match: MatchName) -> bool:
+    """Tell whether ``config`` can serve for ``match`` without overruling anything that somebody chose."""
     if config is None:
         return True
-    return "match" in config._unchosen and not any(map(config._is_chosen, (*MATCHES[match].ignores, "exact")))
+    options_for_other_matches = (*MATCHES[match].ignores, "exact")
+    return "match" in config._unchosen and not any(config._is_changed(name) for name in options_for_other_matches)
+
+
+def _new_string(value: str) -> str:
+    """Copy ``value`` to a plain string that is no literal's object, so that its identity can mark it as unchosen."""
+    return "".join(list(value))
 
 
 def check_switch(name: str, value: object) -> bool:
+    """Refuse a ``value`` of the option ``name`` that is no boolean, and return it as a plain one."""
     is_numpy_bool = getattr(value, "dtype", None) == "bool" and getattr(value, "shape", None) == ()
     if not (isinstance(value, (bool, _DefaultSwitch)) or is_numpy_bool):
         raise TypeError(f"{name} must be true or false, got {value!r}")
@@ -397,11 +452,13 @@ def check_switch(name: str, value: object) -> bool:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a ``value`` of the option ``name`` that is not among ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} cannot be {value!r}; {_suggest(str(value), choices)}")
 
 
 def check_integer(name: str, value: object, least: int, most: float) -> int:
+    """Refuse a ``value`` of the option ``name`` that is no whole number in this range, and return it as an ``int``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     check_number(name, value, least, most)
@@ -409,6 +466,7 @@ def check_integer(name: str, value: object, least: int, most: float) -> int:
 
 
 def check_number(name: str, value: Any, least: float, most: float) -> float:
+    """Refuse a ``value`` of the option ``name`` that is no number in this range, and return it as a ``float``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not least <= value <= most:  # type: ignore[operator]
@@ -418,6 +476,7 @@ def check_number(name: str, value: Any, least: float, most: float) -> float:
 
 
 def _suggest(word: str, choices: Iterable[str]) -> str:
+    """List ``choices`` for a message, and name the one that ``word`` may be a misspelling of."""
     listing = f"choose from {', '.join(choices)}"
     nearest = difflib.get_close_matches(word[:100].lower(), list(choices), n=1, cutoff=0.5)
     return f"did you mean {nearest[0]!r}? ({listing})" if nearest else listing
@@ -425,6 +484,11 @@ def _suggest(word: str, choices: Iterable[str]) -> str:
 
 @functools.cache
 def _laplacian_gain(size: int) -> float:
-    """The largest magnitude in the spectrum of the ``size`` x ``size`` Laplacian: 31.25 for 5."""
-    angles = (math.pi * (1 + i / 2000) / size for i in range(2001))  # the box's first negative lobe
-    return round(size * (size - min(math.sin(size * angle) / math.sin(angle) for angle in angles)), 3)
+    """Return the largest factor by which the ``size`` x ``size`` Laplacian multiplies any wave: 31.25 for 5.
+
+    The Laplacian is a box's sum less ``size ** 2`` times its center. Its factor is largest for a wave along one axis
+    whose sum over the box is most negative. That lies in the box's first negative lobe, which is searched here.
+    """
+    angles = [math.pi * (1 + step / 2000) / size for step in range(2001)]
+    least_row_sum = min(math.sin(size * angle) / math.sin(angle) for angle in angles)
+    return round(size * (size - least_row_sum), 3)

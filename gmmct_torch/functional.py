@@ -1,4 +1,4 @@
-"""The transfer as plain functions of tensors.
+"""Offer the transfer as plain functions of tensors.
 
 They take floats in [0, 1], check only shapes, and read nothing back from the device. They run under
 ``torch.compile(fullgraph=True)`` and ``torch.export``, and on the meta device. Importing this module also registers
@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 
 from . import backends, graphs
-from . import look as look  # It registers the operator of an exported look.
+from . import look as look  # Importing it registers the operator that an exported look needs.
 from .backends import operators
 from .backends.registry import TensorSpec, register
-from .config import Backend, Config, check_integer
+from .config import MOST_PALETTE_SIZE, Backend, Config, check_integer
 from .method import core
 from .method.draw import Draw, checked_strength
 from .method.em_match import most_samples
@@ -42,7 +42,7 @@ _PAPER = Config()
 def palette(
     examples: Tensor, *, mask: Tensor | None = None, palette_size: int = 1024, backend: Backend = "auto"
 ) -> Tensor:
-    """The colors that stand for each example.
+    """Find the colors that stand for each example.
 
     Args:
         examples: Floats ``(B, 3, H, W)`` in [0, 1].
@@ -79,7 +79,7 @@ def transfer(
     exact: bool = True,
     backend: Backend = "auto",
 ) -> Tensor:
-    """The paper's transfer.
+    """Recolor ``sources`` toward ``palettes`` by the paper's method.
 
     Args:
         sources: Floats ``(B, 3, H, W)`` in [0, 1].
@@ -102,9 +102,10 @@ def transfer(
     _check_images("sources", sources, mask)
     if palettes.ndim != 3 or palettes.shape[1] == 0 or palettes.shape[2] != 3 or not palettes.is_floating_point():
         raise ValueError(f"palettes must be floats (B, K, 3), as palette() gives them, got {tuple(palettes.shape)}")
-    _check_count("palettes", palettes, sources)
-    strengths = (1.0, strength) if isinstance(strength, Tensor) else (strength, None)
-    args = sources, palettes, mask, *strengths, iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact
+    _check_one_or_one_each("palettes", palettes, sources)
+    one_strength, strengths = graphs.split_strength(strength)
+    options = iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact
+    args = sources, palettes, mask, one_strength, strengths, *options
     return _call("functional.transfer", _transfer_operator, _transfer, *args, backend=backend)
 
 
@@ -129,13 +130,15 @@ def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
     """
     _check_images("images", images, None)
     luts.check_shape("lut", lut)
-    _check_count("lut", luts.as_batch(lut), images)
-    return operators.apply_lut(clamp(images.nan_to_num()), luts.as_batch(lut), None, None)
+    lut = luts.as_batch(lut)
+    _check_one_or_one_each("lut", lut, images)
+    return operators.apply_lut(clamp(images.nan_to_num()), lut, None, None)
 
 
 def _call(
     name: str, operator: Callable[..., Tensor], function: Callable[..., Tensor], *args: Any, backend: str
 ) -> Tensor:
+    """Call ``function``, or under a tracer the ``operator`` that stands for it. Messages call it ``name``."""
     if graphs.is_in_graph(args[0]):
         graphs.refuse_what_needs_plain_torch(name)
         return operator(*args, backend)
@@ -145,22 +148,22 @@ def _call(
 
 
 def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
-    size = check_integer("palette_size", size, 1, 65_536)
+    """Compute ``palette``. Saved programs name this operator and its arguments, so they stay as they are."""
+    size = check_integer("palette_size", size, 1, MOST_PALETTE_SIZE)
     with devices.guarded(examples.device, torch.is_grad_enabled(), 0), context.using(checks_values=False):
-        whole, count, palettes = (
-            as_picture(examples, "examples", mask),
-            min(examples[0, 0].numel(), most_samples(size)),
-            [],
-        )
-        for images in chunks.slices(len(whole), chunks.images_at_once(examples.device)):
-            part = whole.window(images, slice(None))
-            lab = color.rows_to_lab(sample_colors(part.pixels, part.mass(), count))
-            cells = rare_colors.common_colors(lab, size)
-            palettes.append(color.rows_to_rgb(cells).to(color.working_dtype(examples)))
+        pictures = as_picture(examples, "examples", mask)
+        sample_count = min(pictures.area, most_samples(size))
+        palettes = []
+        for run in chunks.slices(len(pictures), chunks.images_at_once(examples.device)):
+            images = pictures.window(run, slice(None))
+            samples = color.rows_to_lab(sample_colors(images.pixels, images.mass(), sample_count))
+            lab = rare_colors.common_colors(samples, size)
+            palettes.append(color.rows_to_rgb(lab).to(color.working_dtype(examples)))
         return chunks.join(palettes)
 
 
-def _palette_result(examples: Tensor, mask: Tensor | None, size: int) -> TensorSpec:
+def _palette_spec(examples: Tensor, mask: Tensor | None, size: int) -> TensorSpec:
+    """Tell a tracer the shape and the dtype of the result of ``_palette``."""
     batch, _, height, width = examples.shape
     return TensorSpec((batch, torch.sym_min(size, height * width), 3), color.working_dtype(examples))
 
@@ -179,20 +182,25 @@ def _transfer(
     neighbors: int,
     exact: bool,
 ) -> Tensor:
+    """Compute ``transfer``. Saved programs name this operator and its arguments, so they stay as they are."""
     config = Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact)
+    device = sources.device
     with context.using(checks_values=False, may_wait=False):
-        with devices.guarded(sources.device, torch.is_grad_enabled(), 0):
-            lab = operators.rows_to_lab(in_range(palettes.to(color.precise_dtype(sources.device)), "palettes"))
+        with devices.guarded(device, torch.is_grad_enabled(), 0):
+            rgb = in_range(palettes.to(color.precise_dtype(device)), "palettes")
+            examples = Examples(operators.rows_to_lab(rgb))
         source = as_picture(sources, "sources", mask, "mask")
         draw = Draw(checked_strength(strength if strengths is None else strengths, len(sources)))
-        return core.recolor(Request([source], [Examples(lab)], draw, config, sources.device))[0]
+        (pixels,) = core.recolor(Request([source], [examples], draw, config, device))
+        return pixels
 
 
-_palette_operator = register(_palette, _palette_result, is_whole_call=True)
+_palette_operator = register(_palette, _palette_spec, is_whole_call=True)
 _transfer_operator = register(_transfer, graphs.like_image, is_whole_call=True)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:
+    """Refuse ``images`` that are not floats ``(B, 3, H, W)``, and a ``mask`` that is not ``(B, 1, H, W)``."""
     if not isinstance(images, Tensor) or not images.is_floating_point():
         raise TypeError(f"{name} must be a float tensor; gmmct_torch.transfer and Look take other kinds of image")
     if images.ndim != 4 or images.shape[1] != 3 or images.numel() == 0:
@@ -201,7 +209,8 @@ def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:
         raise ValueError(f"mask must be (B, 1, H, W) in the size of {name}, got {tuple(mask.shape)}")
 
 
-def _check_count(name: str, given: Tensor, images: Tensor) -> None:
+def _check_one_or_one_each(name: str, given: Tensor, images: Tensor) -> None:
+    """Refuse a batch ``given`` that has neither one row nor one for each of ``images``, or lies on another device."""
     if given.shape[0] != 1 and given.shape[0] != images.shape[0]:
         raise ValueError(f"{name} is a batch of {given.shape[0]}, for {images.shape[0]} images; give one, or one each")
     if given.device != images.device:

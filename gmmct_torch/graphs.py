@@ -1,4 +1,4 @@
-"""A whole transfer as one operator, which is what ``torch.compile``, ``torch.export`` and the meta device see.
+"""Wrap a whole transfer as one operator, for ``torch.compile``, ``torch.export`` and the meta device.
 
 Inside a transfer, sizes depend on the picture's size and on its values. Behind an operator they need no tracing, so a
 graph serves any batch and any size, and runs the same fused kernels as an eager call. No value is checked there.
@@ -6,7 +6,6 @@ graph serves any batch and any size, and runs the same fused kernels as an eager
 
 from collections.abc import Mapping, Sequence
 
-import torch
 from torch import Tensor
 
 from .backends.registry import TensorSpec, register
@@ -22,11 +21,12 @@ from .runtime import chunks, context, tracing
 
 
 def is_in_graph(images: object) -> bool:
+    """Tell whether a call on ``images`` is only traced, so that no value can be read."""
     return tracing.is_active() or (isinstance(images, Tensor) and images.is_meta)
 
 
 def refuse_what_needs_plain_torch(name: str) -> None:
-    """A transfer is an operator of our own, which ONNX and ``torch.func`` cannot look into."""
+    """Refuse the call ``name`` under ONNX and ``torch.func``, which cannot look into an operator of our own."""
     instead = "fit a look (fit_look), and use the Look or functional.apply_lut, which are standard operators"
     if tracing.is_making_onnx():
         raise ValueError(f"{name} fits anew at each call, which ONNX cannot express; {instead}")
@@ -38,10 +38,18 @@ def refuse_what_needs_plain_torch(name: str) -> None:
 
 
 def like_image(image: Tensor, *_: object) -> TensorSpec:
-    """The shape rule for images ``(B, C, H, W)``. Gray becomes RGB."""
+    """Tell a tracer what recoloring ``image`` ``(B, C, H, W)`` gives: the same shape and layout, but RGB for gray."""
     batch, channels, height, width = image.shape
-    layout = torch.contiguous_format if channels == 1 else chunks.layout_of(image)
-    return TensorSpec((batch, 3 if channels == 1 else channels, height, width), image.dtype, layout)
+    if channels == 1:
+        return TensorSpec((batch, 3, height, width), image.dtype)
+    return TensorSpec(image.shape, image.dtype, chunks.layout_of(image))
+
+
+def split_strength(strength: float | Tensor) -> tuple[float, Tensor | None]:
+    """Return ``strength`` as two arguments, since an operator's argument cannot be a number or a tensor by turns."""
+    if isinstance(strength, Tensor):
+        return 1.0, strength
+    return strength, None
 
 
 def call_recolor(
@@ -55,16 +63,16 @@ def call_recolor(
     search: str,
     backend: str,
 ) -> Tensor:
-    """The operator ``recolor``, which takes only tensors and plain values."""
-    if draw.jitters is not None:
+    """Call the operator ``recolor``, with the bank's ``buffers``, ``draw`` and ``config`` taken apart for it."""
+    if draw.jitters is not None:  # They travel among the buffers, since saved programs fix the list of arguments.
         buffers = {**buffers, "jitters": draw.jitters}
-    inputs = source, source_mask, example, example_mask, list(buffers.values()), " ".join(buffers)
-    strengths = (1.0, draw.strength) if isinstance(draw.strength, Tensor) else (draw.strength, None)
+    images = source, source_mask, example, example_mask
+    bank = list(buffers.values()), " ".join(buffers)
+    strength, strengths = split_strength(draw.strength)
+    drawn = draw.picks, strength, strengths, draw.is_recolored, draw.clip_numbers
     em = config.iterations, config.alpha, config.mu, config.initial_variance, config.kernel_size, config.neighbors
     options = *em, config.palette_size, config.match, config.scene, config.exact
-    return _recolor_operator(
-        *inputs, draw.picks, *strengths, draw.is_recolored, draw.clip_numbers, search, *options, backend
-    )
+    return _recolor_operator(*images, *bank, *drawn, search, *options, backend)
 
 
 def recolor(
@@ -91,21 +99,24 @@ def recolor(
     scene: str,
     exact: bool,
 ) -> Tensor:
-    """``core.recolor``. Saved programs name these arguments, so they stay as they are.
+    """Recolor ``source`` ``(B, C, H, W)``. Saved programs name this operator and its arguments, so they stay.
 
-    The examples are the batch ``example``, or else the buffers ``stacks`` with these space-separated ``names``.
-    The draw's ``"jitters"`` may be among those.
+    The examples are the batch ``example`` if it is given. Otherwise they are a layer's buffers ``stacks``, which have
+    these ``names`` with spaces between; the draw's ``"jitters"`` may be among them. The arguments from ``picks`` to
+    ``clips`` are the rest of the ``Draw``, where ``is_kept`` says which images are recolored. The others are options.
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
+    buffers = dict(zip(names.split(), stacks, strict=True))
+    jitters = buffers.pop("jitters", None)
     with context.using(checks_values=False, may_wait=False, search=search):
-        buffers = dict(zip(names.split(), stacks, strict=True))
-        jitters = buffers.pop("jitters", None)
-        examples: Sequence[Examples] | Sequence[Picture] = [stack.to(source.device) for stack in from_buffers(buffers)]
-        if example is not None:
+        examples: Sequence[Examples] | Sequence[Picture]
+        if example is None:
+            examples = [stack.to(source.device) for stack in from_buffers(buffers)]
+        else:
             examples = [as_picture(example, "example", example_mask)]
-        shares = checked_strength(strength if strengths is None else strengths, len(source))
-        draw = Draw(shares, picks, is_kept, clips, jitters)
+        checked = checked_strength(strength if strengths is None else strengths, len(source))
+        draw = Draw(checked, picks, is_kept, clips, jitters)
         picture = as_picture(source, "source", source_mask)
         (pixels,) = core.recolor(Request([picture], examples, draw, config, source.device))
         return picture.as_given(pixels)  # type: ignore[no-any-return]

@@ -1,9 +1,14 @@
-"""Looks: a transfer fitted once, as a 3D table, and applied in one pass."""
+"""Fit a transfer once as a *look*, and apply it to any picture in one pass.
+
+A look keeps a ``ColorMap`` as named *parts*, which are its buffers and the tensors of its file. ``table`` is the LUT.
+``taps`` is the blur, and ``curves`` are those of a ``.cube`` file. A look of ``match="distribution"`` also has its LUT
+for the guided filter: ``aimed`` is that LUT, ``finish`` its last map, and ``window`` the filter's side and contrast.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import numpy as np
@@ -94,15 +99,17 @@ class Look(FullPrecisionModule):
             >>> Look(torch.rand(5, 5, 5, 3))(torch.rand(2, 3, 24, 32)).shape
             torch.Size([2, 3, 24, 32])
         """
-        blur = self.blur if blur is None else blur
+        if blur is None:
+            blur = self.blur
         if not self._needs_operator(image, blur):
-            return self._run(image, mask, blur, device, backend)
-        if not (isinstance(image, Tensor) and isinstance(mask, (Tensor, type(None))) and device is None):
+            return self._apply_eagerly(image, mask, blur, device, backend)
+        if not isinstance(image, Tensor) or not (mask is None or isinstance(mask, Tensor)) or device is not None:
             cause = "device=, or an image or a mask that is no tensor (a file, an array or a list),"
-            return tracing.between_graphs(cause, self._run, image, mask, blur, device, backend)
-        batch, parts = image if image.ndim == 4 else image[None], list(self._parts().values())
-        result = _look_operator(batch, mask, parts, self._kind, blur, backend)
-        return result if image.ndim == 4 else result[0]
+            return tracing.between_graphs(cause, self._apply_eagerly, image, mask, blur, device, backend)
+        is_batch = image.ndim == 4
+        batch = image if is_batch else image[None]
+        result = _look_operator(batch, mask, list(self._parts().values()), self._kind, blur, backend)
+        return result if is_batch else result[0]
 
     if TYPE_CHECKING:  # A module's call is untyped otherwise.
 
@@ -113,29 +120,30 @@ class Look(FullPrecisionModule):
         def __call__(self, *args: Any, **keywords: Any) -> Any: ...
 
     def _needs_operator(self, image: Images, blur: bool) -> bool:
-        """A compiled look runs the fused kernels. An exported one is standard operators, which run anywhere.
-
-        But the size of a thumbnail is no expression that ``torch.export`` can leave free.
-        """
-        if not graphs.is_in_graph(image) or tracing.is_transforming() or tracing.is_making_onnx():
+        """Tell whether a tracer should see the whole look as one operator of ours, and not as standard operators."""
+        if not graphs.is_in_graph(image):
             return False
-        return (
-            torch.compiler.is_dynamo_compiling()
-            or not tracing.is_recording()
-            or (blur and self._kind == "distribution")
-        )
+        if tracing.is_transforming() or tracing.is_making_onnx():  # Neither can look into an operator of ours.
+            return False
+        is_exporting = tracing.is_recording() and not torch.compiler.is_dynamo_compiling()
+        if not is_exporting:  # Behind the operator, a compiled look runs the fused kernels.
+            return True
+        # Standard operators run anywhere. But ``torch.export`` cannot leave the size of the filter's thumbnails free.
+        return blur and self._kind == "distribution"
 
-    def _run(self, image: Images, mask: Masks, blur: bool, device: devices.Device, backend: str) -> Any:
-        place, parts = choose_device(device, image, self.table.device, backend), dict[str, Any](self._parts())
+    def _apply_eagerly(self, image: Images, mask: Masks, blur: bool, asked_device: devices.Device, backend: str) -> Any:
+        device = choose_device(asked_device, image, self.table.device, backend)
+        parts: dict[str, Any] = dict(self._parts())
         if "window" in parts:
             parts["window"] = self._window
-        with self.calling(place, backend=backend):
+        with self.calling(device, backend=backend):
             pictures = as_pictures(image, "image", mask, "mask")
-            return as_given(image, pictures, [_recolored(picture, parts, blur, place) for picture in pictures])
+            pixels = [_recolor_by_parts(picture, parts, blur, device) for picture in pictures]
+            return as_given(image, pictures, pixels)
 
     def _parts(self) -> dict[str, Tensor]:
-        """By name, since a part may have been made a parameter."""
-        return {name: getattr(self, name) for name in ("table", *look_files.KINDS[self._kind])}
+        """Return the parts by name. They are read as attributes, since a buffer may have been made a parameter."""
+        return {name: getattr(self, name) for name in _part_names(self._kind)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the look as a safetensors file, whole or not at all.
@@ -195,18 +203,19 @@ class Look(FullPrecisionModule):
         return {name: buffer.detach().cpu().numpy() for name, buffer in self._parts().items()}
 
     def _set_parts(self, parts: Mapping[str, Tensor]) -> None:
-        """``parts`` may be as they are stored, with those of the other kinds of look as placeholders."""
+        """Keep those of ``parts`` that this kind of look has. An old state holds the others too, as placeholders."""
         self._kind = look_files.kind_of({name: tuple(part.shape) for name, part in parts.items()})
         wanted = look_files.KINDS[self._kind]
         for name in look_files.PARTS:
             if name not in wanted:
                 self._buffers.pop(name, None)
             elif not hasattr(self, name):  # One that is there stays the same object, since an optimizer may hold it.
-                self.register_buffer(name, _moved(parts[name], self.table.device))
-        if "window" in wanted:
-            self._window = np.array(parts["window"].tolist())  # on the host, as it decides sizes
+                self.register_buffer(name, _to_device(parts[name], self.table.device))
+        if "window" in wanted:  # It decides sizes, so a copy stays on the host, where reading it waits for no GPU.
+            self._window = np.array(parts["window"].tolist())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Load a look of any kind. The buffers are first made those that the stored kind has."""
         if prefix + "table" in state_dict:
             stored = {name: state_dict.pop(prefix + name) for name in look_files.PARTS if prefix + name in state_dict}
             self._set_parts({name: part.clone() for name, part in stored.items()})
@@ -218,7 +227,12 @@ class Look(FullPrecisionModule):
         self._set_parts({name: getattr(self, name) for name in look_files.PARTS if hasattr(self, name)})
 
 
-def _recolored(picture: Picture, parts: Mapping[str, Any], blur: bool, device: torch.device) -> Tensor:
+def _part_names(kind: str) -> tuple[str, ...]:
+    return "table", *look_files.KINDS[kind]
+
+
+def _recolor_by_parts(picture: Picture, parts: Mapping[str, Any], blur: bool, device: torch.device) -> Tensor:
+    """Check the ``parts`` of a look, and send ``picture`` through it on ``device``: ``(B, 3, H, W)``."""
     luts.check_shape("the look's table", parts["table"])
     if "taps" in parts and (parts["taps"].ndim != 1 or len(parts["taps"]) % 2):
         raise ValueError(f"the look's taps must be a weight and an odd number of taps, got {parts['taps'].shape}")
@@ -228,42 +242,59 @@ def _recolored(picture: Picture, parts: Mapping[str, Any], blur: bool, device: t
         picture.check_carries_gradients("image")
     if not tracing.is_active():
         backends.check(device)
-    with devices.guarded(device, needs_grad, limits.LOOK_BYTES_PER_PIXEL * picture.pixels[:, 0].numel()):
-        look = {name: _moved(part, device) if isinstance(part, Tensor) else part for name, part in parts.items()}
-        return _color_map_of(look, blur).apply(picture.to(device))
+
+    with devices.guarded(device, needs_grad, _bytes_needed([picture])):
+        on_device = dict(parts)
+        for name, part in parts.items():
+            if isinstance(part, Tensor):
+                on_device[name] = _to_device(part, device)
+        return _color_map_of(on_device, blur).apply(picture.to(device))
 
 
-def _moved(part: Tensor, device: torch.device) -> Tensor:
+def _bytes_needed(pictures: Sequence[Picture]) -> int:
+    return limits.LOOK_BYTES_PER_PIXEL * sum([picture.pixels[:, 0].numel() for picture in pictures])
+
+
+def _to_device(part: Tensor, device: torch.device) -> Tensor:
+    """Move ``part`` to ``device``, as float32 if it is float64 and that device has none."""
     return color.narrowed(part, device).to(device)
 
 
 def _color_map_of(parts: Mapping[str, Any], blur: bool) -> ColorMap:
-    """From the names of ``files.looks``."""
+    """Return the map that a look's ``parts`` make. Without ``blur``, it looks at no pixel's surroundings."""
+    lut = parts["table"][None]
+    if not blur:
+        return ColorMap(lut, curves=parts.get("curves"))
     guided = None
-    if blur and "aimed" in parts:
-        guided = Guided(parts["aimed"][None], parts["finish"][None], *parts["window"].tolist())
-    return ColorMap(parts["table"][None], None, parts.get("curves"), parts.get("taps") if blur else None, guided)
+    if "aimed" in parts:
+        side, contrast = parts["window"].tolist()
+        guided = Guided(parts["aimed"][None], parts["finish"][None], side, contrast)
+    return ColorMap(lut, curves=parts.get("curves"), blur=parts.get("taps"), guided=guided)
 
 
 def _parts_of(color_map: ColorMap, dtype: torch.dtype) -> dict[str, Tensor]:
-    """The reverse of ``_color_map_of``."""
+    """Return the parts of the look that does what a single ``color_map`` does. Its table has this ``dtype``."""
     assert color_map.lut is not None and color_map.field is None
     parts = {"table": color_map.lut[0].to(dtype)}
     if color_map.blur is not None:
-        parts["taps"] = color_map.blur.clone()
-    if color_map.guided is not None:
-        lut, last_map, side, contrast = color_map.guided
-        window = torch.nn.functional.pad(torch.as_tensor(contrast).detach().view(1).to(lut), (1, 0), value=side)
-        parts |= {"aimed": lut[0], "finish": last_map[0], "window": window}
+        parts["taps"] = color_map.blur.clone()  # The map's own is shared with other calls.
+    guided = color_map.guided
+    if guided is not None:
+        parts["aimed"] = guided.lut[0]
+        parts["finish"] = guided.last_map[0]
+        # Padding puts the side before the contrast without an upload to the device.
+        contrast = torch.as_tensor(guided.contrast).detach().view(1).to(guided.lut)
+        parts["window"] = torch.nn.functional.pad(contrast, (1, 0), value=guided.side)
     return parts
 
 
 def _apply_look(image: Tensor, mask: Tensor | None, parts: list[Tensor], kind: str, blur: bool) -> Tensor:
-    """A ``Look`` as one operator, as in ``graphs``."""
-    look = dict(zip(("table", *look_files.KINDS[kind]), parts, strict=True))
+    """Apply a look to ``image`` ``(B, C, H, W)`` as one operator. Saved programs name it and its arguments."""
+    parts_by_name = dict(zip(_part_names(kind), parts, strict=True))
     with context.using(checks_values=False):
         picture = as_picture(image, "image", mask, "mask")
-        return picture.as_given(_recolored(picture, look, blur, image.device))  # type: ignore[no-any-return]
+        pixels = _recolor_by_parts(picture, parts_by_name, blur, image.device)
+        return picture.as_given(pixels)  # type: ignore[no-any-return]
 
 
 _look_operator = register(_apply_look, graphs.like_image, is_whole_call=True)
@@ -312,27 +343,31 @@ def fit_look(
         torch.Size([4, 3, 24, 32])
     """
     config = resolve(config, with_strength(options, strength))
-    checks.check_is_one_lut(config, source_labels is not None or example_labels is not None)
-    pictures, colors = as_pictures(source, "source", source_mask), as_picture(example, "example", example_mask)
-    if len(colors) != 1:
-        raise ValueError(f"example is a batch of {len(colors)}, but a look has one example; fit a look for each")
+    checks.check_is_one_lut(config, has_labels=source_labels is not None or example_labels is not None)
+    frames = as_pictures(source, "source", source_mask)
+    example_picture = as_picture(example, "example", example_mask)
+    if len(example_picture) != 1:
+        raise ValueError(
+            f"example is a batch of {len(example_picture)}, but a look has one example; fit a look for each"
+        )
     checks.check_labels_are_paired(source_labels is not None, example_labels is not None)
-    ours, theirs = (
-        as_labels(source_labels, "source_labels", pictures),
-        as_labels(example_labels, "example_labels", [colors]),
-    )
+    source_maps = as_labels(source_labels, "source_labels", frames)
+    example_maps = as_labels(example_labels, "example_labels", [example_picture])
 
-    place = choose_device(device, source, backend=backend)
+    fit_device = choose_device(device, source, backend=backend)
     # A look that was fitted from arrays may be meant for a forked DataLoader worker, which cannot touch CUDA.
-    home = choose_device(device, source, torch.device("cpu"))
-    needs_grad = any(picture.requires_grad for picture in (*pictures, colors))
-    needed = limits.LOOK_BYTES_PER_PIXEL * sum(picture.pixels[:, 0].numel() for picture in pictures)
-    with context.using(backend=backend, search=search, progress=progress), devices.guarded(place, needs_grad, needed):
-        match = choose_match(config, place)
-        (prepared,) = preparing.prepare(match, [colors], place, theirs)
-        is_double = pictures[0].pixels.dtype == torch.float64
-        dtype = color.precise_dtype(place) if is_double else torch.float32
-        parts = _parts_of(core.fit(match, pictures, prepared, config.strength, ours), dtype)
+    look_device = choose_device(device, source, torch.device("cpu"))
+    is_double = frames[0].pixels.dtype == torch.float64
+    dtype = color.precise_dtype(fit_device) if is_double else torch.float32
+    needs_grad = any(picture.requires_grad for picture in (*frames, example_picture))
+    with (
+        context.using(backend=backend, search=search, progress=progress),
+        devices.guarded(fit_device, needs_grad, _bytes_needed(frames)),
+    ):
+        match = choose_match(config, fit_device)
+        (prepared,) = preparing.prepare(match, [example_picture], fit_device, example_maps)
+        color_map = core.fit(match, frames, prepared, config.strength, source_maps)
+        parts = _parts_of(color_map, dtype)
         if needs_grad and not parts["table"].requires_grad:
             note("this fit holds the source and its mask fixed, so the look has no gradient; detach them")
-        return Look(**parts, blur=blur).to(home)
+        return Look(**parts, blur=blur).to(look_device)

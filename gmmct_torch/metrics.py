@@ -1,4 +1,4 @@
-"""How much structure a result keeps, and how much of the example's color it takes on.
+"""Measure how much structure a result keeps, and how much of the example's color it takes on.
 
 PSNR and SSIM compare with the source, so doing nothing scores best: read them beside ``color_gap``.
 Each takes images of any kind, leaves out transparent and masked pixels, and returns a float: for a batch or a list,
@@ -27,13 +27,19 @@ from .runtime import chunks, devices
 __all__ = ["color_gap", "psnr", "ssim"]
 
 _SSIM_WINDOW = 11
+"""This is the side of the window in the paper that defined SSIM."""
+_SSIM_BAND_PIXELS = 1 << 20
+"""SSIM is computed on so many pixels at a time, since it holds a dozen copies of them in float64."""
 _DIRECTIONS = 64
+"""The color gap compares the pictures' colors along so many random directions."""
 _GAP_SAMPLES = 1 << 19
+"""It looks at no more pixels of a picture than this, which bounds the time for sorting."""
 _QUANTILES = 1 << 14
+"""Along each direction it compares so many quantiles, so that the pictures may differ in size."""
 
 
 def psnr(a: Images, b: Images) -> float:
-    """The peak signal-to-noise ratio, on 8-bit RGB.
+    """Measure the peak signal-to-noise ratio, on 8-bit RGB.
 
     Args:
         a: An image such as ``(C, H, W)``, a batch or a list.
@@ -51,13 +57,14 @@ def psnr(a: Images, b: Images) -> float:
     """
     scores = []
     for first, second, is_visible in _pairs(a, b):
-        error = (first.int() - second.int()).square_().sum().item() / (3 * int(is_visible.sum()))
-        scores.append(10 * math.log10(255**2 / error) if error else math.inf)
+        squared_error = (first.int() - second.int()).square_().sum().item()
+        mean_squared_error = squared_error / (3 * int(is_visible.sum()))
+        scores.append(10 * math.log10(255**2 / mean_squared_error) if mean_squared_error else math.inf)
     return statistics.fmean(scores)
 
 
 def ssim(a: Images, b: Images) -> float:
-    """The structural similarity of 8-bit RGB, averaged over channels, in a Gaussian window of sigma 1.5.
+    """Measure the structural similarity of 8-bit RGB, averaged over channels, in a Gaussian window of sigma 1.5.
 
     It is scikit-image's with ``gaussian_weights=True, use_sample_covariance=False``.
 
@@ -76,11 +83,11 @@ def ssim(a: Images, b: Images) -> float:
         >>> round(ssim(image, image), 3)
         1.0
     """
-    return statistics.fmean(itertools.starmap(_ssim, _pairs(a, b)))
+    return statistics.fmean(_ssim(first, second, is_visible) for first, second, is_visible in _pairs(a, b))
 
 
 def color_gap(result: Images, source: Images, example: Images) -> float:
-    """The distance from ``result``'s colors to ``example``'s, as a share of that from ``source``'s.
+    """Measure the distance from ``result``'s colors to ``example``'s, as a share of that from ``source``'s.
 
     The distance is the sliced 2-Wasserstein distance in CIELAB along 64 seeded directions.
 
@@ -101,72 +108,109 @@ def color_gap(result: Images, source: Images, example: Images) -> float:
         >>> color_gap(source, source, source / 2)
         1.0
     """
-    results, sources, examples = _singles(result, "result"), _singles(source, "source"), _singles(example, "example")
+    results = _singles(result, "result")
+    sources = _singles(source, "source")
+    examples = _singles(example, "example")
     counts = [len(results), len(sources), len(examples)]
     if any(count not in (1, len(results)) for count in counts):
         raise ValueError(f"the batches have sizes {counts}; give one image for all results, or one each")
-    befores, targets = (  # ``cycle`` serves the one image that is given for all.
-        map(_quantiles, images) if len(images) > 1 else itertools.cycle(map(_quantiles, images))
-        for images in (sources, examples)
-    )
+
     gaps = []
-    for after, before, target in zip(map(_quantiles, results), befores, targets, strict=False):
-        left, whole = (math.sqrt(np.square(ranks - target).mean()) for ranks in (after, before))
-        gaps.append(left / whole if whole else math.inf if left else 0.0)
+    for image, before, target in zip(results, _each_quantiles(sources), _each_quantiles(examples), strict=False):
+        distance_before = _distance(before, target)
+        distance_after = _distance(_quantiles(image), target)
+        if distance_before > 0:
+            gaps.append(distance_after / distance_before)
+        else:
+            gaps.append(math.inf if distance_after > 0 else 0.0)
     return statistics.fmean(gaps)
 
 
 def _singles(images: Images, name: str) -> list[Picture]:
-    singles = [picture.select([index]) for picture in as_pictures(images, name) for index in range(len(picture))]
+    """Check the argument called ``name``, and return each of its images as a picture of its own."""
+    singles = [single for picture in as_pictures(images, name) for single in picture.singles()]
     if not all(single.selected() for single in singles):
         raise ValueError(f"{name} is fully transparent, so it has no colors to measure")
     return singles
 
 
 def _pairs(a: Images, b: Images) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Each two images in 8 bits, and where both are visible. Elsewhere both are black."""
-    firsts, seconds = _singles(a, "a"), _singles(b, "b")
-    if len(firsts) != len(seconds):
-        raise ValueError(f"a and b must have one size, got {len(firsts)} images and {len(seconds)}")
-    for pair in zip(firsts, seconds, strict=True):
-        first, second = (color.from_unit(color.to_unit(each.pixels.detach()), torch.uint8).cpu() for each in pair)
+    """Yield each two images ``(1, 3, H, W)`` in 8 bits, and where ``(1, 1, H, W)`` both are visible.
+
+    Elsewhere both are black.
+    """
+    images_a = _singles(a, "a")
+    images_b = _singles(b, "b")
+    if len(images_a) != len(images_b):
+        raise ValueError(f"a and b must have one size, got {len(images_a)} images and {len(images_b)}")
+    for image_a, image_b in zip(images_a, images_b, strict=True):
+        first = _in_eight_bits(image_a)
+        second = _in_eight_bits(image_b)
         if first.shape != second.shape:
             raise ValueError(f"a and b must have one size, got {tuple(first.shape)} and {tuple(second.shape)}")
         is_visible = torch.ones_like(first[:, :1], dtype=torch.bool)
-        for is_selected in (each.is_selected() for each in pair):
-            is_visible &= True if is_selected is None else is_selected.cpu()
+        for is_selected in (image_a.is_selected(), image_b.is_selected()):
+            if is_selected is not None:
+                is_visible &= is_selected.cpu()
         if not is_visible.any():
             raise ValueError("a and b have no visible pixel in common")
         yield first * is_visible, second * is_visible, is_visible
 
 
+def _in_eight_bits(image: Picture) -> Tensor:
+    return color.from_unit(color.to_unit(image.pixels.detach()), torch.uint8).cpu()
+
+
 def _ssim(first: Tensor, second: Tensor, is_visible: Tensor) -> float:
-    """Over the windows that are wholly visible, or if there are none, those that are in part."""
-    (height, width), margin, total = first.shape[2:], _SSIM_WINDOW - 1, 0.0
+    """Average the SSIM of two images ``(1, 3, H, W)`` over the windows that are wholly visible.
+
+    If there are none, those count that are visible in part.
+    """
+    height, width = first.shape[2:]
     if min(height, width) < _SSIM_WINDOW:
         raise ValueError(f"ssim needs images of at least 11x11 pixels, got {width}x{height}")
-
-    def in_window(flags: Tensor) -> Tensor:
-        return flags.unfold(2, _SSIM_WINDOW, 1).any(4).unfold(3, _SSIM_WINDOW, 1).any(4)
-
-    is_counted = ~in_window(~is_visible)
+    is_counted = ~_any_in_window(~is_visible)
     if not is_counted.any():
-        is_counted = in_window(is_visible)
-    ((_, bands),) = chunks.pieces(1, height - margin, width, 1 << 20)
+        is_counted = _any_in_window(is_visible)
+
+    margin = _SSIM_WINDOW - 1
+    total = 0.0
+    ((_, bands),) = chunks.pieces(1, height - margin, width, _SSIM_BAND_PIXELS)
     for rows in bands:
-        parts = (image[:, :, rows.start : rows.stop + margin].double() for image in (first, second))
-        scores = ssim_map(*parts, _SSIM_WINDOW, max_val=255.0, padding="valid")  # type: ignore
+        with_margin = slice(rows.start, rows.stop + margin)
+        band_a = first[:, :, with_margin].double()
+        band_b = second[:, :, with_margin].double()
+        scores = ssim_map(band_a, band_b, _SSIM_WINDOW, max_val=255.0, padding="valid")
         total += float((scores * is_counted[:, :, rows]).sum())
     return total / (3 * int(is_counted.sum()))
 
 
+def _any_in_window(flags: Tensor) -> Tensor:
+    """Tell for each whole window of ``flags`` ``(1, 1, H, W)`` whether any is set: ``(1, 1, H - 10, W - 10)``."""
+    return flags.unfold(2, _SSIM_WINDOW, 1).any(4).unfold(3, _SSIM_WINDOW, 1).any(4)
+
+
+def _each_quantiles(images: list[Picture]) -> Iterator[np.ndarray]:
+    """Yield the ``_quantiles`` of each of ``images``. A single image serves all results, and is measured once."""
+    if len(images) == 1:
+        return itertools.repeat(_quantiles(images[0]))
+    return (_quantiles(image) for image in images)
+
+
 def _quantiles(image: Picture) -> np.ndarray:
-    """``(directions, quantiles)`` of the colors' projections."""
+    """Project the colors of ``image`` on each direction in CIELAB, and return ``(directions, quantiles)``."""
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, 3))
+    # Each gets the length 1, and also undoes the scale of the lightness.
     directions /= np.linalg.norm(directions, axis=1, keepdims=True) * [LIGHTNESS_SCALE, 1, 1]
     with devices.guarded(image.pixels.device, False, 0):
         count = min(image.selections[0].size, _GAP_SAMPLES)
         lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), count)[0])
     projections = directions.astype(np.float32) @ lab.float().cpu().numpy().T
     projections.sort(axis=1)
-    return projections[:, (2 * np.arange(_QUANTILES) + 1) * len(lab) // (2 * _QUANTILES)].astype(np.float64)
+    middle_ranks = (2 * np.arange(_QUANTILES) + 1) * count // (2 * _QUANTILES)
+    return projections[:, middle_ranks].astype(np.float64)
+
+
+def _distance(quantiles: np.ndarray, other: np.ndarray) -> float:
+    """Return the sliced 2-Wasserstein distance between two results of ``_quantiles``."""
+    return math.sqrt(np.square(quantiles - other).mean())

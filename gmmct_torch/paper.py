@@ -1,4 +1,4 @@
-"""The method of Gu, Lu and Zhang, "Example-based color transfer with Gaussian mixture modeling" (Algorithm 1).
+"""Run Algorithm 1 of Gu, Lu and Zhang, "Example-based color transfer with Gaussian mixture modeling".
 
 Each pixel ``m`` of the source is the center ``x_m`` of a Gaussian of variance ``v_m``, and starts at its own color
 ``s_m``. The example's colors ``y_k`` are the data. EM moves the centers to make the data likely, while a Laplacian term
@@ -28,7 +28,7 @@ from .ops import color, neighbors
 from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
-_NEVER = -1e30  # the logarithm of nothing, but finite
+_NEVER = -1e30  # This stands for the logarithm of zero, but is finite.
 _LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
 
 Band = tuple[slice, slice]
@@ -58,18 +58,20 @@ class Problem:
 class Gaussians(NamedTuple):
     displacement: Tensor  # X - S, (B, 3, H, W)
     variance: Tensor  # (B, H, W)
-    neighbors: Tensor  # N(m) as places in the palette, (B, H, W, N)
+    neighbors: Tensor  # N(m) as indices into the palette, (B, H, W, N)
 
 
 def iterate(problem: Problem, search: str = "auto") -> Iterator[Gaussians]:
-    """Algorithm 1. It yields the Gaussians at the start, and then after each iteration, without end."""
-    displacement, variance = torch.zeros_like(problem.colors), torch.full_like(problem.colors[:, 0], problem.variance)
+    """Run Algorithm 1. Yield the Gaussians at the start, and then after each iteration, without end."""
+    displacement = torch.zeros_like(problem.colors)
+    variance = torch.full_like(problem.colors[:, 0], problem.variance)
     nearest = find_neighbors(problem, search)
     while True:
         gaussians = Gaussians(displacement, variance, nearest)
         yield gaussians
         log_sums = log_denominators(problem, gaussians)
-        displacement, variance = torch.empty_like(displacement), torch.empty_like(variance)
+        displacement = torch.empty_like(displacement)
+        variance = torch.empty_like(variance)
         for images, bands in _bands(problem):
             for rows in bands:
                 moved = _recomputed(m_step, problem, gaussians, (images, rows), log_sums)
@@ -77,7 +79,7 @@ def iterate(problem: Problem, search: str = "auto") -> Iterator[Gaussians]:
 
 
 def find_neighbors(problem: Problem, search: str) -> Tensor:
-    """``N(m)``, by FAISS or the torch search, in the narrowest integers that hold a place in the palette."""
+    """Find ``N(m)`` by FAISS or the torch search: ``(B, H, W, N)``, in the narrowest integers that hold an index."""
     batch, _, height, width = problem.colors.shape
     dtype = torch.int16 if problem.palette.shape[1] <= 1 << 15 else torch.int32
     found = problem.colors.new_empty((batch, height, width, problem.neighbors), dtype=dtype)
@@ -91,48 +93,55 @@ def find_neighbors(problem: Problem, search: str) -> Tensor:
 
 
 def log_denominators(problem: Problem, gaussians: Gaussians, as_density: bool = False) -> Tensor:
-    """``log sum_m mass_m e_mk`` of Eq. 3, ``(B, K)``. ``as_density``, each term has its ``v_m^-1.5`` of Eq. 1."""
+    """Return ``log sum_m mass_m e_mk`` of Eq. 3: ``(B, K)``.
+
+    With ``as_density``, each term also has its factor ``v_m^-1.5`` of Eq. 1.
+    """
 
     def of_band(gaussians: Gaussians, band: Band) -> Tensor:
         images, rows = band
-        places, _, _, exponents = log_kernels(problem, gaussians, band)
+        indices, _, _, exponents = log_kernels(problem, gaussians, band)
         if as_density:
             exponents = exponents - 1.5 * gaussians.variance[images, rows, :, None].log()
         if problem.mass is not None:
             mass = problem.mass[images, 0, rows, :, None]
             exponents = exponents + torch.where(mass > 0, mass.clamp(min=1e-30).log(), _NEVER)
-        return scatter_logsumexp(exponents.flatten(1), places, problem.palette.shape[1])
+        return scatter_logsumexp(exponents.flatten(1), indices, problem.palette.shape[1])
 
-    sums = [
-        functools.reduce(torch.logaddexp, (_recomputed(of_band, gaussians, (images, rows)) for rows in bands))
-        for images, bands in _bands(problem)
-    ]
+    sums = []
+    for images, bands in _bands(problem):
+        by_band = (_recomputed(of_band, gaussians, (images, rows)) for rows in bands)
+        sums.append(functools.reduce(torch.logaddexp, by_band))
     return torch.cat(sums)
 
 
 def log_density(problem: Problem, gaussians: Gaussians) -> Tensor:
-    """What Eq. 2 sums, up to a constant: ``(B, K)``, and minus infinity where no pixel reaches."""
+    """Return what Eq. 2 sums, up to a constant: ``(B, K)``, and minus infinity where no pixel reaches."""
     log_sums = log_denominators(problem, gaussians, as_density=True)
     return log_sums.masked_fill(log_sums < _NEVER / 2, -torch.inf)
 
 
 def log_kernels(problem: Problem, gaussians: Gaussians, band: Band) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each pixel and neighbor: ``k``, flat; ``y_k - x_m`` ``(B, 3, H, W, N)``; its square; and ``log e_mk``."""
+    """Compare each pixel of ``band`` with its neighbors, and return four tensors.
+
+    The first is ``k`` ``(B, H * W * N)``, and the second the offset ``y_k - x_m`` ``(B, 3, H, W, N)``. The other two
+    are ``(B, H, W, N)``: the offset's squared length, and ``log e_mk``.
+    """
     images, rows = band
-    indices = gaussians.neighbors[images, rows]
-    places = indices.flatten(1).long()
+    nearest = gaussians.neighbors[images, rows]
+    indices = nearest.flatten(1).long()
     x = problem.colors[images, :, rows] + gaussians.displacement[images, :, rows]
-    y = problem.palette[images].mT.contiguous().gather(2, places[:, None].expand(-1, 3, -1))
-    offsets = y.unflatten(2, indices.shape[1:]) - x[..., None]
+    y = problem.palette[images].mT.contiguous().gather(2, indices[:, None].expand(-1, 3, -1))
+    offsets = y.unflatten(2, nearest.shape[1:]) - x[..., None]
     distances = offsets.square().sum(1)
-    return places, offsets, distances, distances * (-0.5 / gaussians.variance[images, rows, :, None])
+    return indices, offsets, distances, distances * (-0.5 / gaussians.variance[images, rows, :, None])
 
 
 def m_step(problem: Problem, gaussians: Gaussians, band: Band, log_sums: Tensor) -> tuple[Tensor, Tensor]:
-    """The band's new displacement and variance."""
+    """Return the band's new displacement ``(B, 3, H, W)`` and variance ``(B, H, W)``, given Eq. 3's ``log_sums``."""
     images, rows = band
-    places, offsets, distances, exponents = log_kernels(problem, gaussians, band)
-    log_posteriors = exponents - log_sums[images].gather(1, places).view_as(exponents)  # Eq. 3
+    indices, offsets, distances, exponents = log_kernels(problem, gaussians, band)
+    log_posteriors = exponents - log_sums[images].gather(1, indices).view_as(exponents)  # Eq. 3
     posteriors = (log_posteriors - log_posteriors.detach().amax(3, keepdim=True)).clamp(min=_LEAST_EXPONENT).exp()
     weights = posteriors / posteriors.sum(3, keepdim=True)
 
@@ -147,7 +156,7 @@ def m_step(problem: Problem, gaussians: Gaussians, band: Band, log_sums: Tensor)
 
 
 def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
-    """``Lap(D)``: over each pixel's window, the sum of how far the selected pixels' ``D`` lies from its own."""
+    """Return ``Lap(D)`` ``(B, 3, H, W)``: how far the selected pixels' ``D`` lies from each one's, over its window."""
     from kornia import filters
 
     def convolve(values: Tensor) -> Tensor:
@@ -164,14 +173,15 @@ def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
     return (convolve(near) - convolve(is_selected) * near)[:, :, inner]
 
 
-def scatter_logsumexp(values: Tensor, places: Tensor, size: int) -> Tensor:
-    """``(B, size)``: the logarithm of the sum of ``exp(values)`` at each of ``places``."""
-    peaks = values.new_full((len(values), size), _NEVER).scatter_reduce(1, places, values.detach(), "amax")
-    terms = (values - peaks.gather(1, places)).clamp(min=_LEAST_EXPONENT).exp()
-    return peaks + torch.full_like(peaks, 1e-20).scatter_add(1, places, terms).log()  # An empty sum stays finite.
+def scatter_logsumexp(values: Tensor, indices: Tensor, size: int) -> Tensor:
+    """Sum ``exp(values)`` ``(B, M)`` into ``size`` bins by ``indices`` ``(B, M)``. Return the logs, ``(B, size)``."""
+    peaks = values.new_full((len(values), size), _NEVER).scatter_reduce(1, indices, values.detach(), "amax")
+    terms = (values - peaks.gather(1, indices)).clamp(min=_LEAST_EXPONENT).exp()
+    return peaks + torch.full_like(peaks, 1e-20).scatter_add(1, indices, terms).log()  # An empty sum stays finite.
 
 
 def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:
+    """Cut the batch into runs of images, each with its bands of rows, so that a band's posteriors stay small."""
     batch, _, height, width = problem.colors.shape
     return chunks.pieces(batch, height, width, chunks.budget(problem.colors.device) // problem.neighbors)
 

@@ -1,4 +1,4 @@
-"""``pool``: the colors of a data set as one small picture, which then serves wherever a picture does.
+"""Pool the colors of a data set into one small picture, which then serves wherever a picture does.
 
 The pixels are a reservoir sample. They stand in the order of their images, and the ``n``-th image replaces every
 ``n``-th of them. So at any time all images have an equal share, without knowing how many are still to come.
@@ -18,9 +18,9 @@ from .runtime import devices
 from .runtime.notes import note
 
 _SIDE = 256
-"""A palette is cut from half as many pixels as this picture has."""
+"""The picture has this side. A palette is cut from half as many pixels as it has."""
 _KNOTS = 4
-"""Along each side of the layout. With more, the patches would be thinner than a filter's window."""
+"""The picture's layout has so many knots a side. With more, its patches would be thinner than a filter's window."""
 _LEAST_CANDIDATES = 4096
 """A few evenly spread pixels would lie in the same spots of every image. So they are drawn from at least so many."""
 
@@ -28,7 +28,7 @@ _LEAST_CANDIDATES = 4096
 @devices.outside_compilation
 @torch.no_grad()
 def pool(images: Any) -> Tensor:
-    """One small picture with the colors of many.
+    """Make one small picture with the colors of many.
 
     Each image counts equally whatever its size, and hidden pixels do not count. The same images in the same order give
     the same picture. They are read one at a time, with a progress bar if there are many.
@@ -50,42 +50,48 @@ def pool(images: Any) -> Tensor:
         >>> normalize(torch.rand(2, 3, 24, 24)).shape
         torch.Size([2, 3, 24, 24])
     """
-    kept = torch.zeros(_SIDE**2, 3, dtype=torch.float32, device="cpu")
-    count, generator = 0, torch.Generator("cpu").manual_seed(0)
+    reservoir = torch.zeros(_SIDE**2, 3, dtype=torch.float32, device="cpu")
+    generator = torch.Generator("cpu").manual_seed(0)
+    image_count = 0
     for name, batch in one_by_one(images, "images", "pooling colors"):
-        if len(shown := batch.selected()) < len(batch):
+        visible = batch.selected()
+        if len(visible) < len(batch):
             note(f"{name} holds an image without a visible pixel, which is left out of the pool")
-        for index in shown:
-            count += 1
-            kept = _with_share_of(batch.select([index]), kept, count, generator)
-    if not count:
+        for index in visible:
+            image_count += 1
+            reservoir = _with_share_of(batch.select([index]), reservoir, image_count, generator)
+    if image_count == 0:
         raise ValueError("images is empty, or has no visible pixel; give at least one image")
-    return _laid_out(kept)
+    return _lay_out(reservoir)
 
 
-def _with_share_of(image: Picture, kept: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """``kept`` less every ``count``-th color, and then as many of the ``image``."""
-    stays = torch.ones_like(kept[:, 0], dtype=torch.bool)
-    stays[int(torch.randint(count, (), generator=generator, device="cpu")) :: count] = False
-    share = len(kept) - int(stays.sum())
-    candidates = color.to_unit(image.samples(max(share, _LEAST_CANDIDATES))[0], torch.float32).cpu()
-    return torch.cat(
-        [kept[stays], candidates[torch.randperm(len(candidates), generator=generator, device="cpu")[:share]]]
-    )
+def _with_share_of(image: Picture, reservoir: Tensor, image_count: int, generator: torch.Generator) -> Tensor:
+    """Drop every ``image_count``-th color of ``reservoir`` ``(N, 3)``, and append as many of ``image``."""
+    first_dropped = int(torch.randint(image_count, (), generator=generator, device="cpu"))
+    stays = torch.ones_like(reservoir[:, 0], dtype=torch.bool)
+    stays[first_dropped::image_count] = False
+    share = len(reservoir) - int(stays.sum())
+
+    (samples,) = image.samples(max(share, _LEAST_CANDIDATES))
+    candidates = color.to_unit(samples, torch.float32).cpu()
+    chosen = torch.randperm(len(candidates), generator=generator, device="cpu")[:share]
+    return torch.cat([reservoir[stays], candidates[chosen]])
 
 
-def _laid_out(colors: Tensor) -> Tensor:
-    """In patches of like colors, so that a filter or a smaller copy does not average them to gray.
+def _lay_out(colors: Tensor) -> Tensor:
+    """Arrange ``colors`` ``(N, 3)`` as a picture ``(3, side, side)`` with patches of like colors.
 
-    They take the places of the colors of a smooth random picture, cell by cell of a median cut. Its seed comes from the
-    colors, since a grade would take two pools with the same outlines for one scene.
+    A filter or a smaller copy would average scattered colors to gray. So a smooth random picture is made, both sets of
+    colors are sorted by a median cut, and each of ours goes where the random picture has its color of the same rank.
     """
+    # The seed comes from the colors, since a grade would take two pools with the same outlines for one scene.
     seed = zlib.crc32(color.from_unit(colors, torch.uint8).numpy().tobytes())
-    knots = torch.rand(
-        1, 3, _KNOTS, _KNOTS, generator=torch.Generator("cpu").manual_seed(seed), dtype=torch.float64, device="cpu"
-    )
-    smooth = functional.interpolate(knots, (_SIDE, _SIDE), mode="bicubic", align_corners=True)[0].flatten(1).T
-    ours, places = palette.cell_order(
-        color.rows_to_lab(torch.stack([colors, smooth.float()])), len(colors), palette.median_cut
-    )
-    return colors[ours[places.argsort()]].T.reshape(3, _SIDE, _SIDE).contiguous()
+    generator = torch.Generator("cpu").manual_seed(seed)
+    knots = torch.rand(1, 3, _KNOTS, _KNOTS, generator=generator, dtype=torch.float64, device="cpu")
+    (layout,) = functional.interpolate(knots, (_SIDE, _SIDE), mode="bicubic", align_corners=True)
+
+    both = torch.stack([colors, layout.flatten(1).T.float()])
+    colors_by_rank, pixels_by_rank = palette.cell_order(color.rows_to_lab(both), len(colors), palette.median_cut)
+    rank_of_each_pixel = pixels_by_rank.argsort()
+    arranged = colors[colors_by_rank[rank_of_each_pixel]]
+    return arranged.T.reshape(3, _SIDE, _SIDE).contiguous()
