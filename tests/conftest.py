@@ -57,6 +57,14 @@ def example():
 
 
 @pytest.fixture
+def comfy(monkeypatch, tmp_path):
+    """ComfyUI's modules, and what the nodes have told them."""
+    import comfy_stand_in
+
+    yield from comfy_stand_in.installed(monkeypatch, tmp_path)
+
+
+@pytest.fixture
 def fresh_choices():
     """Forget which backends and searches were tried, and which warnings were given."""
     from gmmct_torch import backends

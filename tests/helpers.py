@@ -9,6 +9,7 @@ from ptx import driver
 from skimage.color import rgb2lab
 from torch.utils._pytree import tree_map_only
 
+from gmmct_torch import RandomColorTransfer
 from gmmct_torch.backends import operators
 from gmmct_torch.cli import main
 from gmmct_torch.runtime import context
@@ -87,3 +88,9 @@ def on_backend(backend, operator, *args):
     moved = tree_map_only(torch.Tensor, lambda values: values.to(on(backend)["device"]), args)
     with context.using(backend=backend):
         return (getattr(operators, operator) if isinstance(operator, str) else operator)(*moved).cpu()
+
+
+def behavior(config):
+    """What the augmentation makes of ``config``."""
+    augment = RandomColorTransfer(config=config)
+    return augment.strength, augment.layer.config.exact, augment.layer.config.scene

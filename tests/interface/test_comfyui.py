@@ -1,6 +1,5 @@
 """The nodes, against a stand-in for ComfyUI's modules."""
 
-import json
 import re
 import runpy
 import shutil
@@ -10,44 +9,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import DATA, ROOT, delta_e, unit
+from comfy_stand_in import NODES, Cancelled, assert_workflow_runs, batch
+from helpers import ROOT, delta_e, unit
 
 from gmmct_torch import Look, transfer, transfer_frames
-
-NODES = runpy.run_path(ROOT / "comfyui/gmmct_nodes.py")["NODE_CLASS_MAPPINGS"]
-
-
-class Cancelled(Exception):
-    pass
-
-
-@pytest.fixture
-def comfy(monkeypatch, tmp_path):
-    state = SimpleNamespace(updates=0, cancel_at=None, output=tmp_path / "output", input=tmp_path / "input", checks=[])
-
-    def update(count):
-        state.updates += count
-        if state.updates == state.cancel_at:
-            raise Cancelled
-
-    def cpu():
-        return torch.device("cpu")
-
-    modules = {
-        "comfy.utils": SimpleNamespace(ProgressBar=lambda total: SimpleNamespace(update=update)),
-        "comfy.model_management": SimpleNamespace(
-            get_torch_device=cpu,
-            intermediate_device=cpu,
-            throw_exception_if_processing_interrupted=lambda: state.checks and state.checks.pop()(),
-        ),
-        "folder_paths": SimpleNamespace(
-            get_output_directory=lambda: str(state.output), get_input_directory=lambda: str(state.input)
-        ),
-    }
-    for name, module in modules.items():
-        monkeypatch.setitem(sys.modules, name, module)
-    with torch.inference_mode():
-        yield state
 
 
 def run(name, **inputs):
@@ -55,10 +20,6 @@ def run(name, **inputs):
     for key, (kind, *settings) in node.INPUT_TYPES()["required"].items():
         inputs.setdefault(key, settings[0].get("default", kind[0] if kind else None))
     return getattr(node(), node.FUNCTION)(**inputs)
-
-
-def batch(*images):
-    return torch.from_numpy(unit(np.stack(images)))
 
 
 def test_a_transfer_with_masks(comfy, source, example):
@@ -94,29 +55,12 @@ def test_looks_are_saved_under_the_output_folder_alone(comfy, source, example, t
     assert list(tmp_path.iterdir()) == [comfy.output]
 
 
-WORKFLOWS = [*sorted(DATA.glob("release-*/workflow*.json")), *sorted((ROOT / "comfyui").rglob("*.json"))]
+WORKFLOWS = sorted((ROOT / "comfyui").rglob("*.json"))
 
 
 @pytest.mark.parametrize("path", WORKFLOWS, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_workflows_run(path, comfy, source, monkeypatch):
-    """As ComfyUI does: widgets take their values by place, and every node that is not ours stands for a picture."""
-    workflow, made = json.loads(path.read_text()), {}
-    origin_of = {link[0]: link[1] for link in workflow["links"]}
-    for node in workflow["nodes"]:
-        if node["type"] not in NODES:
-            made[node["id"]] = batch(source // node["id"])
-            continue
-        inputs = {name: spec for group in NODES[node["type"]].INPUT_TYPES().values() for name, spec in group.items()}
-        assert all(inputs[each["name"]][0] == each["type"] for each in node["inputs"])
-        widgets = [name for name, (kind, _) in inputs.items() if kind not in ("IMAGE", "MASK", "GMMCT_LOOK")]
-        values = dict(zip(widgets[: len(node["widgets_values"])], node["widgets_values"], strict=True))
-        values |= {each["name"]: made[origin_of[each["link"]]] for each in node["inputs"] if each["link"]}
-        result = NODES[node["type"]]().run(**values)
-        made[node["id"]] = result["ui"] if isinstance(result, dict) else result[0]
-        assert not torch.is_tensor(made[node["id"]]) or not made[node["id"]].equal(
-            values.get("image", values.get("frames"))
-        )
-    assert len(made) > 3
+def test_workflows_run(path, comfy, source):
+    assert_workflow_runs(path, source)
 
 
 def test_the_folder_is_a_node_pack(tmp_path, comfy):

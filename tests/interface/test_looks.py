@@ -118,15 +118,6 @@ def test_saves_loads_and_copies(match, source, example, tmp_path):
         assert np.array_equal(twin(source, blur=True), look(source, blur=True))
 
 
-@each_match
-@pytest.mark.parametrize("blur", [True, False])
-def test_stored_version_1_files_give_the_same_pictures(match, blur):
-    data = ROOT / "tests/data"
-    stored = np.load(data / "version-1-results.npz")
-    result = gmmct.Look.load(data / f"version-1-{match}.look")(stored["source"], blur=blur)
-    assert np.abs(result.astype(int) - stored[f"{match}-{blur}"]).max() <= 1
-
-
 def test_damaged_and_foreign_files_are_named(tmp_path):
     good = (ROOT / "tests/data/version-1-nearest.look").read_bytes()
     cases = {

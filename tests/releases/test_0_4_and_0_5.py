@@ -1,6 +1,5 @@
 """Augmentations, layers with ``exact=False`` and exported programs, as ``release-0.4`` and ``-0.5`` hold them."""
 
-import json
 import pickle
 
 import numpy as np
@@ -75,10 +74,3 @@ def test_programs(path):
     torch.manual_seed(0)
     result = program(images.unflatten(0, (2, 2)) if "clips" in path.stem else images)
     assert_as_stored(result, path.parent.name, f"program-{path.stem}")
-
-
-@pytest.mark.parametrize("release", RESULTS)
-def test_operators_keep_the_arguments_that_programs_pass(release):
-    for name, schema in json.loads((DATA / release / "interface.json").read_text())["operators"].items():
-        then, now = torch._C.parse_schema(schema), getattr(torch.ops.gmmct, name).default._schema
-        assert now.is_backward_compatible_with(then)

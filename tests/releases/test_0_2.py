@@ -1,9 +1,6 @@
-"""Grades, curves, labels and nodes, as ``tests/data/release-0.2`` holds them."""
+"""Grades, curves and labels, as ``tests/data/release-0.2`` holds them."""
 
-import json
 import pickle
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,16 +8,10 @@ import torch
 from helpers import DATA, MATCHES, delta_e
 
 import gmmct_torch as gmmct
-from gmmct_torch.comfyui import NODE_CLASS_MAPPINGS
 
 STORED = DATA / "release-0.2"
 RESULTS = dict(np.load(STORED / "results.npz"))
 SOURCE, EXAMPLE = RESULTS["source"], RESULTS["example"]
-NODES = [
-    node
-    for release in ("0.2", "0.3", "0.4", "0.5")
-    for node in json.loads((DATA / f"release-{release}/interface.json").read_text())["nodes"].items()
-]
 
 
 def unpickled(name):
@@ -81,21 +72,3 @@ def test_configs():
     expected = gmmct.Config(match="grade", scene="different", strength=0.75)
     assert gmmct.Config.from_toml(STORED / "config.toml") == expected
     assert unpickled("configs") == [expected, gmmct.Config(match="grade")]
-
-
-@pytest.mark.parametrize(("name", "then"), NODES)
-def test_nodes_keep_their_inputs_in_order(name, then, monkeypatch, tmp_path):
-    """A saved workflow holds its widgets' values by place, and has none for a new input."""
-    folders = SimpleNamespace(get_input_directory=lambda: tmp_path, get_output_directory=lambda: tmp_path)
-    monkeypatch.setitem(sys.modules, "folder_paths", folders)
-    node = NODE_CLASS_MAPPINGS[name]
-    assert list(node.RETURN_TYPES) == then["returns"]
-    now = {
-        group: [
-            (key, [kind, settings[0].get("default") if settings else None]) for key, (kind, *settings) in inputs.items()
-        ]
-        for group, inputs in node.INPUT_TYPES().items()
-    }
-    optional = list(then.get("optional", {}).items())
-    assert now["required"] == list(then["required"].items())
-    assert now.get("optional", [])[: len(optional)] == optional

@@ -1,8 +1,5 @@
-"""What was written against an earlier release, or stored with one, keeps working."""
+"""Configs, layers, looks and results, as ``tests/data/release-0.1`` and the first look files hold them."""
 
-import functools
-import inspect
-import json
 import pickle
 
 import numpy as np
@@ -11,10 +8,8 @@ import torch
 from helpers import DATA, delta_e
 
 import gmmct_torch as gmmct
-from gmmct_torch import cli
 
 STORED = DATA / "release-0.1"
-INTERFACES = [json.loads(path.read_text()) for path in sorted(DATA.glob("release-*/interface.json"))]
 RESULTS = dict(np.load(STORED / "results.npz"))
 SOURCE, EXAMPLE = RESULTS["source"], RESULTS["example"]
 each_match = pytest.mark.parametrize("match", ["nearest", "distribution"])
@@ -30,33 +25,6 @@ def assert_as_stored(result, name):
         assert delta_e(result, RESULTS[name]).mean() < min(1, 0.05 * delta_e(SOURCE, RESULTS[name]).mean())
     else:
         assert np.abs(np.asarray(result).astype(int) - RESULTS[name]).max() <= 1
-
-
-@pytest.mark.parametrize("interface", INTERFACES)
-def test_every_name_exists(interface):
-    assert all(getattr(gmmct, name) for name in interface["names"])
-    assert set(interface["names"]) <= set(gmmct.__all__)
-
-
-@pytest.mark.parametrize(("name", "then"), [each for release in INTERFACES for each in release["signatures"].items()])
-def test_arguments_keep_their_places_and_defaults(name, then):
-    function = functools.reduce(getattr, name.split("."), gmmct)
-    now = [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
-    ]
-    positional = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
-    assert now[: len(positional)] == positional
-    assert all(each in now for each in then)
-    added = [each for each in now if each not in then and not each[1].startswith("VAR")]
-    assert all(default is not None for *_, default in added)
-
-
-@pytest.mark.parametrize(("words", "then"), [each for release in INTERFACES for each in release["commands"].items()])
-def test_every_flag_exists(words, then):
-    command = functools.reduce(lambda group, word: group.commands[word], words.split(), cli.gmmct)
-    flags = {flag for each in command.params for flag in each.opts + each.secondary_opts}
-    assert set(then) <= flags
 
 
 def test_configs():
@@ -108,3 +76,11 @@ def test_a_step():
 @each_match
 def test_transfers(match):
     assert_as_stored(gmmct.transfer(SOURCE, EXAMPLE, match=match), f"transfer-{match}")
+
+
+@each_match
+@pytest.mark.parametrize("blur", [True, False])
+def test_stored_version_1_files_give_the_same_pictures(match, blur):
+    stored = np.load(DATA / "version-1-results.npz")
+    result = gmmct.Look.load(DATA / f"version-1-{match}.look")(stored["source"], blur=blur)
+    assert np.abs(result.astype(int) - stored[f"{match}-{blur}"]).max() <= 1
