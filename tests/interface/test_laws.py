@@ -1,7 +1,6 @@
 """What holds for every door, on all kinds of input."""
 
 import collections
-import warnings
 
 import pytest
 import torch
@@ -44,12 +43,14 @@ def open_door(door, options):
 
 
 @st.composite
-def calls(draw, door):
+def calls(draw, door, floats_only=False):
     """Options, a batch of three, and its mask. The middle image is hidden whole if there is a mask."""
     torch.manual_seed(draw(st.integers(0, 1000)))
     height, width = draw(st.sampled_from([(1, 1), (1, 9), (7, 5), (16, 19)]))
     channels = 3 if door == "functional" else draw(st.sampled_from([1, 3, 4]))
-    dtypes = [torch.float32, torch.float64, torch.bfloat16] + [torch.uint8, torch.uint16] * (door != "functional")
+    dtypes = [torch.float32, torch.float64, torch.bfloat16]
+    if door != "functional" and not floats_only:
+        dtypes += [torch.uint8, torch.uint16]
     gain, lift = draw(st.sampled_from([(1, 0), (0.2, 0), (0.2, 0.7)]))
     crops = torch.stack([PHOTO[:, top : top + height, 20 : 20 + width] for top in (3, 20, 40)]) * gain + lift
     images = torch.cat([crops, torch.rand(3, 1, height, width).round()], 1)[:, :channels]
@@ -64,44 +65,89 @@ def values(images):
     return color.to_unit(images).float()
 
 
-@pytest.mark.parametrize("door", DOORS)
-@settings(max_examples=20)
-@given(st.data())
-def test_the_laws(door, data):
-    options, images, mask = data.draw(calls(door))
-    warnings.simplefilter("ignore")
-    call, before = open_door(door, options), values(images).clone()
-    result = call(images, mask)
+def is_hidden(images, mask):
+    """``(B, 1, H, W)``: where a pixel is transparent or masked out."""
+    is_transparent = (values(images)[:, 3:] == 0).any(1, keepdim=True)
+    return is_transparent if mask is None else is_transparent | (mask == 0)
 
-    # Only colors change, and only in the result.
+
+def law(test):
+    """Try ``test(door, data)`` at every door, on twenty drawn calls."""
+    test = settings(max_examples=20)(given(data=st.data())(test))
+    return pytest.mark.filterwarnings("ignore::UserWarning")(pytest.mark.parametrize("door", DOORS)(test))
+
+
+@law
+def test_the_result_has_the_source_s_form(door, data):
+    options, images, mask = data.draw(calls(door))
+    result = open_door(door, options)(images, mask)
     channels = 3 if images.shape[1] == 1 and door != "augmentation" else images.shape[1]
     assert (result.dtype, result.shape) == (images.dtype, (3, channels, *images.shape[2:]))
-    assert torch.equal(values(images), before) and torch.equal(values(result)[:, 3:], before[:, 3:])
-    assert values(result).min() >= 0 and values(result).max() <= 1
 
-    # Every call is like the others, and every image is by itself.
-    assert torch.equal(values(call(images, mask)), values(result))
+
+@law
+def test_the_result_lies_between_black_and_white(door, data):
+    options, images, mask = data.draw(calls(door))
+    result = values(open_door(door, options)(images, mask))
+    assert result.min() >= 0 and result.max() <= 1
+
+
+@law
+def test_the_source_is_not_written_to(door, data):
+    options, images, mask = data.draw(calls(door))
+    before = values(images).clone()
+    open_door(door, options)(images, mask)
+    assert torch.equal(values(images), before)
+
+
+@law
+def test_alpha_and_hidden_pixels_come_back_as_they_were(door, data):
+    options, images, mask = data.draw(calls(door))
+    before, hidden = values(images).clone(), is_hidden(images, mask)
+    after = values(open_door(door, options)(images, mask))
+    assert torch.equal(after[:, 3:], before[:, 3:])
+    assert torch.equal(after[:, :3] * hidden, before[:, :3].expand_as(after[:, :3]) * hidden)
+
+
+@law
+def test_a_second_call_gives_the_bits_of_the_first(door, data):
+    options, images, mask = data.draw(calls(door))
+    call = open_door(door, options)
+    assert torch.equal(values(call(images, mask)), values(call(images, mask)))
+
+
+@law
+def test_an_image_gets_the_same_colors_alone_as_in_a_batch(door, data):
+    options, images, mask = data.draw(calls(door))
+    call = open_door(door, options)
+    in_a_batch = call(images, mask)
     alone = call(images[2:], None if mask is None else mask[2:])
-    torch.testing.assert_close(values(alone), values(result)[2:], atol=0.005, rtol=0)
+    torch.testing.assert_close(values(alone), values(in_a_batch)[2:], atol=0.005, rtol=0)
 
-    # What is hidden stays, and counts in no check and no result.
-    is_hidden = (before[:, 3:] == 0).any(1, keepdim=True) | (False if mask is None else mask == 0)
-    assert torch.equal(values(result)[:, :3] * is_hidden, before[:, :3].expand_as(result[:, :3]) * is_hidden)
-    if images.is_floating_point():
-        rubbish = images.clone()
-        rubbish[:, :3] = images[:, :3].where(~is_hidden, data.draw(st.sampled_from([torch.nan, torch.inf, -9999.0])))
-        spoiled = open_door(door, options)(rubbish, mask)
-        torch.testing.assert_close(
-            *(values(each).where(~is_hidden, 0) for each in (spoiled, result)), atol=1e-3, rtol=0
-        )
 
-        # A first call records what the second one does.
-        leaf = images.clone().requires_grad_()
-        checkpoint(open_door(door, options), leaf, mask, use_reentrant=False).sum().backward()
-        assert leaf.grad.isfinite().all()
+@law
+def test_hidden_pixels_count_in_no_check_and_no_result(door, data):
+    options, images, mask = data.draw(calls(door, floats_only=True))
+    hidden, rubbish = is_hidden(images, mask), images.clone()
+    rubbish[:, :3] = images[:, :3].where(~hidden, data.draw(st.sampled_from([torch.nan, torch.inf, -9999.0])))
+    clean, spoiled = (values(open_door(door, options)(each, mask)).where(~hidden, 0) for each in (images, rubbish))
+    torch.testing.assert_close(spoiled, clean, atol=1e-3, rtol=0)
 
+
+@law
+def test_a_first_call_records_what_the_second_does(door, data):
+    """A checkpoint runs the call again in its backward pass, and refuses one that saves other tensors."""
+    options, images, mask = data.draw(calls(door, floats_only=True))
+    leaf = images.clone().requires_grad_()
+    checkpoint(open_door(door, options), leaf, mask, use_reentrant=False).sum().backward()
+    assert leaf.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_a_misspelled_keyword_is_named(door, options):
     with pytest.raises(TypeError, match="strenght"):
-        call(images, mask, strenght=0.5)
+        open_door(door, options)(PHOTO[None], None, strenght=0.5)
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
