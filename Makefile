@@ -2,14 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRA ?= $(shell nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo gpu || echo cpu)
 PIP = $(VENV)/bin/python -m pip install --quiet --constraint constraints.txt
+PYTEST = $(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench bench-setup
+# These need no ffmpeg, C++ compiler or stand-in for a GPU. Those that would download the model are left out by name.
+QUICK_TESTS = gmmct_torch tests/test_architecture.py tests/releases \
+	$(patsubst %,tests/method/test_%.py,a_new_match guards quick_grade reference scenes) \
+	$(patsubst %,tests/interface/test_%.py,config inputs jitter laws looks metrics pickles samples stored_options)
+
+.PHONY: demo test test-quick lint bench bench-setup
 
 demo: $(VENV)/.has-$(EXTRA) $(VENV)/.has-semantic
 	$(VENV)/bin/gmmct demo
 
 test: $(VENV)/.has-$(EXTRA) $(VENV)/.has-video $(VENV)/.has-semantic $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-quick: $(VENV)/.has-$(EXTRA) $(VENV)/.has-test
+	$(PYTEST) --quiet -k "not semantic" $(QUICK_TESTS)
 
 lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
