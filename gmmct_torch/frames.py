@@ -40,7 +40,7 @@ from .method.grade.match import Grade
 from .method.match import Match
 from .method.plan import choose_match
 from .pictures import clips
-from .pictures.clips import Frame
+from .pictures.clips import GivenFrame
 from .pictures.images import as_picture, is_list
 from .pictures.masks import on_one_scale
 from .pictures.picture import Picture
@@ -117,7 +117,7 @@ def transfer_frames(
         raise ValueError("example is a batch, but a clip has one example; pass one image of it, or paired=True")
     samples = None
     if isinstance(frames, SampledStream):
-        samples = [Frame(image, mask) for image, mask in frames.samples]
+        samples = [GivenFrame(image, mask) for image, mask in frames.samples]
     return recolorer.by_one_example(masked_frames, picture, bool(follow), samples)
 
 
@@ -157,7 +157,7 @@ class _ClipRecolorer:
     search: str
 
     def by_one_example(
-        self, frames: Iterable[Frame], example: Picture, follow: bool, samples: Sequence[Frame] | None
+        self, frames: Iterable[GivenFrame], example: Picture, follow: bool, samples: Sequence[GivenFrame] | None
     ) -> Iterator[Any]:
         """Fit on ``samples`` of the clip, or on some that are taken here, and yield each of ``frames`` recolored."""
         if samples is None and isinstance(frames, Sequence):
@@ -188,7 +188,7 @@ class _ClipRecolorer:
                 color_map = map_for(picture) if strength else None
             yield self._apply(color_map, picture, strength, fit_needs_grad)
 
-    def by_paired_examples(self, frames: Iterator[Frame]) -> Iterator[Any]:
+    def by_paired_examples(self, frames: Iterator[GivenFrame]) -> Iterator[Any]:
         """Yield each of ``frames`` recolored by its own example. Where they are out of step, a few are held back."""
         from .method.clips.paired import PairedFrames
 
@@ -240,11 +240,11 @@ class _ClipRecolorer:
                 return picture.as_given(picture.untouched.clone())
             return picture.as_given(color_map.apply(picture, as_strengths(strength, 1, device)))
 
-    def _as_picture(self, frame: Frame) -> Picture:
+    def _as_picture(self, frame: GivenFrame) -> Picture:
         mask = self.source_mask if frame.mask is None else frame.mask
         return _as_single_picture(frame.image, "frame", mask, "source_mask")
 
-    def _device_for(self, frame: Frame) -> torch.device:
+    def _device_for(self, frame: GivenFrame) -> torch.device:
         return choose_device(self.asked_device, frame.image, backend=self.backend)
 
     def _match_on(self, device: torch.device) -> Match:
@@ -330,7 +330,7 @@ def _loaded(image: Any, is_mask: bool = False) -> Any:
     return image
 
 
-def _copy_of(frame: Frame) -> Frame:
+def _copy_of(frame: GivenFrame) -> GivenFrame:
     """Copy the pixels of ``frame`` and of its mask, since their reader may reuse its buffers."""
 
     def copy(image: Any) -> Any:
@@ -338,4 +338,4 @@ def _copy_of(frame: Frame) -> Frame:
             return image.clone()
         return image.copy() if hasattr(image, "copy") else image
 
-    return Frame(copy(frame.image), copy(frame.mask))
+    return GivenFrame(copy(frame.image), copy(frame.mask))

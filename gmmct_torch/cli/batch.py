@@ -24,7 +24,7 @@ from .options import PATH
 if TYPE_CHECKING:
     import numpy as np
 
-    from .batch_plan import Job
+    from .batch_plan import FileJob
 
 Recolor = Callable[["np.ndarray"], "np.ndarray"]
 
@@ -136,16 +136,16 @@ def _meet() -> Any:
 
 
 def _run(
-    jobs: "list[Job]", read_source: Callable[[Path, Path], Any], recolor: Recolor, advance: Callable[[], object]
+    jobs: "list[FileJob]", read_source: Callable[[Path, Path], Any], recolor: Recolor, advance: Callable[[], object]
 ) -> int:
     """Recolor on this thread while others read and write. Returns the number of failures."""
     failures = 0
 
-    def write(job: "Job", photo: Any) -> None:
+    def write(job: "FileJob", photo: Any) -> None:
         job.output.parent.mkdir(parents=True, exist_ok=True)
         paths.write(job.output, dataclasses.replace(photo, exif=photo.exif.with_software(job.stamp)))
 
-    def report(job: "Job", error: BaseException | None) -> None:
+    def report(job: "FileJob", error: BaseException | None) -> None:
         nonlocal failures
         if isinstance(error, Exception):
             failures += 1
@@ -156,7 +156,7 @@ def _run(
     with ThreadPoolExecutor(2 * _IN_FLIGHT) as pool:
         submitted = (pool.submit(read_source, job.source, job.output) for job in jobs)
         reads = deque(itertools.islice(submitted, _IN_FLIGHT))
-        writes: deque[tuple[Job, Future[None]]] = deque()
+        writes: deque[tuple[FileJob, Future[None]]] = deque()
         for job in jobs:
             read = reads.popleft()
             reads.extend(itertools.islice(submitted, 1))

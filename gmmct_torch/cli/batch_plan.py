@@ -17,7 +17,7 @@ _STAMP_REACH = 1 << 17  # Metadata lies at a file's start or end.
 
 
 @dataclass(frozen=True)
-class Job:
+class FileJob:
     source: Path
     output: Path
     stamp: str
@@ -37,7 +37,7 @@ class Job:
         return status.st_size > 0 and (found is None or (found[0].decode() == self.stamp and not is_newer))
 
 
-def plan(folder: Path, output: Path, suffix: str | None, settings: str, others: list[Path]) -> list[Job]:
+def plan(folder: Path, output: Path, suffix: str | None, settings: str, others: list[Path]) -> list[FileJob]:
     """One job for each picture under ``folder``, in an order that is the same in every process."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder")
@@ -51,7 +51,7 @@ def plan(folder: Path, output: Path, suffix: str | None, settings: str, others: 
         if identity(output / new_name) in protected:
             raise ValueError(f"{output / new_name} is an input; choose another output folder")
         digest = hashlib.sha256(os.fsencode(f"{settings} {name.as_posix()}")).hexdigest()[:16]
-        jobs.append(Job(folder / name, output / new_name, f"gmmct-torch batch {digest}"))
+        jobs.append(FileJob(folder / name, output / new_name, f"gmmct-torch batch {digest}"))
     return jobs
 
 

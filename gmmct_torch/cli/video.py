@@ -41,7 +41,7 @@ def video(clip: Path, example: Path | None, output: Path, look: Path | None, **f
 
     from ..files.video import sequences, writing
     from ..files.video.reading import open_clip
-    from .video_job import Job
+    from .video_job import VideoJob
 
     writing.check_name(output)
     inputs = [clip, example, look, flags["source_mask"], flags["example_mask"], flags["config"]]
@@ -55,7 +55,7 @@ def video(clip: Path, example: Path | None, output: Path, look: Path | None, **f
         losses = writing.rehearse(output, opened, settings)
 
     with contextlib.ExitStack() as stack:
-        job = Job(stack.enter_context(open_clip(clip, flags["fps"])), flags, stack)
+        job = VideoJob(stack.enter_context(open_clip(clip, flags["fps"])), flags, stack)
         recolor = job.with_example(example, config) if example else job.with_look(look, config.strength)
         with writing.writing(output, job.clip, settings) as writer, showing_notes(once=True):
             say_notes(output, [*writer.notes, *losses])

@@ -43,7 +43,7 @@ _WEAKENED_SIZE = 65
 """A look is sampled on this many nodes to weaken it, which also holds the curves of a ``.cube`` file."""
 
 
-class Job:
+class VideoJob:
     def __init__(self, clip: Clip, flags: dict[str, Any], stack: contextlib.ExitStack) -> None:
         self.clip, self._flags, self._stack = clip, flags, stack
         self._device = choose_device(flags["device"], backend=flags["backend"])

@@ -11,7 +11,7 @@ _END: Any = object()
 """This fills in for the frames of a stream that has ended."""
 
 
-class Frame(NamedTuple):
+class GivenFrame(NamedTuple):
     """One frame of a clip and what belongs to it, all as the user gave them."""
 
     image: Any
@@ -19,23 +19,23 @@ class Frame(NamedTuple):
     example: Any = None
 
 
-def with_masks(images: Any, masks: Any) -> Iterable[Frame]:
+def with_masks(images: Any, masks: Any) -> Iterable[GivenFrame]:
     """Join each of ``images`` with its entry of ``masks``, if there are any. The result can be indexed if both can."""
     _check_lengths(images, masks, "source_masks")
     if _can_be_indexed(images) and (masks is None or _can_be_indexed(masks)):
         return _FrameList(images, masks)
     if masks is None:
-        return (Frame(image) for image in images)
-    return (Frame(image, mask) for image, mask in _in_step(images, masks, "source_masks"))
+        return (GivenFrame(image) for image in images)
+    return (GivenFrame(image, mask) for image, mask in _in_step(images, masks, "source_masks"))
 
 
-def with_examples(frames: Iterable[Frame], examples: Any) -> Iterator[Frame]:
+def with_examples(frames: Iterable[GivenFrame], examples: Any) -> Iterator[GivenFrame]:
     """Join each of ``frames`` with its entry of ``examples``."""
     _check_lengths(frames, examples, "example")
     return (frame._replace(example=example) for frame, example in _in_step(frames, examples, "example"))
 
 
-class _FrameList(Sequence[Frame]):
+class _FrameList(Sequence[GivenFrame]):
     """Frames that are read only when they are indexed."""
 
     def __init__(self, images: Any, masks: Any) -> None:
@@ -46,7 +46,7 @@ class _FrameList(Sequence[Frame]):
         return len(self._images)
 
     def __getitem__(self, index: Any) -> Any:
-        return Frame(self._images[index], None if self._masks is None else self._masks[index])
+        return GivenFrame(self._images[index], None if self._masks is None else self._masks[index])
 
 
 def _can_be_indexed(clip: object) -> bool:

@@ -179,7 +179,7 @@ def test_each_sound_goes_into_each_container(name):
 
 def test_what_cannot_work_fails_before_the_first_frame(monkeypatch, capsys):
     ffmpeg("-f lavfi -i testsrc2=s=16x8:d=0.2 -c:v ffv1 -color_trc smpte2084 -pix_fmt yuv420p10le a.mkv")
-    monkeypatch.setattr("gmmct_torch.cli.video_job.Job.__init__", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("gmmct_torch.cli.video_job.VideoJob.__init__", lambda *_: pytest.fail("the work began"))
     assert gmmct("video", "a.mkv", "example.png", "-o", "b.mp4") == 2
     assert "too small" in capsys.readouterr().err
 
