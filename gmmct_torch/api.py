@@ -63,7 +63,7 @@ class Step:
     def nll(self) -> Any:
         """Return the negative log-likelihood (Eq. 2): a float, or for a batch a tensor ``(B,)``.
 
-        It stays on the device until it is read.
+        For a grade it is that of the grade's own fit. It stays on the device until it is read.
         """
         if self._nll.ndim == 0:
             return self._nll.item()
@@ -161,7 +161,8 @@ def transfer_steps(
 ) -> Iterator[Step]:
     """Recolor as ``transfer`` does, and show the pictures on the way.
 
-    The arguments are checked at once. An iteration runs only when a step is asked for.
+    The arguments are checked at once. An iteration runs only when a step is asked for. Each step reads the source
+    again, so do not change it in between.
 
     Args:
         source: An image such as ``(C, H, W)``, a batch ``(B, C, H, W)`` or a list, as for ``transfer``.
@@ -171,7 +172,7 @@ def transfer_steps(
         device, backend, search, progress, **options: As for ``transfer``.
 
     Yields:
-        A ``Step`` for every ``every``-th iteration, and for the last one.
+        A ``Step`` for every ``every``-th iteration, and for the last one. A grade has six iterations.
 
     Raises:
         TypeError, ValueError, OSError: As ``transfer`` does.
@@ -186,7 +187,7 @@ def transfer_steps(
         request = _checked_request(
             source, example, strength, config, source_mask, example_mask, source_labels, example_labels, device, options
         )
-        steps = stepping.recolor_steps(request, every)
+        steps = stepping.recolor_steps(request, every)  # It takes this context along for the later steps.
     return (_as_step(step, source, request.sources) for step in steps)
 
 

@@ -42,7 +42,7 @@ _USUAL_STRENGTH = 0.3, 1.0
 """The default range. It is told from an equal range that the user gave by its identity."""
 
 _MOST_JITTER = 4
-"""At this much jitter, most examples are clipped to one corner of sRGB."""
+"""At this much jitter, most examples are clamped to one corner of sRGB."""
 
 Sample = TypeVar("Sample")
 
@@ -123,6 +123,7 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         self.strength = strength_range(strength)
         quick_defaults = augmentation_defaults(asked)
         self.layer = ColorTransfer(config=resolve(asked, quick_defaults), backend=backend, search=search)
+        # A checkpoint may overrule these. After the user's own ``exact=False``, there is nothing left to overrule.
         self._own_choices = list(quick_defaults) if asked.exact else []
         self._was_given_a_config = config is not None
 
@@ -269,7 +270,10 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         return groups
 
     def _recolor_group(self, images: Sequence[stored.Stored], params: Params, is_traced: bool) -> list[Tensor]:
-        """Recolor ``images`` together as the frames of one clip, and return the new ``(B, T, C, H, W)`` of each."""
+        """Recolor ``images``, which are ``B`` clips ``(B, T, C, H, W)`` each, and return their new values.
+
+        They are packed into ``B`` longer clips, so that row ``b`` of all images gets the same draw and the same LUT.
+        """
         plain_clips = []
         masks = []
         for image in images:
@@ -289,20 +293,29 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             recolored = self.layer.recolor_batch(frames, frame_mask, draw)
         after = recolored.contiguous(memory_format=chunks.layout_of(frames)).unflatten(0, (clip_count, clip_length))
 
-        keeps_channels = before.shape == after.shape  # Gray comes back as RGB.
-        if keeps_channels and before is images[0].clips:  # One image was recolored just as it was given.
-            return [after]
-        if keeps_channels and not before.is_floating_point():  # The images were packed, but no value was converted.
+        was_converted = before is not images[0].clips  # Packing and unnormalizing both make a new tensor.
+        if was_converted or after.shape != before.shape:  # Gray comes back as RGB.
+            return self._unpack(images, plain_clips, before, after)
+        return [after]
+
+    def _unpack(
+        self, images: Sequence[stored.Stored], plain_clips: Sequence[Tensor], before: Tensor, after: Tensor
+    ) -> list[Tensor]:
+        """Return the new values of ``images``, whose ``plain_clips`` were packed as ``before`` and became ``after``."""
+        if not before.is_floating_point() and after.shape == before.shape:  # The integers were only moved about.
             parts = packing.unpacked(after, plain_clips)
             return [torch.empty_like(given).copy_(part) for given, part in zip(plain_clips, parts, strict=True)]
-        # The values were converted on the way. Adding only the change keeps an untouched pixel bit for bit.
+        # The values may have been rounded on their way. Adding only the change keeps an untouched pixel bit for bit.
         change = color.to_unit(after[:, :, :3]) - color.to_unit(before[:, :, :3])
         changes = packing.unpacked(change.nan_to_num(0, 0, 0), plain_clips)
         return [with_change(image, own_change, self.std) for image, own_change in zip(images, changes, strict=True)]
 
     def _recolor_in_graph(self, frames: Tensor, mask: Tensor | None, draw: Draw) -> Tensor:
-        """Recolor ``frames`` ``(B, C, H, W)`` under a tracer: as one operator, or else between two graphs."""
-        graphs.refuse_what_needs_plain_torch("RandomColorTransfer")
+        """Recolor ``frames`` ``(B, C, H, W)`` as one operator, for a tracer or the meta device.
+
+        If an option needs the host, ``torch.compile`` ends its graph for the call, and all others refuse it.
+        """
+        graphs.refuse_onnx_and_func_transforms("RandomColorTransfer")
         cause = self.layer.option_that_needs_the_host()
         if cause is not None:
             return tracing.between_graphs(cause, self.layer.recolor_batch, frames, mask, draw)
@@ -323,10 +336,10 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         A state holds no options, so they are read off its ``palettes`` ``(E, K, 3)``, its views and its version.
         """
         is_grade = self.layer.config.match == "grade"
-        if is_grade and palettes.numel():  # A grade's examples show how they were prepared.
+        if is_grade and palettes.numel():  # Only the quick grade prepares so few cells.
             was_exact = palettes.shape[1:2] != (QUICK_CELLS,)
             sought_a_scene = has_views
-            is_version_1 = was_exact
+            is_version_1 = was_exact  # Only version 1 made an exact grade without being asked.
         else:  # Version 1 had no quick grade, and took a config whole, with the defaults of ``transfer``.
             was_exact = is_version_1 and (is_grade or self._was_given_a_config)
             sought_a_scene = is_version_1 and self._was_given_a_config

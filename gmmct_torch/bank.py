@@ -30,7 +30,7 @@ class BankLayer(FullPrecisionModule):
     config: Config
     backend: str
     palettes: Tensor
-    _stack_names: tuple[str, ...]
+    _buffer_names: tuple[str, ...]
     """The names of the buffers that hold the bank."""
     # These defaults also serve pickles from before the attributes existed.
     search = "auto"
@@ -57,8 +57,9 @@ class BankLayer(FullPrecisionModule):
     def count_examples(self) -> int:
         """Count the example images that the layer holds."""
         count = 0
-        for name in self._stack_names:
-            if name.startswith("palettes") and "_label_" not in name:  # The palettes of regions do not count.
+        for name in self._buffer_names:
+            # Each stack has a buffer "palettes" or "palettes_<n>". Those of its regions end in "_label_...".
+            if name.startswith("palettes") and "_label_" not in name:
                 count += getattr(self, name).shape[0]
         return count
 
@@ -68,7 +69,7 @@ class BankLayer(FullPrecisionModule):
         So what a match derives from an example on the host also lasts from call to call.
         """
         state = []
-        for name in self._stack_names:
+        for name in self._buffer_names:
             buffer = getattr(self, name)
             state.append((id(buffer), count_writes(buffer)))
         if self._banks is None or self._banks[0] != state:
@@ -107,14 +108,14 @@ class BankLayer(FullPrecisionModule):
         )
 
     def _bank_buffers(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self._stack_names}
+        return {name: getattr(self, name) for name in self._buffer_names}
 
     def _replace_buffers(self, buffers: Mapping[str, Tensor]) -> None:
-        for name in getattr(self, "_stack_names", ()):
+        for name in getattr(self, "_buffer_names", ()):
             del self._buffers[name]
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
-        self._stack_names = tuple(buffers)
+        self._buffer_names = tuple(buffers)
         self._banks = None
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
@@ -141,8 +142,9 @@ class BankLayer(FullPrecisionModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        vars(self).pop("_stack_names", None)  # Old pickles list the buffers under this name.
         old_banks.upgrade(self._buffers)
-        self._stack_names = tuple(name for name in self._buffers if _is_bank_buffer(name))
+        self._buffer_names = tuple(name for name in self._buffers if _is_bank_buffer(name))
 
 
 def _is_bank_buffer(name: str) -> bool:

@@ -46,7 +46,7 @@ def palette(
 
     Args:
         examples: Floats ``(B, 3, H, W)`` in [0, 1].
-        mask: ``(B, 1, H, W)``: where to take colors from.
+        mask: ``(B, 1, H, W)``: where to take colors from. It must select a pixel of each image, which is not checked.
         palette_size: How many colors to take, at most.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
 
@@ -140,7 +140,7 @@ def _call(
 ) -> Tensor:
     """Call ``function``, or under a tracer the ``operator`` that stands for it. Messages call it ``name``."""
     if graphs.is_in_graph(args[0]):
-        graphs.refuse_what_needs_plain_torch(name)
+        graphs.refuse_onnx_and_func_transforms(name)
         return operator(*args, backend)
     with context.using(backend=backend):
         backends.check(args[0].device)

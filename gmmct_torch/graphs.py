@@ -25,7 +25,7 @@ def is_in_graph(images: object) -> bool:
     return tracing.is_active() or (isinstance(images, Tensor) and images.is_meta)
 
 
-def refuse_what_needs_plain_torch(name: str) -> None:
+def refuse_onnx_and_func_transforms(name: str) -> None:
     """Refuse the call ``name`` under ONNX and ``torch.func``, which cannot look into an operator of our own."""
     instead = "fit a look (fit_look), and use the Look or functional.apply_lut, which are standard operators"
     if tracing.is_making_onnx():
@@ -103,7 +103,7 @@ def recolor(
 
     The examples are the batch ``example`` if it is given. Otherwise they are a layer's buffers ``stacks``, which have
     these ``names`` with spaces between; the draw's ``"jitters"`` may be among them. The arguments from ``picks`` to
-    ``clips`` are the rest of the ``Draw``, where ``is_kept`` says which images are recolored. The others are options.
+    ``clips`` are the rest of the ``Draw``. Despite its name, ``is_kept`` is true for the images that are recolored.
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
     config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
@@ -116,7 +116,7 @@ def recolor(
         else:
             examples = [as_picture(example, "example", example_mask)]
         checked = checked_strength(strength if strengths is None else strengths, len(source))
-        draw = Draw(checked, picks, is_kept, clips, jitters)
+        draw = Draw(checked, picks, is_recolored=is_kept, clip_numbers=clips, jitters=jitters)
         picture = as_picture(source, "source", source_mask)
         (pixels,) = core.recolor(Request([picture], examples, draw, config, source.device))
         return picture.as_given(pixels)  # type: ignore[no-any-return]

@@ -169,7 +169,7 @@ class ColorTransfer(BankLayer):
         if not graphs.is_in_graph(source):
             return self._recolor_eagerly(inputs, strength_or_range)
 
-        graphs.refuse_what_needs_plain_torch("ColorTransfer")
+        graphs.refuse_onnx_and_func_transforms("ColorTransfer")
         cause = self._what_needs_the_host(inputs)
         if cause is not None:
             return tracing.between_graphs(cause, self._recolor_eagerly, inputs, strength_or_range)

@@ -51,7 +51,7 @@ class Batches:
         if len(plan.sources) > 1:
             self._draw = plan.draw.select(slice(self._first_clip, self._first_clip + self._clip_count))
 
-        self._clips, self._is_recolored = self._draw.recolored_clips(self._clip_count)
+        self._clips, self._is_recolored = self._draw.candidate_clips(self._clip_count)
         has_hidden_pixels = self.source.mask is not None or self.source.alpha is not None
         if plan.match.iterations == 0:
             self._clips = []
@@ -67,19 +67,19 @@ class Batches:
         if picks is not None and not picks.is_cpu and len(plan.bank) == 1:
             # With one stack there is nothing to sort, so the host need not wait to read the picks.
             for start in range(0, len(self._clips), most_clips):
-                yield self._batch(self._clips[start : start + most_clips], plan.bank[0], None)
+                yield self._make_batch(self._clips[start : start + most_clips], plan.bank[0], None)
             return
 
         clips_by_stack: dict[int, list[int]] = {}
         rows_by_stack: dict[int, list[int]] = {}
         locations = plan.locate_examples(self._clips, self._first_clip)
-        for clip, (stack, row) in zip(self._clips, locations, strict=True):
-            clips_by_stack.setdefault(stack, []).append(clip)
-            rows_by_stack.setdefault(stack, []).append(row)
-        for stack, clips in clips_by_stack.items():
+        for clip, (stack_number, row) in zip(self._clips, locations, strict=True):
+            clips_by_stack.setdefault(stack_number, []).append(clip)
+            rows_by_stack.setdefault(stack_number, []).append(row)
+        for stack_number, clips in clips_by_stack.items():
             for start in range(0, len(clips), most_clips):
                 run = slice(start, start + most_clips)
-                yield self._batch(clips[run], plan.bank[stack], rows_by_stack[stack][run])
+                yield self._make_batch(clips[run], plan.bank[stack_number], rows_by_stack[stack_number][run])
 
     def assemble(self, parts: Sequence[tuple[Index, Tensor]]) -> Tensor:
         """Return the whole source's pixels ``(B, 3, H, W)``, given each batch's ``image_index`` and new pixels."""
@@ -94,38 +94,42 @@ class Batches:
             pixels = _with_zero_gradients(pixels, [self.source.mask, self._draw.strength, *palettes])
         return pixels
 
-    def _batch(self, clips: list[int], stack: Examples, rows: list[int] | None) -> Batch:
-        """Gather ``clips`` and their draws. The examples are these ``rows`` of ``stack``, or the draw's picks."""
+    def _make_batch(self, clips: list[int], stack: Examples, rows: list[int] | None) -> Batch:
+        """Gather ``clips`` with their examples and strengths, and do what must precede any algorithm.
+
+        That is to jitter the examples, to let the match add its own gradient, and to warn of a blank source. The
+        examples are these ``rows`` of ``stack``. Without rows, they are the draw's picks, which lie on the device.
+        """
         plan = self._plan
         images: list[int] = []
         for clip in clips:
             images += range(clip * plan.clip_length, (clip + 1) * plan.clip_length)
+        image_index = devices.as_index(images)
+        clip_index = devices.as_index(clips)
+        row_index = None if rows is None or len(stack) == 1 else devices.as_index(rows)
+        # These move to the device together, since each upload is a launch. What is no tensor stays as it is.
+        image_index, clip_index, row_index, strength, jitters = devices.upload(
+            [image_index, clip_index, row_index, self._draw.strength, self._draw.jitters], plan.device
+        )
 
-        # Everything that the host knows about the batch goes to the device in one upload.
-        has_one_example = len(stack) == 1
-        row_index = None if rows is None or has_one_example else devices.as_index(rows)
-        on_host = devices.as_index(images), devices.as_index(clips), row_index, self._draw.strength, self._draw.jitters
-        image_index, clip_index, row_index, strength, jitters = devices.upload(on_host, plan.device)
-
-        if has_one_example:
-            examples = stack.repeated(len(clips))
-        elif row_index is not None:
+        if row_index is not None:
             examples = stack.select(row_index)
+        elif len(stack) == 1:
+            examples = stack.repeated(len(clips))
         else:
             assert self._draw.picks is not None
             examples = stack.select(self._draw.picks[clip_index].clamp(0, len(stack) - 1))
-
         source = self.source
         if len(clips) < self._clip_count:  # The batch is only a part of the source.
             source = source.select(images, image_index)
             strength = strength[clip_index] if isinstance(strength, Tensor) else strength
             jitters = None if jitters is None else jitters[clip_index]
         strengths = as_strengths(strength, len(clips), plan.device)
+
         if jitters is not None:
             examples = plan.match.jittered(examples, jitters)
         if plan.needs_grad:
             source = plan.match.for_gradients(source, strengths, plan.clip_length)
-
         find_regions = None
         if plan.clip_length == 1 and context.current().checks_values:
             warn_if_source_shows_nothing(source, examples)
@@ -150,7 +154,10 @@ class Batches:
 
 
 def put_back(whole: Tensor, parts: Sequence[tuple[Index, Tensor]]) -> Tensor:
-    """Return a copy of ``whole`` ``(B, ...)`` in which the rows at each index of ``parts`` have its values."""
+    """Return ``whole`` ``(B, ...)`` with the rows at each index of ``parts`` replaced by that part's values.
+
+    ``whole`` is not written to. If a single part replaces all rows, its values come back without a copy.
+    """
     if len(parts) == 1:
         ((_, values),) = parts
         if values.shape[0] == whole.shape[0]:

@@ -7,9 +7,9 @@ With ``x`` a pixel's color and ``p`` its position, the result is::
 Each part may be missing. A steep LUT may instead go through the guided filter, which turns it into a field for the
 picture at hand. The exact loop has no function of color at all, and gives each pixel its own move.
 
-A strength is a blend in Lab from the source to the result, and ``apply`` makes it for any finished map. Three fits make
-it themselves, and their maps are applied without one. Those of ``nearest`` on a LUT and of the quick grade hold each
-node's move in Lab, so their kernels scale it at no cost. That of ``distribution`` fits its LUTs to the weakened colors.
+A strength is a blend in Lab from the source to the result, and ``apply`` makes that blend for any finished map. But
+``Match.fit`` takes the strength itself, so a fitted map is applied without one. A look must hold its strength in its
+table, and a fit that has each color's move in Lab at hand can scale it without another pass.
 """
 
 from collections.abc import Sequence

@@ -14,7 +14,10 @@ from ..runtime import chunks, devices
 
 
 class Draw(NamedTuple):
-    """The choices for a batch of ``B`` images. A layer draws them, and ``transfer`` sets only the strength."""
+    """The choices for a batch of ``B`` images. A layer draws them, and ``transfer`` sets only the strength.
+
+    A call's ``Plan`` keeps only the entry of each clip's first frame. There, ``B`` counts clips.
+    """
 
     strength: float | Tensor = 1.0
     """One number for all images, or ``(B,)``."""
@@ -55,17 +58,17 @@ class Draw(NamedTuple):
         """Move the draw to ``device`` in one upload. The clip numbers are dropped, since only the host reads them."""
         return Draw._make(devices.upload(self._replace(clip_numbers=None), device))
 
-    def recolored_clips(self, count: int) -> tuple[list[int], Tensor | None]:
-        """Find out which of ``count`` clips are recolored, without waiting for a GPU.
+    def candidate_clips(self, count: int) -> tuple[list[int], Tensor | None]:
+        """List those of ``count`` clips that may be recolored, for a draw with one entry for each clip.
 
-        Return the clips that the host cannot rule out. If a part of the draw lies on a GPU, also return a tensor
-        ``(count,)`` there that is false for the clips which that part rules out.
+        A clip is ruled out if it is not to be recolored, or if its strength is zero. The host does not wait to read
+        what lies on a GPU. That comes back as a tensor ``(count,)``, which is false where it rules a clip out.
         """
         if not isinstance(self.strength, Tensor) and self.strength == 0:
             return [], None
+        # Each condition rules a clip out where it is false or zero.
         conditions = [] if self.is_recolored is None else [self.is_recolored]
-        # A strength of zero rules a clip out, unless it is learned and so must be able to leave zero.
-        if isinstance(self.strength, Tensor) and not self.is_learned:
+        if isinstance(self.strength, Tensor) and not self.is_learned:  # A learned one must be able to leave zero.
             conditions.append(self.strength)
 
         clips = set(range(count))

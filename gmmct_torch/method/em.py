@@ -140,11 +140,11 @@ def _start_on_colors(colors: Tensor, mass: Tensor, palettes: Tensor, config: Con
 def _nll(mixture: Mixture, mass: Tensor | None, pixel_count: int) -> Tensor:
     """Return the paper's Eq. 2 for each image, ``(B,)``, summed over the palette colors that some pixel reaches."""
     log_density = mixture.log_density()
-    total = log_density.nan_to_num(neginf=0.0).sum(1)
+    log_density_sum = log_density.nan_to_num(neginf=0.0).sum(1)
     reached_count = log_density.isfinite().sum(1).to(log_density.dtype)
     # The densities lack their constant factor: one over the total mass, and over (2 pi) to the power of 3/2.
     log_mass = math.log(pixel_count) if mass is None else mass.sum((1, 2, 3)).log()
-    return reached_count * (log_mass + 1.5 * math.log(2 * math.pi)) - total
+    return reached_count * (log_mass + 1.5 * math.log(2 * math.pi)) - log_density_sum
 
 
 def _is_safe_to_predict(config: Config, palette_size: int, mass: Tensor | None) -> bool:

@@ -55,8 +55,9 @@ class Examples:
         return range(len(self)) if self.selected_rows is None else self.selected_rows
 
     def select(self, rows: slice | Tensor) -> "Examples":
-        """Take some of the examples. A tensor ``(B,)`` may name a row often, but selects only from a whole stack."""
+        """Take the examples in these ``rows``. A tensor ``(B,)`` may name a row more than once."""
         if isinstance(rows, Tensor):
+            assert self.selected_rows is None, "a tensor selects only from a stack of the bank"
             return self._map(lambda part: part.index_select(0, rows), rows)
         return self._map(lambda part: part[rows], self.rows_in_stack[rows])
 
@@ -74,7 +75,7 @@ class Examples:
         return self._map(lambda part: part.expand(count, *part.shape[1:]), rows)
 
     def to(self, device: torch.device) -> "Examples":
-        """Move the examples to ``device``. Float32 stays, and all else gets the best precision that the device has."""
+        """Move the examples to ``device``. Float32 stays, and all else becomes float64 if the device has it."""
         precise = color.precise_dtype(device)
         if self.palettes.device == device and self.palettes.dtype in (precise, torch.float32):
             return self

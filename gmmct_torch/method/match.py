@@ -62,9 +62,13 @@ class Match(ABC):
     ) -> ColorMap:
         """Fit a map with one LUT for each of ``examples``.
 
-        ``frames`` has one of two forms. It is a single picture that holds a clip for each example, all of one length.
-        Or, for a single example, it is any number of pictures of one image each. Only a grade is given ``labels``,
-        with one label map for each image.
+        ``frames`` holds the source's images in one of two forms:
+
+        - For a batch, it has a single picture, with as many images in a row for each example. That is one image each,
+          or the frames of a clip.
+        - For a look, there is a single example, and it has one picture for each image. These may differ in size.
+
+        Only a grade's look is given ``labels``, with one label map for each image.
         """
 
     def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:

@@ -24,7 +24,8 @@ class Request(NamedTuple):
 
     sources: Sequence[Picture]
     examples: Sequence[Picture] | Sequence[Examples]
-    """Pictures, or a bank that lies on ``device`` already. If it is empty, ``draw`` picks among the source's images."""
+    """One of three things: pictures that are still to be prepared; a layer's bank, which lies on ``device``; or
+    nothing, in which case the images of the one source are each other's examples."""
     draw: Draw
     config: Config
     device: torch.device
@@ -38,6 +39,7 @@ class Request(NamedTuple):
 class Plan:
     """A ``Request`` with its match chosen and its examples prepared.
 
+    It also keeps the context in which it was made, so that ``computing`` can bring that back for a later step.
     A still image counts as a clip of one frame. The clips are numbered from 0 through all sources.
     """
 
@@ -88,7 +90,7 @@ class Plan:
             yield
 
     def locate_examples(self, clips: Sequence[int], first_clip: int = 0) -> list[tuple[int, int]]:
-        """Find the example of each of ``clips``, counted from ``first_clip``: its stack in the bank, and its row."""
+        """Find the example of each of ``clips``, counted from ``first_clip``: its stack's number, and its row."""
         example_count = self._first_examples[-1]
         drawn = None if self.draw.picks is None else self.draw.picks.tolist()
         picks = []
@@ -104,8 +106,8 @@ class Plan:
 
         locations = []
         for pick in picks:
-            stack = bisect.bisect_right(self._first_examples, pick) - 1
-            locations.append((stack, pick - self._first_examples[stack]))
+            stack_number = bisect.bisect_right(self._first_examples, pick) - 1
+            locations.append((stack_number, pick - self._first_examples[stack_number]))
         return locations
 
     def _check_memory(self) -> int:
@@ -155,8 +157,8 @@ class Plan:
         with self.computing():
             images = [image for source in self.sources for image in source.singles()]
             locations = self.locate_examples(range(len(images)))
-            for image, labels, (stack, row) in zip(images, source_labels, locations, strict=True):
-                example = self.bank[stack].one(row)
+            for image, labels, (stack_number, row) in zip(images, source_labels, locations, strict=True):
+                example = self.bank[stack_number].one(row)
                 self.label_plans.append(regions.pair_labels(image, labels, example, self.match.config.semantic))
 
 

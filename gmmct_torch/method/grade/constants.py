@@ -1,4 +1,4 @@
-"""Fix the numbers of a grade's fit, which the NumPy reference shares. Colors are RGB in [0, 1] unless noted."""
+"""Fix the numbers of a grade's fit, which the NumPy reference shares. Each names its unit if it has one."""
 
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ LEAST_SHARED = 0.05
 SAME_PRIOR = Prior(1.0, 8.0, ((4.0, 0.6), (0.05, 0.2)))
 """Film looks are mostly a matrix and a broad bend, with a little that is narrow."""
 LEAST_ERROR = 3 / 255
-"""Pairs that are this far off never count as outliers: it is the noise of 8 bits and JPEG."""
+"""Pairs that are this far off in RGB never count as outliers: it is the noise of 8 bits and JPEG."""
 OUTLIER_SCALE = 4.0
 """A pair whose squared error is this many times the median has a quarter of the weight."""
 SHARED_NOISE = 0.05
@@ -63,8 +63,8 @@ DIFFERENT_PRIOR = Prior(1.0, 0.5, ((0.5, 0.5),))
 EPSILONS = tuple(max(800.0 / 2**number, 60.0) for number in range(ROUNDS))
 """Sinkhorn's epsilon in scaled Lab is halved in each round, from a broad trend down to about the width of a cell."""
 LEAST_RHO = 300.0
-"""Rho says how much the example's proportions count. Between like pictures it is this small, since there they only
-show what happens to be in view."""
+"""Rho says how much the example's proportions count. It is a squared distance in scaled Lab. Between like pictures it
+is this small, since there they only show what happens to be in view."""
 RHO_PER_TRAVEL = 1.5
 """Rho grows by this much for each unit of the mean squared distance that the colors go."""
 SHADOW_WEIGHT = 0.02
@@ -78,11 +78,11 @@ CURVE_WIDTH = 10.0
 CURVE_SLOPES = (0.2, 2.5)
 """The curve's slope stays in this range. A flatter one wipes detail out, and a steeper one shows 8 bits as bands."""
 GRAY_CHROMA = 1.0
-"""An example is black and white if its chroma stays below this."""
+"""An example is black and white if its a and b stay below this in CIELAB."""
 COLOR_CHROMA = 3.0
-"""An example is fully in color if its chroma reaches this."""
+"""An example is fully in color if its chroma in CIELAB reaches this."""
 SOURCE_CONTRAST = 0.4
 """Where the model has chosen the regions and the example is the flatter picture, contrast stays this share of the way
 toward the source's."""
 FLARE = 0.05
-"""This is added to brightness wherever contrast is taken, as a screen does. Else noise on black would count in full."""
+"""This is added to RGB brightness wherever contrast is taken, as a screen does. Else noise on black would count."""

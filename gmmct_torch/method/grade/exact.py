@@ -55,7 +55,7 @@ class ExactGrade(Grade):
         maps = [ColorMap(part) for part in fitted.chunk(len(data))]  # Each entry of the data gets its own map.
         return apply_to_each(maps, source, strengths)
 
-    def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+    def fit_batch(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
         fit = self.start_fit(data)
         for _ in with_progress(range(constants.ROUNDS)):
             fit.step()
@@ -89,11 +89,11 @@ class ExactGrade(Grade):
         If no scene is looked for, a single entry serves the whole batch.
         """
         if not self.seeks_scene_in(examples):
-            self.announce(is_shared=False)
+            self.report_or_refuse(is_shared=False)
             return [self.statistics_of(source, examples)]
         data: list[FitData] = []
         for index, scene in enumerate(self.shared_scenes(source, examples)):
-            self.announce(is_shared=scene is not None)
+            self.report_or_refuse(is_shared=scene is not None)
             if scene is None:
                 data.append(self.statistics_of(source.select([index]), examples.one(index)))
             else:

@@ -1,10 +1,10 @@
-"""Collect what a grade's LUTs are fitted to, and stack it into as few batches as its kinds allow.
+"""Collect what a grade's LUTs are fitted to, and join it into as few batches as its kinds allow.
 
 A LUT is fitted to the ``Pairs`` of a shared scene where there are any, and else to ``Statistics``.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -28,23 +28,27 @@ class Statistics(NamedTuple):
 FitData: TypeAlias = Pairs | Statistics
 
 
-class Stacked:
-    """``data`` for one LUT each, sorted by kind and stacked. A single entry may also be for a whole batch of LUTs."""
+class Batched:
+    """``data`` for one LUT each, sorted by kind and joined to batches. A single entry may also be a whole batch."""
 
-    stacks: list[FitData]
+    batches: list[FitData]
 
     def __init__(self, data: Sequence[FitData]) -> None:
-        kinds = [_kind_of(entry) for entry in data]
-        self._order = sorted(range(len(data)), key=lambda index: kinds[index])
+        self._order = sorted(range(len(data)), key=lambda index: _kind_of(data[index]))
+        self.batches = []
+        if not data:
+            return
         sorted_data = [data[index] for index in self._order]
-        runs = chunks.runs(sorted(kinds), chunks.maps_at_once(_device_of(data[0]))) if data else []
-        self.stacks = [_stack(sorted_data[run]) for run in runs]
+        kinds = [_kind_of(entry) for entry in sorted_data]
+        largest_batch = chunks.maps_at_once(_device_of(data[0]))
+        for run in chunks.runs(kinds, largest_batch):
+            self.batches.append(_join(sorted_data[run]))
 
-    def in_order(self, by_stack: Sequence[Tensor]) -> Tensor:
-        """Join a result ``(B, ...)`` for each of ``stacks``, with its rows in the order that the data were given in."""
-        if not by_stack:
+    def in_order(self, by_batch: Sequence[Tensor]) -> Tensor:
+        """Join a result ``(B, ...)`` for each of ``batches``, with its rows in the order that the data came in."""
+        if not by_batch:
             return torch.empty(0)
-        joined = chunks.join(by_stack)
+        joined = chunks.join(by_batch)
         if self._order == sorted(self._order):  # Nothing was moved, and indexing would only copy.
             return joined
         return joined[_inverse_permutation(self._order)]
@@ -58,7 +62,7 @@ def join_samples(samples: Sequence[Tensor], dim: int) -> Tensor:
 
 
 def _kind_of(data: FitData) -> tuple[str, int]:
-    """Return a key that is equal for data which can be stacked."""
+    """Return a key that is equal for data which can be joined."""
     if isinstance(data, Pairs):
         return "pairs", data.source.shape[1]
     return "statistics", data.palettes.shape[1]
@@ -68,12 +72,11 @@ def _device_of(data: FitData) -> torch.device:
     return data.source.device if isinstance(data, Pairs) else data.samples.device
 
 
-def _stack(data: Sequence[FitData]) -> FitData:
-    """Stack ``data`` that are all of one kind."""
-    pairs = [entry for entry in data if isinstance(entry, Pairs)]
-    if pairs:
-        return Pairs.stack(pairs)
-    statistics = [entry for entry in data if isinstance(entry, Statistics)]
+def _join(data: Sequence[FitData]) -> FitData:
+    """Join ``data`` of one kind along their first dimension."""
+    if isinstance(data[0], Pairs):
+        return Pairs.stack(cast(Sequence[Pairs], data))
+    statistics = cast(Sequence[Statistics], data)
     samples = join_samples([entry.samples for entry in statistics], dim=0)
     palettes = chunks.join([entry.palettes for entry in statistics])
     return Statistics(samples, palettes, statistics[0].dtype)

@@ -1,6 +1,6 @@
 """Hold what the exact and the quick grade share: the search for a scene, regions, looks, and the steps.
 
-A subclass says how pictures are sampled and how one stack of data is fitted. Everything here is built from that.
+A subclass says how pictures are sampled and how one batch of data is fitted. Everything here is built from that.
 """
 
 import logging
@@ -26,7 +26,7 @@ from ..match import Match
 from ..snapshots import Snapshot, step_to_stops
 from ..thumbnails import grid_of
 from . import constants
-from .fit_data import FitData, Stacked, Statistics, join_samples
+from .fit_data import Batched, FitData, Statistics, join_samples
 from .image_fits import ImageFits, apply_to_each, data_of_regions, with_pairs
 from .local_fit import LocalFit
 from .one_lut import Proposals, fit_one_lut
@@ -58,12 +58,12 @@ class Grade(Match):
         """Take RGB colors ``(clips, N, 3)`` from each clip of ``picture``, in the pixels' dtype."""
 
     @abstractmethod
-    def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+    def fit_batch(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
         """Fit a LUT to each row of ``data``, going ``strengths`` ``(B,)`` of the way: ``(B, N, N, N, 3)``."""
 
     @abstractmethod
     def start_fit(self, data: FitData) -> PairsFit | TransportFit:
-        """Return the fit of ``fit_stack`` before its first round, so that the caller can run the rounds one by one."""
+        """Return the fit of ``fit_batch`` before its first round, so that the caller can run the rounds one by one."""
 
     # Whole images
 
@@ -83,8 +83,8 @@ class Grade(Match):
 
     def fit_luts(self, data: Sequence[FitData]) -> Tensor:
         """Fit LUTs ``(B, N, N, N, 3)`` to ``data`` of any kinds, in their order."""
-        stacked = Stacked(data)
-        return stacked.in_order([self.fit_stack(stack) for stack in stacked.stacks])
+        batched = Batched(data)
+        return batched.in_order([self.fit_batch(batch) for batch in batched.batches])
 
     def seeks_scene_in(self, examples: Examples) -> bool:
         """Tell whether a shared scene is looked for. Examples that another match has prepared have no view for that."""
@@ -99,8 +99,11 @@ class Grade(Match):
             example_view = View.of_example(examples.one(index))
             yield SharedScene.find(view, example_view, is_vouched=self.config.scene == "same")
 
-    def announce(self, is_shared: bool) -> None:
-        """Log which way the pictures are matched, or refuse if the user has ruled that way out."""
+    def report_or_refuse(self, is_shared: bool) -> None:
+        """Log whether the pictures are matched point by point or by statistics, and refuse if that was ruled out.
+
+        ``is_shared`` is also false if no scene was looked for.
+        """
         if is_shared:
             _log.info("found the same scene in both pictures, and matched them point by point")
             return
@@ -159,7 +162,7 @@ class Grade(Match):
         local_fits = {}
         regions_by_image = {}
         for index, scene in enumerate(scenes):
-            self.announce(is_shared=scene is not None)
+            self.report_or_refuse(is_shared=scene is not None)
             if scene is not None and self.config.local:
                 local_fits[index] = LocalFit(scene)
                 continue
@@ -178,31 +181,35 @@ class Grade(Match):
         strengths: Tensor | None,
         labels: Sequence[Labels] | None = None,
     ) -> ColorMap:
+        """Fit one LUT to each clip, or to all of a look's frames. Only the latter come with ``labels``."""
         needs_a_search = labels is not None or self.config.semantic or self.seeks_scene_in(examples)
-        if len(frames) == 1 and not needs_a_search:  # All clips can then be fitted as one batch.
-            self.announce(is_shared=False)
-            return ColorMap(self.fit_stack(self.statistics_of(frames[0], examples), strengths))
+        is_one_tensor = len(frames) == 1
+        if is_one_tensor and not needs_a_search:  # All clips can then be fitted as one batch.
+            self.report_or_refuse(is_shared=False)
+            return ColorMap(self.fit_batch(self.statistics_of(frames[0], examples), strengths))
         images = [image for picture in frames for image in picture.singles()]
-        clips = chunks.slices(len(images), len(images) // len(examples))
-        fitted = [self._fit_clip(images[clip], examples.one(row), labels) for row, clip in enumerate(clips)]
+        clip_length = len(images) // len(examples)
+        fitted = []
+        for row, run in enumerate(chunks.slices(len(images), clip_length)):
+            fitted.append(self._fit_clip(images[run], examples.one(row), labels))
         return ColorMap(chunks.join(fitted)).weakened(strengths)
 
     def _fit_clip(self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None) -> Tensor:
         """Fit one LUT ``(1, N, N, N, 3)`` to all ``images``: to a shared scene, else to regions, else to colors."""
         pairs = self._pairs_of_clip(images, example)
-        self.announce(is_shared=pairs is not None)
+        self.report_or_refuse(is_shared=pairs is not None)
         if pairs is not None:
             if labels is not None:
                 note("the look is fitted point by point to a shared scene, so the labels are not used")
-            return self.fit_stack(pairs)
+            return self.fit_batch(pairs)
 
         if labels is not None or self.config.semantic:
-            frames = self._regions_of_clip(images, example, labels)
-            if not all(found.is_of_wholes for _, found in frames):
-                return self._fit_clip_to_regions(frames, example)
+            cut_images = self._regions_of_clip(images, example, labels)
+            if not all(found.is_of_wholes for _, found in cut_images):
+                return self._fit_clip_to_regions(cut_images, example)
 
         samples = join_samples([self.sample(image) for image in images], dim=1)
-        return self.fit_stack(Statistics(samples, example.palettes, color.working_dtype(images[0].pixels)))
+        return self.fit_batch(Statistics(samples, example.palettes, color.working_dtype(images[0].pixels)))
 
     def _pairs_of_clip(self, images: Sequence[Picture], example: Examples) -> Pairs | None:
         """Pool the points that some of ``images`` share with ``example``, if there are any."""
@@ -221,21 +228,21 @@ class Grade(Match):
     ) -> list[tuple[Picture, Correspondence]]:
         """Choose a few of ``images``, and return each with its regions."""
         most = _MOST_SEMANTIC_FRAMES if labels is None else _MOST_FRAMES
-        frames = []
+        cut_images = []
         for index in fades.spread(len(images), most):
             image = images[index]
             label_plan = None
             if labels is not None:
                 label_plan = regions.pair_labels(image, labels[index], example, self.config.semantic)
-            frames.append((image, regions.find(self, image, example, label_plan)))
-        return frames
+            cut_images.append((image, regions.find(self, image, example, label_plan)))
+        return cut_images
 
-    def _fit_clip_to_regions(self, frames: Sequence[tuple[Picture, Correspondence]], example: Examples) -> Tensor:
-        """Fit a LUT to each region of ``frames``, and then one LUT ``(1, N, N, N, 3)`` that comes near to them all."""
-        data = [entry for image, found in frames for entry in data_of_regions(image, found, self.sample)]
-        luts_by_frame = self.fit_luts(data).split([len(found.counterparts) for _, found in frames])
+    def _fit_clip_to_regions(self, cut_images: Sequence[tuple[Picture, Correspondence]], example: Examples) -> Tensor:
+        """Fit a LUT to each region of ``cut_images``, and then one LUT ``(1, N, N, N, 3)`` that is near them all."""
+        data = [entry for image, found in cut_images for entry in data_of_regions(image, found, self.sample)]
+        luts_by_image = self.fit_luts(data).split([len(found.counterparts) for _, found in cut_images])
         proposals = []
-        for (image, found), region_luts in zip(frames, luts_by_frame, strict=True):
+        for (image, found), region_luts in zip(cut_images, luts_by_image, strict=True):
             proposals.append(Proposals.of(grid_of(image), found.weights, region_luts))
         return fit_one_lut(proposals, example.palettes[0])
 
@@ -272,8 +279,8 @@ class Grade(Match):
         self, data: Sequence[FitData], local_fits: Sequence[LocalFit], every: int
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the LUTs ``(B, N, N, N, 3)`` of ``data`` and their nll ``(B,)``. ``local_fits`` run along."""
-        stacked = Stacked(data)
-        fits = [self.start_fit(stack) for stack in stacked.stacks]
+        batched = Batched(data)
+        fits = [self.start_fit(batch) for batch in batched.batches]
 
         def run_one_round() -> None:
             for local_fit in local_fits:
@@ -282,5 +289,5 @@ class Grade(Match):
                 fit.step()
 
         for _ in step_to_stops(run_one_round, constants.ROUNDS, every):
-            fitted = stacked.in_order([fit.lut(self.lut_size) for fit in fits])
-            yield fitted, stacked.in_order([fit.nll() for fit in fits])
+            fitted = batched.in_order([fit.lut(self.lut_size) for fit in fits])
+            yield fitted, batched.in_order([fit.nll() for fit in fits])

@@ -45,22 +45,26 @@ class Proposals(NamedTuple):
     """What the regions of one image ask of a sample of its colors."""
 
     rgb: Tensor
-    """``(N, 3)``: the sample."""
+    """``(samples, 3)``."""
     weights: Tensor
-    """``(regions, N)``: how far each color belongs to each region."""
+    """``(regions, samples)``: how far each color belongs to each region."""
     luts: Tensor
-    """``(regions, size, size, size, 3)``."""
+    """``(regions, N, N, N, 3)``."""
 
     @classmethod
-    def of(cls, grid: Picture, weights: Tensor | None, region_luts: Tensor) -> "Proposals":
-        """Sample the small image ``grid``. ``weights`` ``(regions, h, w)`` lie over it, or there is one region."""
-        if weights is None:
-            weights = torch.ones_like(grid.pixels[0, :1])
-        dtype = color.precise_dtype(region_luts.device)
-        chosen = sample_indices(grid.area, grid.mass(), constants.CELL_SAMPLES, weights.device)
-        (rgb,) = take(grid.pixels.flatten(2).mT, chosen)
-        (sampled_weights,) = take(weights[None].flatten(2).mT, chosen)
-        return cls(rgb.to(dtype), sampled_weights.to(dtype).T, region_luts.to(dtype))
+    def of(cls, small_image: Picture, region_weights: Tensor | None, region_luts: Tensor) -> "Proposals":
+        """Sample the pixels of ``small_image``, and its ``region_weights`` ``(regions, h, w)`` at the same pixels.
+
+        The weights are ``None`` if the image is a single region.
+        """
+        if region_weights is None:
+            region_weights = torch.ones_like(small_image.pixels[0, :1])
+        device = region_luts.device
+        (chosen,) = sample_indices(small_image.area, small_image.mass(), constants.CELL_SAMPLES, device)
+        rgb = small_image.pixels[0].flatten(1)[:, chosen]  # (3, samples)
+        weights = region_weights.flatten(1)[:, chosen]  # (regions, samples)
+        dtype = color.precise_dtype(device)
+        return cls(rgb.T.to(dtype), weights.to(dtype), region_luts.to(dtype))
 
 
 def fit_one_lut(images: Sequence[Proposals], example_palette: Tensor) -> Tensor:
@@ -117,6 +121,8 @@ def _guarded_lut(process: GaussianProcess, centers: Tensor, ends: Tensor, exampl
     rgb = clamp(process.lut(constants.ROUND_LUT_SIZE)).flatten(1, 3)
     on_curve = guards.tone_curve(node_lab[..., 0], cell_lab[..., 0], operators.rows_to_lab(ends)[..., 0], _LEAST_SLOPE)
     lightness = on_curve.lerp(operators.rows_to_lab(rgb)[..., 0], _FREE_LIGHTNESS)
-    outline = guards.known_hues(node_lab[..., 1:], cell_lab[..., 1:], example_palette[None, :, 1:].to(cell_lab.dtype))
-    guarded = operators.hold_colors(rgb, lightness, *outline)
+    hue_limits = guards.known_hues(
+        node_lab[..., 1:], cell_lab[..., 1:], example_palette[None, :, 1:].to(cell_lab.dtype)
+    )
+    guarded = operators.hold_colors(rgb, lightness, *hue_limits)
     return luts.enlarge(guarded.unflatten(1, identity.shape[:3]), LUT_SIZE)

@@ -34,16 +34,18 @@ class QuickGrade(Grade):
 
     def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
         """Fit a LUT from each image's cells to its example's, and return the pixels through it: ``(B, 3, H, W)``."""
-        self.announce(is_shared=False)
+        self.report_or_refuse(is_shared=False)
         samples = source.samples(QUICK_SAMPLES)
         cells = cut_cells(samples.detach())
         fitted = _fit_to_palettes(cells, examples.palettes, strengths)
         return ColorMap(fitted).apply(source)
 
-    def fit_stack(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+    def fit_batch(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
+        """Fit as ``recolor`` does, but to samples that come from regions, clips or the frames of a look."""
         assert isinstance(data, Statistics)
         cells = cut_cells(data.samples.detach())
-        return _fit_to_palettes(cells, data.palettes, strengths).to(data.dtype)
+        fitted = _fit_to_palettes(cells, data.palettes, strengths)
+        return fitted.to(data.dtype)  # Samples that were joined from several pictures have become float64.
 
     def start_fit(self, data: FitData) -> TransportFit:
         """Start the fit in plain torch, since the kernel cannot pause between its rounds."""
@@ -53,14 +55,14 @@ class QuickGrade(Grade):
     def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
-        self.announce(is_shared=False)
+        self.report_or_refuse(is_shared=False)
         return self.steps_through_luts(source, [self.statistics_of(source, examples)], strengths, every)
 
     def sample(self, picture: Picture, clip_length: int = 1) -> Tensor:
         return picture.samples(QUICK_SAMPLES, clip_length)
 
     def for_gradients(self, source: Picture, strengths: Tensor | None, clip_length: int) -> Picture:
-        """Give ``source`` the gradient that its cells would have passed on if they were not detached."""
+        """Make up for the detached cells, roughly: the gradient cannot move the source's mean or gain."""
         return with_mean_and_gain_held(source, strengths, clip_length)
 
 

@@ -69,9 +69,10 @@ class TransportFit:
         identity = luts.identity(constants.ROUND_LUT_SIZE, self._rgb)
         node_lab = operators.rows_to_lab(identity).view(1, -1, 3)
         lightness = guards.tone_curve(node_lab[..., 0], self._cells[..., 0], self._moved[..., 0])
-        outline = guards.known_hues(node_lab[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
+        hue_limits = guards.known_hues(node_lab[..., 1:], self._cells[..., 1:], self._targets[..., 1:])
         fitted = clamp(self._process.lut(constants.ROUND_LUT_SIZE)).flatten(1, 3)
-        guarded = operators.hold_colors(*(values.to(self._dtype) for values in (fitted, lightness, *outline)))
+        hue_limits_in_dtype = [part.to(self._dtype) for part in hue_limits]
+        guarded = operators.hold_colors(fitted.to(self._dtype), lightness.to(self._dtype), *hue_limits_in_dtype)
 
         # Between pictures with the same colors, the LUT fades to the identity.
         difference = difference_of(self._cells, self._targets).to(self._dtype)

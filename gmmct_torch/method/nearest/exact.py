@@ -75,7 +75,8 @@ class ExactNearest(EMMatch):
     ) -> ColorMap:
         """Fit a look or a clip: run the EM on all nodes of a LUT, and let a blur stand in for the Laplacian."""
         samples, pixel_count = _sample(frames, len(examples))
-        palettes = self.palettes_for(Picture(samples.mT[:, :, None]), examples)
+        samples_as_one_row = Picture(samples.mT[:, :, None])
+        palettes = self.palettes_for(samples_as_one_row, examples)
         counts = operators.count_at_nodes(samples)
         mass = counts + _EMPTY_NODE_PIXELS * samples.shape[1] / pixel_count
         moves = em.move_colors_exactly(nodes.lab_like(counts), mass, palettes, self.config)
@@ -100,7 +101,7 @@ class ExactNearest(EMMatch):
 
 def _sample(frames: Sequence[Picture], clip_count: int) -> tuple[Tensor, float]:
     """Return RGB floats ``(clip_count, N, 3)`` from ``frames``, and how many pixels each clip's samples stand for."""
-    if len(frames[0]) == 1:
+    if len(frames[0]) == 1:  # These are single images, as for a look, and their masks say how much each counts.
         masses = [nodes.total_mass(frame) for frame in frames]
         selected_counts = [frame.selections[0].size for frame in frames]
         return nodes.sample_images(frames, masses, selected_counts, _LOOK_SAMPLES), sum(masses)
@@ -116,5 +117,6 @@ def _smoothed(moves: Tensor, trust: Tensor) -> Tensor:
     """
     smooth = moves
     for _ in range(_SMOOTHING_PASSES):
-        smooth = luts.soften(smooth).lerp(moves, trust.view(*moves.shape[:4], 1))
+        blurred = luts.soften(smooth)
+        smooth = blurred.lerp(moves, trust.view(*moves.shape[:4], 1))  # A trusted node gets its own move back.
     return smooth

@@ -39,7 +39,8 @@ _GRID_MASS = 0.0001
 """The mass of such a node, in samples. It must move, but without drawing palette colors from the nodes that count."""
 
 _TRUSTED_SAMPLES = 0.05
-"""A node that carries fewer samples than this takes its move mostly from the coarse grid."""
+"""A node that takes part is trusted by ``samples / (samples + this)``. The rest of its move, and all of another node's,
+comes from the coarse grid."""
 
 
 class QuickNearest(EMMatch):
@@ -88,7 +89,7 @@ class QuickNearest(EMMatch):
 
 def _sample(frames: Sequence[Picture], clip_count: int) -> Tensor:
     """Return RGB colors ``(clip_count, N, 3)`` from ``frames``. They carry no gradient."""
-    if len(frames) == 1:
+    if len(frames) == 1:  # One tensor holds all clips, so nothing needs to be weighed.
         return nodes.sample_clips(frames[0], clip_count, _SAMPLES).detach()
     masses = [nodes.total_mass(frame) for frame in frames]
     areas = [frame.area for frame in frames]

@@ -4,8 +4,8 @@ A color of a few pixels has no cell of its own, so the EM would remove it from t
 example has it. Simply adding such colors would weaken every transfer, since one stray pixel would then
 hold a whole sky in place. So a rare color serves only a source in which it is present, and rare too.
 
-Colors are in scaled Lab. Distances are taken between whole numbers below 256, whose products are exact in every float
-format, so that all devices choose the same colors.
+Colors are in scaled Lab. Distances are taken between whole numbers below 256, whose products are exact in float32
+and also in a GPU's TF32, so that all devices choose the same colors.
 """
 
 import torch
