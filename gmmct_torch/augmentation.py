@@ -190,10 +190,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
         batch_shape = _shape_of_longest_batch(images)
         if params is None:
             params = self.forward_parameters(batch_shape)
-        else:
-            check_params(params, batch_shape[0], self.jitter > 0)
         if not is_traced or torch.compiler.is_dynamo_compiling():  # An export must leave the module as it is.
             self._params = dict(params)
+        check_params(params, batch_shape[0], bool(self.jitter))  # A subclass may have drawn them.
 
         for group in self._groups_that_share_a_lut(images, is_traced):
             recolored = self._recolor_group([images[index] for index in group], params, is_traced)

@@ -102,10 +102,10 @@ class Look(FullPrecisionModule):
         if blur is None:
             blur = self.blur
         if not self._needs_operator(image, blur):
-            return self._apply_eagerly(image, mask, blur, device, backend)
+            return self._apply_directly(image, mask, blur, device, backend)
         if not isinstance(image, Tensor) or not (mask is None or isinstance(mask, Tensor)) or device is not None:
             cause = "device=, or an image or a mask that is no tensor (a file, an array or a list),"
-            return tracing.between_graphs(cause, self._apply_eagerly, image, mask, blur, device, backend)
+            return tracing.between_graphs(cause, self._apply_directly, image, mask, blur, device, backend)
         is_batch = image.ndim == 4
         batch = image if is_batch else image[None]
         result = _look_operator(batch, mask, list(self._parts().values()), self._kind, blur, backend)
@@ -125,16 +125,19 @@ class Look(FullPrecisionModule):
             return False
         if tracing.is_transforming() or tracing.is_making_onnx():  # Neither can look into an operator of ours.
             return False
-        is_exporting = tracing.is_recording() and not torch.compiler.is_dynamo_compiling()
+        is_exporting = tracing.is_active() and not torch.compiler.is_dynamo_compiling()
         if not is_exporting:  # Behind the operator, a compiled look runs the fused kernels.
             return True
         # Standard operators run anywhere. But ``torch.export`` cannot leave the size of the filter's thumbnails free.
         return blur and self._kind == "distribution"
 
-    def _apply_eagerly(self, image: Images, mask: Masks, blur: bool, asked_device: devices.Device, backend: str) -> Any:
+    def _apply_directly(
+        self, image: Images, mask: Masks, blur: bool, asked_device: devices.Device, backend: str
+    ) -> Any:
+        """Apply the look by ordinary torch calls, and not as one operator. An export records those calls."""
         device = choose_device(asked_device, image, self.table.device, backend)
         parts: dict[str, Any] = dict(self._parts())
-        if "window" in parts:
+        if "window" in parts:  # Its copy on the host can be read without waiting for a GPU.
             parts["window"] = self._window
         with self.calling(device, backend=backend):
             pictures = as_pictures(image, "image", mask, "mask")
@@ -260,15 +263,15 @@ def _to_device(part: Tensor, device: torch.device) -> Tensor:
     return color.narrowed(part, device).to(device)
 
 
-def _color_map_of(parts: Mapping[str, Any], blur: bool) -> ColorMap:
-    """Return the map that a look's ``parts`` make. Without ``blur``, it looks at no pixel's surroundings."""
+def _color_map_of(parts: Mapping[str, Any], blurs: bool) -> ColorMap:
+    """Return the map that a look's ``parts`` make. Unless it ``blurs``, it looks at no pixel's surroundings."""
     lut = parts["table"][None]
-    if not blur:
+    if not blurs:
         return ColorMap(lut, curves=parts.get("curves"))
     guided = None
     if "aimed" in parts:
         side, contrast = parts["window"].tolist()
-        guided = Guided(parts["aimed"][None], parts["finish"][None], side, contrast)
+        guided = Guided(lut=parts["aimed"][None], last_map=parts["finish"][None], side=side, contrast=contrast)
     return ColorMap(lut, curves=parts.get("curves"), blur=parts.get("taps"), guided=guided)
 
 

@@ -197,8 +197,8 @@ class ColorTransfer(BankLayer):
         device = choose_device(None, inputs.source, self.palettes.device, self.backend)
         with self.calling(device, may_wait=False, backend=self.backend, search=self.search):
             sources = as_pictures(inputs.source, "source", inputs.source_mask)
-            source_labels = as_labels(inputs.source_labels, "source_labels", sources)
             examples, example_labels = self._examples_for(inputs, sources[0], device)
+            source_labels = as_labels(inputs.source_labels, "source_labels", sources)
             image_count = sum(len(picture) for picture in sources)
             draw = self._draw(inputs, image_count, strength)
             draw = draw._replace(strength=checked_strength(draw.strength, image_count))

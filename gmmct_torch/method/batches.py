@@ -119,11 +119,14 @@ class Batches:
         else:
             assert self._draw.picks is not None
             examples = stack.select(self._draw.picks[clip_index].clamp(0, len(stack) - 1))
+        # If the batch is the whole source, nothing is indexed, since that would be a launch.
         source = self.source
-        if len(clips) < self._clip_count:  # The batch is only a part of the source.
+        if len(clips) < self._clip_count:
             source = source.select(images, image_index)
-            strength = strength[clip_index] if isinstance(strength, Tensor) else strength
-            jitters = None if jitters is None else jitters[clip_index]
+        if isinstance(strength, Tensor) and strength.shape[0] > len(clips):
+            strength = strength[clip_index]
+        if jitters is not None and jitters.shape[0] > len(clips):
+            jitters = jitters[clip_index]
         strengths = as_strengths(strength, len(clips), plan.device)
 
         if jitters is not None:

@@ -36,7 +36,7 @@ class Guided(NamedTuple):
     lut: Tensor
     """``(B, N, N, N, 3)``."""
     last_map: Tensor
-    """``(B, 7, 3)``: an affine map that follows the filter. See ``GuidedFilter.fit``."""
+    """``(B, 7, 3)``: a matrix on the filtered change, and then an affine map of the pixel's color, which is added."""
     side: float
     """The filter's thumbnails have about the square of this many pixels."""
     contrast: Tensor | float

@@ -39,7 +39,9 @@ def recolor(request: Request) -> list[Tensor]:
                 else:
                     pixels = match.recolor(batch.source, batch.examples, batch.strengths)
                 parts.append((batch.image_index, pixels))
+                del batch, pixels  # A batch may be a copy, and must be gone before the next copy is made.
             results.append(batches.assemble(parts))
+            del batches, parts  # So must a source that was uploaded.
     return results
 
 

@@ -70,9 +70,11 @@ def iterate(
     for iteration in step_to_stops(mixture.step, config.iterations, every):
         if iteration < config.iterations:
             yield mixture.displacement(), _nll(mixture, mass, pixel_count)
+
+    # The last stop is yielded from here, so that the mixture's memory is given back before that picture is made.
     moves = mixture.displacement()
     nll = _nll(mixture, mass, pixel_count)
-    del mixture  # Its memory is given back before the last picture is made.
+    del mixture
     yield moves, nll
 
 

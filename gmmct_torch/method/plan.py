@@ -53,6 +53,9 @@ class Plan:
     draw: Draw
     """The draw, with one entry for each clip."""
     bank: Sequence[Examples]
+    """The prepared examples, in stacks of like shape. They too are numbered from 0 through all stacks."""
+    _first_examples: list[int]
+    """The number of each stack's first example, and at the end the count of all examples."""
     label_plans: list[regions.LabelPlan] | None
     """How the regions of each image pair with those of its example, if there are label maps."""
 

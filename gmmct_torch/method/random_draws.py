@@ -2,7 +2,7 @@
 
 There are two ways to draw, and they cannot become one, since a seed must go on giving the pictures that it has given.
 ``ColorTransfer`` takes random numbers only for the choices that it leaves open, and keeps no record of them.
-``RandomColorTransfer`` always takes three for each image, and writes them down as kornia's ``params``, which can be
+``RandomColorTransfer`` always draws every choice, and writes them down as kornia's ``params``, which can be
 passed back to do the same again.
 """
 
@@ -24,6 +24,9 @@ Params = Mapping[str, Tensor]
 """A draw for ``B`` images in kornia's form. ``"batch_prob"`` is 1 for an image that is recolored and else 0.
 ``"strength"``, ``"example"`` and ``"clip"`` are also ``(B,)``, and ``"jitter"``, if there is any, is ``(B, 6)``."""
 
+_PER_IMAGE = "batch_prob", "strength", "example", "clip"
+"""These entries of ``Params`` are always there, and have a value for each image."""
+
 _JITTER_SHIFT = 20.0
 """At ``jitter=1``, the shift of each CIELAB channel has this standard deviation. In ``benchmarks.sites``, a model that
 sees no picture of the other site does worse with less jitter, and one that sees some does no better."""
@@ -43,7 +46,7 @@ def draw_for_layer(count: int, example_count: int, strength: Any, p: float) -> D
         if low < high:
             strength = (low + (high - low) * torch.rand(count, device="cpu")).clamp(0, 1)
     is_recolored = None
-    if p < 1:
+    if p != 1:
         is_recolored = torch.rand(count, device="cpu") < p
     return Draw(strength, picks, is_recolored)
 
@@ -100,7 +103,8 @@ def draw_jitters(count: int, amount: float) -> Tensor:
 
 def check_params(params: Params, count: int, has_jitter: bool) -> None:
     """Refuse ``params`` that lack an entry, or were not drawn for ``count`` images."""
-    for name in _per_image_names(has_jitter):
+    required = (*_PER_IMAGE, "jitter") if has_jitter else _PER_IMAGE
+    for name in required:
         if name not in params:
             raise ValueError(f"params lacks {name!r}; pass what forward_parameters gives")
     drawn_count = params["clip"].shape[0]
@@ -109,6 +113,10 @@ def check_params(params: Params, count: int, has_jitter: bool) -> None:
         raise ValueError(f"params['jitter'] must have six numbers for each image, got {shape}")
     if drawn_count != count:
         raise ValueError(f"params were drawn for {drawn_count} images, but there are {count}")
+    for name in _PER_IMAGE:
+        if params[name].ndim == 0 or params[name].shape[0] < count:
+            shape = tuple(params[name].shape)
+            raise ValueError(f"params[{name!r}] must have a value for each of the {count} images, got {shape}")
 
 
 def draw_from_params(params: Params, odds: Odds, count: int, clip_length: int) -> Draw:
@@ -119,7 +127,7 @@ def draw_from_params(params: Params, odds: Odds, count: int, clip_length: int) -
     if count < params["clip"].shape[0]:
         params = _first_params(params, odds, count)
     if clip_length != 1:
-        params = {name: params[name].repeat_interleave(clip_length, 0) for name in _per_image_names(odds.jitter > 0)}
+        params = {name: params[name].repeat_interleave(clip_length, 0) for name in _names_with_rows(odds)}
 
     picks = params["example"]
     clip_numbers = params["clip"]
@@ -139,17 +147,14 @@ def draw_from_params(params: Params, odds: Odds, count: int, clip_length: int) -
     return Draw(clamp(params["strength"]), picks, is_recolored, clip_numbers, jitters)
 
 
-def _per_image_names(has_jitter: bool) -> list[str]:
+def _names_with_rows(odds: Odds) -> tuple[str, ...]:
     """List the entries of ``Params`` that have a row for each image."""
-    names = ["batch_prob", "strength", "example", "clip"]
-    if has_jitter:
-        names.append("jitter")
-    return names
+    return (*_PER_IMAGE, "jitter") if odds.jitter else _PER_IMAGE
 
 
 def _first_params(params: Params, odds: Odds, count: int) -> Params:
     """Keep the draws of the first ``count`` images. Picks among the batch's own images are folded into that range."""
-    first = {name: params[name][:count] for name in _per_image_names(odds.jitter > 0)}
+    first = {name: params[name][:count] for name in _names_with_rows(odds)}
     if odds.example_count:
         return first
     if odds.same_on_batch:

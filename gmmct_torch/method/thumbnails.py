@@ -98,7 +98,8 @@ class Thumbnails:
     def filtered(self, luts: Tensor, last_map: Tensor) -> Tensor:
         """Send ``rgb`` through each map's LUT and the guided filter, and return it: ``(maps, N, 3)``.
 
-        ``luts`` is ``(maps, size, size, size, 3)``. ``last_map`` ``(maps, 7, 3)`` is as in ``GuidedFilter.fit``.
+        ``luts`` is ``(maps, size, size, size, 3)``. ``last_map`` ``(maps, 7, 3)`` follows the filter: its first three
+        rows multiply each change, and the other four are an affine map of the pixel's own color, which is added.
         """
         results = []
         for part in self._parts:

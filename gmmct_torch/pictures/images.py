@@ -107,7 +107,7 @@ def _array_batch(array: np.ndarray, name: str) -> Tensor:
 
 
 def _sized(batch: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
-    if tracing.is_recording():  # A test of a size would pin it down.
+    if tracing.is_active(counts_transforms=False):  # A test of a size would pin it down.
         return batch
     if 0 in shape:
         raise ValueError(f"{name} has shape {shape}, which is empty; it needs at least one pixel")

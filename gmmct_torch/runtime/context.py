@@ -22,7 +22,7 @@ class Context(NamedTuple):
     on_note: Callable[[str], None] | None = None
     """It gets each note in place of a warning, which Python would show only once."""
     on_step: Callable[[], object] | None = None
-    """It is called before each batch and each iteration, and may raise to cancel the work."""
+    """It is called between the parts of a call, such as its iterations, and may raise to cancel the work."""
     on_regions: Callable[[Any, Any], None] | None = None
     """It gets the weights ``(h, w, regions)`` that ``semantic=True`` finds in a source and in its example."""
 

@@ -1,4 +1,4 @@
-"""Every use of a private part of torch, with the reason why no public one serves.
+"""Gather every call of a private function of torch, each with the reason why no public one serves.
 
 A new release of torch may change any of them, so this is the first file to read when one breaks the package. Some are
 plain aliases, because every operator asks them, and a wrapper would take longer than the answer.

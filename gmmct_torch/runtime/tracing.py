@@ -19,24 +19,19 @@ Output = TypeVar("Output")
 _FAKE, _PROXY = DispatchModeKey.FAKE, DispatchModeKey.PROXY
 
 
-def is_active() -> bool:
+def is_active(counts_transforms: bool = True) -> bool:
     """Tell whether only plain torch may run, with no value read and no loop over a size.
 
-    That holds under ``torch.compile``, ``torch.export``, an ONNX export, any other use of fake tensors, and the
-    transforms of ``torch.func``.
+    That holds under ``torch.compile``, ``torch.export``, an ONNX export, or any other use of fake tensors. It also
+    holds under the transforms of ``torch.func``. Those keep sizes as numbers, so a test of a size need not count them.
     """
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
         or dispatch_mode(_FAKE) is not None
         or dispatch_mode(_PROXY) is not None
-        or are_func_transforms_active()
+        or (counts_transforms and are_func_transforms_active())
     )
-
-
-def is_recording() -> bool:
-    """Tell whether a graph is being recorded, in which sizes may be symbols. ``torch.func`` alone records none."""
-    return is_active() and (torch.compiler.is_compiling() or not is_transforming())
 
 
 def is_transforming() -> bool:

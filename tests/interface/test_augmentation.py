@@ -195,3 +195,22 @@ def test_workers_draw_differently(always, batch):
 def test_bad_arguments(options, words):
     with pytest.raises(ValueError, match=words):
         RandomColorTransfer(**options)
+
+
+@pytest.mark.parametrize("name", ["batch_prob", "strength", "example"])
+def test_an_entry_of_params_with_too_few_rows_is_refused(name):
+    images, augment = torch.rand(4, 3, 8, 8), gmmct.RandomColorTransfer(torch.rand(3, 8, 8), p=1, match="grade")
+    params, longer = augment.forward_parameters(images.shape), augment.forward_parameters((8, 3, 8, 8))
+    with pytest.raises(ValueError, match=rf"params\['{name}'\] must have a value for each of the 4 images"):
+        augment(images, params=params | {name: params[name][:1]})
+    expected = augment(images, params=params | {name: longer[name][:4]})
+    assert torch.equal(augment(images, params=params | {name: longer[name]}), expected)
+
+
+def test_the_draw_of_a_subclass_is_checked_too():
+    class DrawsTooMany(gmmct.RandomColorTransfer):
+        def forward_parameters(self, batch_shape):
+            return super().forward_parameters((8, *batch_shape[1:]))
+
+    with pytest.raises(ValueError, match="drawn for 8 images"):
+        DrawsTooMany()(torch.rand(4, 3, 8, 8))

@@ -10,6 +10,7 @@ from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
 from ..snapshots import Snapshot
+from ..thumbnails import Thumbnails
 from .match import Distribution
 from .on_colors import TransportedSample
 
@@ -19,13 +20,16 @@ class QuickDistribution(Distribution):
 
     def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
         """Send ``source`` through a LUT and the guided filter, and return the pixels ``(B, 3, H, W)``."""
-        maps = []
-        for run, thumbnails in self.thumbnails_by_run(source, len(examples)):
-            sample = self.transport_sample(thumbnails, examples, run)
-            shifts = self.shift_colors(sample, examples.palettes[run])
-            goal = sample.goal(shifts, None if strengths is None else strengths[run])
-            maps.append(ColorMap(guided=sample.guided_lut(goal)))
+        runs = self.thumbnails_by_run(source, len(examples))
+        maps = [self._fit_run(thumbnails, examples, run, strengths) for run, thumbnails in runs]
         return ColorMap.joined(maps).apply(source)
+
+    def _fit_run(self, thumbnails: Thumbnails, examples: Examples, run: slice, strengths: Tensor | None) -> ColorMap:
+        """Transport a sample of a ``run`` of images, let the EM shift it, and fit the guided LUTs to where it ends."""
+        sample = self.transport_sample(thumbnails, examples, run)
+        shifts = self.shift_colors(sample, examples.palettes[run])
+        goal = sample.goal(shifts, None if strengths is None else strengths[run])
+        return ColorMap(guided=sample.guided_lut(goal))
 
     def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int

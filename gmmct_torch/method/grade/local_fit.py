@@ -65,6 +65,7 @@ class LocalFit:
 
         alignment = scene.alignment
         self._view = scene.source.planes[None, :3]
+        # The zoom is below 1 if the example shows the scene with fewer pixels than the source does.
         coarser_side = max(self._view.shape[2:]) * min(1, alignment.zoom)
         size = fields.grid_shape(self._view.shape, min(_SIDE, round(coarser_side / _LEAST_SHRINK) + 1))
         positions_in_example = torch.from_numpy(alignment.places).to(self._view.device)
@@ -75,7 +76,9 @@ class LocalFit:
         # The pictures' structure tells which pixels can be compared at all, and which surely show the same thing.
         both = torch.cat([self._source, self._example]).detach().float().permute(0, 2, 3, 1).contiguous().cpu().numpy()
         verdicts = structure.judge(both[0], both[1], alignment.inside * scene.source.on_host.mass)
-        self._is_shared, self._is_usable = torch.from_numpy(verdicts).to(self._source)[:, None, None]
+        is_shared, is_usable = torch.from_numpy(verdicts).to(self._source)
+        self._is_shared = is_shared[None, None]
+        self._is_usable = is_usable[None, None]
         self._coarse_field = self._zero_field()
 
     def step(self) -> None:

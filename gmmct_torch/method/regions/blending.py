@@ -13,6 +13,7 @@ from ...ops.bounds import clamp
 from ...ops.contrast import stretch_of_pixels
 from ...pictures.picture import Picture
 from ...runtime import chunks
+from ...runtime.notes import allow_cancelling
 from ..correspondence import Correspondence
 from ..examples import Examples, stack
 from ..match import Match
@@ -63,6 +64,7 @@ def recolor_each_region(
     """Recolor the regions that were ``found`` in each image, and return their blend ``(B, 3, H, W)``."""
     canvas = _Canvas(source.untouched)
     for part in _parts(match, source, found, strengths):
+        allow_cancelling()
         canvas.add(part, part.match.recolor(part.source, part.examples, part.strengths))
         del part  # Its memory is given back before the next part is made.
     return canvas.mean
