@@ -14,6 +14,8 @@ from torch import Tensor
 
 import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES
+from gmmct_torch.method.grade.quick import QuickGrade
+from gmmct_torch.pictures.picture import Picture
 
 from .. import peers, slopes
 from ..pairs import crops
@@ -62,6 +64,17 @@ def one_thread() -> Iterator[None]:
         cv2.setNumThreads(theirs)
 
 
+def _bare_grade(example: np.ndarray) -> Callable[[np.ndarray], Tensor]:
+    """The quick grade with no draw, check or batching around it. No augmentation with these kernels can be faster."""
+
+    def as_picture(image: np.ndarray) -> Picture:
+        return Picture(torch.from_numpy(image).permute(2, 0, 1)[None])
+
+    grade, strengths = QuickGrade(gmmct.Config(match="grade", exact=False)), torch.tensor([0.65])
+    (prepared,) = grade.prepare(as_picture(example))
+    return lambda image: grade.recolor(as_picture(image), prepared, strengths)
+
+
 def worker(setting: Setting) -> list[Row]:
     """One 8-bit image of 224x224 at a time on one thread, against albumentations"""
     images = [np.ascontiguousarray(image) for image in crops(setting.pairs, _IMAGES_IN_A_ROW, _SIDE)]
@@ -72,6 +85,7 @@ def worker(setting: Setting) -> list[Row]:
         "ColorJitter": lambda image: jitter(image=image),
         "grade": gmmct.RandomColorTransfer(examples, p=1.0, match="grade"),
         "grade with jitter": gmmct.RandomColorTransfer(examples, p=1.0, match="grade", jitter=1.0),
+        "the grade's arithmetic alone": _bare_grade(examples[0]),
         "nearest": gmmct.RandomColorTransfer(examples, p=1.0),
     }
 
