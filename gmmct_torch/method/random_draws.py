@@ -25,7 +25,7 @@ Params = Mapping[str, Tensor]
 ``"strength"``, ``"example"`` and ``"clip"`` are also ``(B,)``, and ``"jitter"``, if there is any, is ``(B, 6)``."""
 
 _PER_IMAGE = "batch_prob", "strength", "example", "clip"
-"""These entries of ``Params`` are always there, and have a value for each image."""
+"""These entries of ``Params`` are always there, and have a value for each image, or one for all."""
 
 _JITTER_SHIFT = 20.0
 """At ``jitter=1``, the shift of each CIELAB channel has this standard deviation. In ``benchmarks.sites``, a model that
@@ -114,7 +114,8 @@ def check_params(params: Params, count: int, has_jitter: bool) -> None:
     if drawn_count != count:
         raise ValueError(f"params were drawn for {drawn_count} images, but there are {count}")
     for name in _PER_IMAGE:
-        if params[name].ndim == 0 or params[name].shape[0] < count:
+        length = params[name].shape[0] if params[name].ndim else 0
+        if length < count and length != 1:
             shape = tuple(params[name].shape)
             raise ValueError(f"params[{name!r}] must have a value for each of the {count} images, got {shape}")
 
@@ -124,7 +125,11 @@ def draw_from_params(params: Params, odds: Odds, count: int, clip_length: int) -
 
     A sample may hold batches of several lengths. ``params`` are drawn for the longest, and the others take its first.
     """
-    if count < params["clip"].shape[0]:
+    drawn_count = params["clip"].shape[0]
+    for name in _PER_IMAGE:
+        if params[name].shape[0] < drawn_count:  # A single value serves all images.
+            params = {**params, name: params[name].expand(drawn_count)}
+    if count < drawn_count:
         params = _first_params(params, odds, count)
     if clip_length != 1:
         params = {name: params[name].repeat_interleave(clip_length, 0) for name in _names_with_rows(odds)}

@@ -202,9 +202,17 @@ def test_an_entry_of_params_with_too_few_rows_is_refused(name):
     images, augment = torch.rand(4, 3, 8, 8), gmmct.RandomColorTransfer(torch.rand(3, 8, 8), p=1, match="grade")
     params, longer = augment.forward_parameters(images.shape), augment.forward_parameters((8, 3, 8, 8))
     with pytest.raises(ValueError, match=rf"params\['{name}'\] must have a value for each of the 4 images"):
-        augment(images, params=params | {name: params[name][:1]})
+        augment(images, params=params | {name: params[name][:2]})
     expected = augment(images, params=params | {name: longer[name][:4]})
     assert torch.equal(augment(images, params=params | {name: longer[name]}), expected)
+
+
+@pytest.mark.parametrize("name", ["batch_prob", "strength", "example"])
+def test_one_value_in_params_serves_all_images(name):
+    images, augment = torch.rand(4, 3, 8, 8), gmmct.RandomColorTransfer(torch.rand(2, 3, 8, 8), p=1, match="grade")
+    params = augment.forward_parameters(images.shape)
+    expected = augment(images, params=params | {name: params[name][:1].repeat(4)})
+    assert torch.equal(augment(images, params=params | {name: params[name][:1]}), expected)
 
 
 def test_the_draw_of_a_subclass_is_checked_too():
