@@ -41,7 +41,7 @@ def recolor(request: Request) -> list[Tensor]:
                 parts.append((batch.image_index, pixels))
                 del batch, pixels  # A batch may be a copy, and must be gone before the next copy is made.
             results.append(batches.assemble(parts))
-            del batches, parts  # So must a source that was uploaded.
+            del batches, parts  # An uploaded source must be gone before the next one goes up.
     return results
 
 

@@ -52,7 +52,8 @@ class ExactGrade(Grade):
             return self.recolor_image_by_image(source, examples, None, strengths)
         data = self._pairs_or_statistics(source, examples)
         fitted = self.fit_luts(data)
-        maps = [ColorMap(part) for part in fitted.chunk(len(data))]  # Each entry of the data gets its own map.
+        # The data have one entry for each image, or one for the whole batch. Each entry's LUTs become a map.
+        maps = [ColorMap(part) for part in fitted.chunk(len(data))]
         return apply_to_each(maps, source, strengths)
 
     def fit_batch(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
