@@ -292,8 +292,9 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
             recolored = self.layer.recolor_batch(frames, frame_mask, draw)
         after = recolored.contiguous(memory_format=chunks.layout_of(frames)).unflatten(0, (clip_count, clip_length))
 
-        was_converted = before is not images[0].clips  # Packing and unnormalizing both make a new tensor.
-        if was_converted or after.shape != before.shape:  # Gray comes back as RGB.
+        was_unnormalized = plain_clips[0] is not images[0].clips
+        was_gray = after.shape != before.shape
+        if len(images) > 1 or was_unnormalized or was_gray:
             return self._unpack(images, plain_clips, before, after)
         return [after]
 

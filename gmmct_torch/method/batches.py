@@ -106,16 +106,17 @@ class Batches:
             images += range(clip * plan.clip_length, (clip + 1) * plan.clip_length)
         image_index = devices.as_index(images)
         clip_index = devices.as_index(clips)
-        row_index = None if rows is None or len(stack) == 1 else devices.as_index(rows)
+        has_one_example = len(stack) == 1
+        row_index = None if has_one_example or rows is None else devices.as_index(rows)
         # These move to the device together, since each upload is a launch. What is no tensor stays as it is.
         image_index, clip_index, row_index, strength, jitters = devices.upload(
             [image_index, clip_index, row_index, self._draw.strength, self._draw.jitters], plan.device
         )
 
-        if row_index is not None:
-            examples = stack.select(row_index)
-        elif len(stack) == 1:
+        if has_one_example:
             examples = stack.repeated(len(clips))
+        elif rows is not None:
+            examples = stack.select(row_index)
         else:
             assert self._draw.picks is not None
             examples = stack.select(self._draw.picks[clip_index].clamp(0, len(stack) - 1))

@@ -61,8 +61,8 @@ class Draw(NamedTuple):
     def candidate_clips(self, count: int) -> tuple[list[int], Tensor | None]:
         """List those of ``count`` clips that may be recolored, for a draw with one entry for each clip.
 
-        A clip is ruled out if it is not to be recolored, or if its strength is zero. The host does not wait to read
-        what lies on a GPU. That comes back as a tensor ``(count,)``, which is false where it rules a clip out.
+        A clip is ruled out if it is not to be recolored, or if its strength is zero. Return the clips that the host
+        cannot rule out without waiting, and a mask ``(count,)`` for the conditions that lie on a GPU, or ``None``.
         """
         if not isinstance(self.strength, Tensor) and self.strength == 0:
             return [], None

@@ -62,6 +62,8 @@ class Match(ABC):
     ) -> ColorMap:
         """Fit a map with one LUT for each of ``examples``.
 
+        The map must go only ``strengths`` of its way, since it is applied as it is. ``ColorMap.weakened`` does that.
+
         ``frames`` holds the source's images in one of two forms:
 
         - For a batch, it has a single picture, with as many images in a row for each example. That is one image each,

@@ -136,11 +136,12 @@ def draw_from_params(params: Params, odds: Odds, count: int, clip_length: int) -
 
     picks = params["example"]
     clip_numbers = params["clip"]
-    is_recolored = params["batch_prob"] > 0.5
-    if not odds.example_count:
+    is_recolored = params["batch_prob"] > 0.5  # Despite kornia's name, it holds the outcome: 1 or 0.
+    picks_from_batch = odds.example_count == 0
+    if picks_from_batch:
         # Each pick is the number of a clip of this batch, and becomes the index of that clip's first frame.
         picks = torch.searchsorted(clip_numbers.contiguous(), picks.contiguous())
-    if not odds.example_count and not odds.jitter:
+    if picks_from_batch and not odds.jitter:
         is_alone = clip_numbers[0] == clip_numbers[-1]
         is_recolored = is_recolored & ~is_alone
         if not tracing.is_active() and is_alone:

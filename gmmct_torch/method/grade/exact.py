@@ -50,10 +50,10 @@ class ExactGrade(Grade):
         """Fit a LUT to each image of ``source`` and its example, and return the pixels through it: ``(B, 3, H, W)``."""
         if self._may_be_local(examples):
             return self.recolor_image_by_image(source, examples, None, strengths)
-        data = self._pairs_or_statistics(source, examples)
-        fitted = self.fit_luts(data)
-        # The data have one entry for each image, or one for the whole batch. Each entry's LUTs become a map.
-        maps = [ColorMap(part) for part in fitted.chunk(len(data))]
+        # A group is one image if scenes are looked for, and else the whole batch. Each group's LUTs become one map.
+        groups = self._pairs_or_statistics(source, examples)
+        fitted = self.fit_luts(groups)
+        maps = [ColorMap(of_group) for of_group in fitted.chunk(len(groups))]
         return apply_to_each(maps, source, strengths)
 
     def fit_batch(self, data: FitData, strengths: Tensor | None = None) -> Tensor:
@@ -90,11 +90,11 @@ class ExactGrade(Grade):
         If no scene is looked for, a single entry serves the whole batch.
         """
         if not self.seeks_scene_in(examples):
-            self.report_or_refuse(is_shared=False)
+            self.report_or_refuse(is_scene_shared=False)
             return [self.statistics_of(source, examples)]
         data: list[FitData] = []
         for index, scene in enumerate(self.shared_scenes(source, examples)):
-            self.report_or_refuse(is_shared=scene is not None)
+            self.report_or_refuse(is_scene_shared=scene is not None)
             if scene is None:
                 data.append(self.statistics_of(source.select([index]), examples.one(index)))
             else:

@@ -99,12 +99,12 @@ class Grade(Match):
             example_view = View.of_example(examples.one(index))
             yield SharedScene.find(view, example_view, is_vouched=self.config.scene == "same")
 
-    def report_or_refuse(self, is_shared: bool) -> None:
+    def report_or_refuse(self, is_scene_shared: bool) -> None:
         """Log whether the pictures are matched point by point or by statistics, and refuse if that was ruled out.
 
-        ``is_shared`` is also false if no scene was looked for.
+        ``is_scene_shared`` is also false if no scene was looked for.
         """
-        if is_shared:
+        if is_scene_shared:
             _log.info("found the same scene in both pictures, and matched them point by point")
             return
         if self.config.scene == "same":
@@ -162,7 +162,7 @@ class Grade(Match):
         local_fits = {}
         regions_by_image = {}
         for index, scene in enumerate(scenes):
-            self.report_or_refuse(is_shared=scene is not None)
+            self.report_or_refuse(is_scene_shared=scene is not None)
             if scene is not None and self.config.local:
                 local_fits[index] = LocalFit(scene)
                 continue
@@ -185,7 +185,7 @@ class Grade(Match):
         needs_a_search = labels is not None or self.config.semantic or self.seeks_scene_in(examples)
         is_one_tensor = len(frames) == 1
         if is_one_tensor and not needs_a_search:  # All clips can then be fitted as one batch.
-            self.report_or_refuse(is_shared=False)
+            self.report_or_refuse(is_scene_shared=False)
             return ColorMap(self.fit_batch(self.statistics_of(frames[0], examples), strengths))
         images = [image for picture in frames for image in picture.singles()]
         clip_length = len(images) // len(examples)
@@ -197,7 +197,7 @@ class Grade(Match):
     def _fit_clip(self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None) -> Tensor:
         """Fit one LUT ``(1, N, N, N, 3)`` to all ``images``: to a shared scene, else to regions, else to colors."""
         pairs = self._pairs_of_clip(images, example)
-        self.report_or_refuse(is_shared=pairs is not None)
+        self.report_or_refuse(is_scene_shared=pairs is not None)
         if pairs is not None:
             if labels is not None:
                 note("the look is fitted point by point to a shared scene, so the labels are not used")

@@ -34,7 +34,7 @@ class QuickGrade(Grade):
 
     def recolor(self, source: Picture, examples: Examples, strengths: Tensor | None) -> Tensor:
         """Fit a LUT from each image's cells to its example's, and return the pixels through it: ``(B, 3, H, W)``."""
-        self.report_or_refuse(is_shared=False)
+        self.report_or_refuse(is_scene_shared=False)
         samples = source.samples(QUICK_SAMPLES)
         cells = cut_cells(samples.detach())
         fitted = _fit_to_palettes(cells, examples.palettes, strengths)
@@ -55,7 +55,7 @@ class QuickGrade(Grade):
     def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
-        self.report_or_refuse(is_shared=False)
+        self.report_or_refuse(is_scene_shared=False)
         return self.steps_through_luts(source, [self.statistics_of(source, examples)], strengths, every)
 
     def sample(self, picture: Picture, clip_length: int = 1) -> Tensor:
