@@ -162,7 +162,11 @@ def transfer_steps(
     """Recolor as ``transfer`` does, and show the pictures on the way.
 
     The arguments are checked at once. An iteration runs only when a step is asked for. Each step reads the source
-    again, so do not change it in between.
+    again, so do not change it in between. A backend that lacks a gradient which an input needs is refused only at
+    the first step.
+
+    With ``exact=False``, ``"nearest"`` and ``"distribution"`` fit each step anew. A step is then the result of
+    ``transfer`` with that many ``iterations``, which a few long ones stand for.
 
     Args:
         source: An image such as ``(C, H, W)``, a batch ``(B, C, H, W)`` or a list, as for ``transfer``.

@@ -49,7 +49,8 @@ class Look(FullPrecisionModule):
         table: ``(N, N, N, 3)`` sRGB, indexed ``[blue, green, red]``. It is also an attribute, and can be learned.
         blur: Whether calls blur the change that the table makes. Without it a pixel's result depends on
             its color alone, exactly as with the ``.cube`` file. It is also an attribute.
-        **parts: The other tensors of a look file. They are internal.
+        **parts: The other tensors of a look file. They are internal, and those that its kind has no use for are
+            dropped.
 
     Raises:
         TypeError: If a part is unknown.

@@ -39,7 +39,8 @@ _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_pict
 _MOST_FRAMES = 16
 """A scene or labeled regions are looked for in at most so many of a look's frames, since each takes a while."""
 _MOST_SEMANTIC_FRAMES = 3
-"""With ``semantic=True``, the model sees at most so many of them, since it takes longer still."""
+"""Where the model alone finds the regions, it sees at most so many, since it takes longer still. Beside label maps,
+``_MOST_FRAMES`` is its limit too."""
 
 _BYTES_WITH_GRADIENTS = 300
 """Plain torch needs so much for each pixel, since autograd keeps the eight nodes around its color with weights."""
@@ -204,9 +205,9 @@ class Grade(Match):
             return self.fit_batch(pairs)
 
         if labels is not None or self.config.semantic:
-            cut_images = self._regions_of_clip(images, example, labels)
-            if not all(found.is_of_wholes for _, found in cut_images):
-                return self._fit_clip_to_regions(cut_images, example)
+            images_with_regions = self._regions_of_clip(images, example, labels)
+            if not all(found.is_of_wholes for _, found in images_with_regions):
+                return self._fit_clip_to_regions(images_with_regions, example)
 
         samples = join_samples([self.sample(image) for image in images], dim=1)
         return self.fit_batch(Statistics(samples, example.palettes, color.working_dtype(images[0].pixels)))
@@ -226,23 +227,25 @@ class Grade(Match):
     def _regions_of_clip(
         self, images: Sequence[Picture], example: Examples, labels: Sequence[Labels] | None
     ) -> list[tuple[Picture, Correspondence]]:
-        """Choose a few of ``images``, and return each with its regions."""
-        most = _MOST_SEMANTIC_FRAMES if labels is None else _MOST_FRAMES
-        cut_images = []
-        for index in fades.spread(len(images), most):
+        """Choose a few of ``images``, and return each with its regions. Without ``labels``, the model finds them."""
+        frame_count = _MOST_SEMANTIC_FRAMES if labels is None else _MOST_FRAMES
+        images_with_regions = []
+        for index in fades.spread(len(images), frame_count):
             image = images[index]
             label_plan = None
             if labels is not None:
                 label_plan = regions.pair_labels(image, labels[index], example, self.config.semantic)
-            cut_images.append((image, regions.find(self, image, example, label_plan)))
-        return cut_images
+            images_with_regions.append((image, regions.find(self, image, example, label_plan)))
+        return images_with_regions
 
-    def _fit_clip_to_regions(self, cut_images: Sequence[tuple[Picture, Correspondence]], example: Examples) -> Tensor:
-        """Fit a LUT to each region of ``cut_images``, and then one LUT ``(1, N, N, N, 3)`` that is near them all."""
-        data = [entry for image, found in cut_images for entry in data_of_regions(image, found, self.sample)]
-        luts_by_image = self.fit_luts(data).split([len(found.counterparts) for _, found in cut_images])
+    def _fit_clip_to_regions(
+        self, images_with_regions: Sequence[tuple[Picture, Correspondence]], example: Examples
+    ) -> Tensor:
+        """Fit a LUT to each region of each image, and then one LUT ``(1, N, N, N, 3)`` that is near them all."""
+        data = [entry for image, found in images_with_regions for entry in data_of_regions(image, found, self.sample)]
+        luts_by_image = self.fit_luts(data).split([len(found.counterparts) for _, found in images_with_regions])
         proposals = []
-        for (image, found), region_luts in zip(cut_images, luts_by_image, strict=True):
+        for (image, found), region_luts in zip(images_with_regions, luts_by_image, strict=True):
             proposals.append(Proposals.of(grid_of(image), found.weights, region_luts))
         return fit_one_lut(proposals, example.palettes[0])
 
@@ -251,7 +254,10 @@ class Grade(Match):
     def steps_through_luts(
         self, source: Picture, data: Sequence[FitData], strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
-        """Fit LUTs to ``data``, and yield ``source`` through them after every ``every``-th round and the last."""
+        """Fit LUTs to ``data``, and yield ``source`` through them after every ``every``-th round and the last.
+
+        ``data`` has one entry for the whole batch, or one for each image. So all entries get equally many LUTs.
+        """
         for fitted, nll in self._luts_by_round(data, [], every):
             maps = [ColorMap(part) for part in fitted.chunk(len(data))]
             yield Snapshot(apply_to_each(maps, source, strengths), nll)

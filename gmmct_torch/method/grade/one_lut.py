@@ -77,16 +77,19 @@ def fit_one_lut(images: Sequence[Proposals], example_palette: Tensor) -> Tensor:
     support = palette.cell_means(take(weights.T[None], order), constants.CELLS)[0]  # (cells, regions)
 
     region_luts = torch.cat([image.luts for image in images])
-    goals = clamp(luts.look_up_rows(region_luts, centers.expand(len(region_luts), -1, -1))).transpose(0, 1)
+    goals_by_region = clamp(luts.look_up_rows(region_luts, centers.expand(len(region_luts), -1, -1)))
+    goals = goals_by_region.transpose(0, 1)  # (cells, regions, 3)
     say, agreement = _vote(centers[0].detach(), goals.detach(), support)
 
     process = GaussianProcess(centers, constants.DIFFERENT_PRIOR)
     process.expect_noise(_NOISE / agreement[None])
     asked_contrast = guards.contrast_of(goals.flatten(0, 1), support.flatten())
     chosen_goals = (say[..., None] * goals).sum(1)
-    chosen_goals = guards.with_contrast(centers[0], chosen_goals, torch.ones_like(agreement), asked_contrast)[None]
+    equal_weights = torch.ones_like(agreement)  # Every cell holds as many pixels as any other.
+    chosen_goals = guards.with_contrast(centers[0], chosen_goals, equal_weights, asked_contrast)[None]
     process.fit(chosen_goals - centers)
-    return _guarded_lut(process, centers, clamp(chosen_goals - process.misses()), example_palette)
+    ends = clamp(chosen_goals - process.misses())  # The process is smooth, so it stops short of some goals.
+    return _guarded_lut(process, centers, ends, example_palette)
 
 
 def _vote(centers: Tensor, goals: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
