@@ -27,12 +27,18 @@ def pull_inside(chromas: Tensor, outline: Outline) -> Tensor:
     """``chromas`` ``(B, P, 2)``, held within the ``outline``."""
     directions = hues(chromas.dtype, chromas.device)
     bounds = torch.maximum(outline.reach, outline.own @ directions * outline.kept)  # (B, P, hues)
+    return pull_behind(chromas, bounds) * outline.scale
+
+
+def pull_behind(chromas: Tensor, bounds: Tensor) -> Tensor:
+    """Bring ``chromas`` ``(B, P, 2)`` behind the sides that lie ``bounds`` ``(B, P or 1, hues)`` out along ``hues``."""
+    directions = hues(chromas.dtype, chromas.device)
     for _ in range(constants.HUE_STEPS):
         # Move back across the sides that a color is past, and most of all across the farthest.
         excess = (chromas @ directions).sub_(bounds).relu_()
         weights = excess.square().square_()
         chromas = chromas - (weights * excess) @ directions.T / (weights.sum(2, keepdim=True) + 1e-6)
-    return chromas * outline.scale
+    return chromas
 
 
 @resident
