@@ -31,9 +31,9 @@ _identity = resident(_nodes)
 
 
 @resident
-def lab_of_nodes() -> np.ndarray:
-    """``identity`` of the usual size, in scaled Lab."""
-    return color.rows_to_lab(torch.from_numpy(_nodes(LUT_SIZE))).numpy()
+def lab_of_nodes(size: int = LUT_SIZE) -> np.ndarray:
+    """``identity`` in scaled Lab."""
+    return color.rows_to_lab(torch.from_numpy(_nodes(size))).numpy()
 
 
 def check_shape(name: str, lut: Tensor) -> None:
