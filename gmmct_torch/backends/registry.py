@@ -8,6 +8,7 @@ A kernel returns ``None`` for arguments that it leaves to the function, and one 
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast, get_type_hints
 
@@ -83,16 +84,17 @@ def register(
     runs_em: bool = False,
     is_whole_call: bool = False,
 ) -> Callable[..., Tensor]:
-    """The operator itself. Its first argument is a tensor on the device of the result.
+    """The operator itself. Its first argument is a tensor on the device of the result, and it takes no keywords.
 
     The backward pass of a whole call would have to fit again. So where ``torch.compile`` wants its gradient, it
     runs as ``gmmct::<name>_recorded``, which leaves what autograd has recorded with a second result, the *ticket*.
     A whole call also reads draws on the host and keeps constants, so the compiler must leave it out of CUDA graphs.
     """
     name = plain.__name__.lstrip("_")
-    arguments = ", ".join(
-        f"{_SCHEMA_TYPES[kind]} {each}" for each, kind in get_type_hints(plain).items() if each != "return"
-    )
+    types = get_type_hints(plain)
+    parameters = inspect.signature(plain).parameters.values()
+    positional = [parameter.name for parameter in parameters if parameter.kind != parameter.KEYWORD_ONLY]
+    arguments = ", ".join(f"{_SCHEMA_TYPES[types[each]]} {each}" for each in positional)
 
     def forward(*given: Any) -> Tensor:
         *args, backend = given
