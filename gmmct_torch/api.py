@@ -119,6 +119,7 @@ def transfer(
             - ``match``: ``"nearest"`` is the paper's gentle shift, ``"grade"`` one smooth color table, and
               ``"distribution"`` the closest copy of the palette.
             - ``exact``: ``False`` is far quicker, and the one to train through.
+            - ``coherent``: whether to mend what the paper's method tears or flattens.
             - ``semantic``: whether to match sky to sky and hair to hair.
 
     Returns:

@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
 
     match: MatchName
     exact: bool
+    coherent: bool
     scene: Scene
     semantic: bool
     local: bool
@@ -74,14 +75,14 @@ MATCHES: dict[MatchName, MatchEntry] = {
     "distribution": MatchEntry(
         "gmmct_torch.method.distribution.exact:ExactDistribution",
         quick_home="gmmct_torch.method.distribution.quick:QuickDistribution",
-        ignores=_GRADE_OPTIONS,
+        ignores=(*_GRADE_OPTIONS, "coherent"),
         neighbors=4,
         smooths_fully=True,
     ),
     "grade": MatchEntry(
         "gmmct_torch.method.grade.exact:ExactGrade",
         quick_home="gmmct_torch.method.grade.quick:QuickGrade",
-        ignores=_EM_OPTIONS,
+        ignores=(*_EM_OPTIONS, "coherent"),
     ),
 }
 SCENES = get_args(Scene)
@@ -165,6 +166,8 @@ class Config:
         local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
         exact: ``False`` is far quicker, and the one to train through. The EM then runs on the picture's colors and
             not on every pixel. A grade is fitted to fewer colors, and looks for no shared scene.
+        coherent: For ``"nearest"``: whether like colors are made to move alike wherever they did not. That mends a sky
+            which the paper's method tears into patches, or a flower which it flattens.
 
     Raises:
         TypeError: If an option has the wrong type.
@@ -191,6 +194,7 @@ class Config:
     _left_open: str = field(default="", repr=False, compare=False)
     """The names of the unchosen among ``exact`` and ``scene``, with a space between. It repeats a part of ``_defaults``
     as a field, so that it survives ``Config(**dataclasses.asdict(config))``."""
+    coherent: bool = False  # It stands last, since ``Config(*dataclasses.astuple(config))`` may have been stored.
     _defaults: InitVar[Mapping[str, Any] | None] = field(default=None, kw_only=True)
     """The unchosen options with their values. ``dataclasses.replace`` passes it to the new config, where an option is
     still unchosen if it has that very object as its value."""
@@ -203,7 +207,7 @@ class Config:
         check_choice("scene", self.scene, SCENES)
         for name in ("match", "scene"):
             self._set(name, _new_string(getattr(self, name)))
-        for name in ("semantic", "local", "exact"):
+        for name in ("semantic", "local", "exact", "coherent"):
             self._set(name, check_switch(name, getattr(self, name)))
         self._refuse_options_without_effect()
         self._refuse_a_scene_without_search()

@@ -10,6 +10,7 @@ the operators that an exported program needs.
 torch.Size([2, 3, 24, 32])
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -77,6 +78,7 @@ def transfer(
     kernel_size: int = _PAPER.kernel_size,
     neighbors: int = _PAPER.neighbors,
     exact: bool = True,
+    coherent: bool = False,
     backend: Backend = "auto",
 ) -> Tensor:
     """Recolor ``sources`` toward ``palettes`` by the paper's method.
@@ -86,7 +88,7 @@ def transfer(
         palettes: ``(B, K, 3)`` or ``(1, K, 3)``, as ``palette`` gives them.
         mask: ``(B, 1, H, W)``: where to recolor.
         strength: How far to go, from 0 to 1: a number, or ``(B,)``.
-        iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact: As in ``Config``.
+        iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact, coherent: As in ``Config``.
         backend: ``"auto"``, ``"torch"``, ``"triton"`` or ``"numba"``.
 
     Returns:
@@ -106,7 +108,9 @@ def transfer(
     one_strength, strengths = graphs.split_strength(strength)
     options = iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact
     args = sources, palettes, mask, one_strength, strengths, *options
-    return _call("functional.transfer", _transfer_operator, _transfer, *args, backend=backend)
+    operator = _coherent_transfer_operator if coherent else _transfer_operator
+    function = functools.partial(_transfer, coherent=coherent)
+    return _call("functional.transfer", operator, function, *args, backend=backend)
 
 
 def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
@@ -181,9 +185,11 @@ def _transfer(
     kernel_size: int,
     neighbors: int,
     exact: bool,
+    *,
+    coherent: bool = False,
 ) -> Tensor:
     """Compute ``transfer``. Saved programs name this operator and its arguments, so they stay as they are."""
-    config = Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact)
+    config = Config(iterations, alpha, mu, variance, kernel_size, neighbors, exact=exact, coherent=coherent)
     device = sources.device
     with context.using(checks_values=False, may_wait=False):
         with devices.guarded(device, torch.is_grad_enabled(), 0):
@@ -197,6 +203,7 @@ def _transfer(
 
 _palette_operator = register(_palette, _palette_spec, is_whole_call=True)
 _transfer_operator = register(_transfer, graphs.like_image, is_whole_call=True)
+_coherent_transfer_operator = graphs.register_coherent(_transfer)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:

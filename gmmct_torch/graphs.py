@@ -4,7 +4,8 @@ Inside a transfer, sizes depend on the picture's size and on its values. Behind 
 graph serves any batch and any size, and runs the same fused kernels as an eager call. No value is checked there.
 """
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
@@ -45,6 +46,20 @@ def like_image(image: Tensor, *_: object) -> TensorSpec:
     return TensorSpec(image.shape, image.dtype, chunks.layout_of(image))
 
 
+def register_coherent(transfer: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Register ``transfer`` with its keyword ``coherent=True``, as the operator ``<its name>_coherent``.
+
+    Saved programs fix the arguments of the first operator, so the option cannot become one of them.
+    """
+
+    @functools.wraps(transfer)
+    def coherent_transfer(*args: object) -> Tensor:
+        return transfer(*args, coherent=True)
+
+    coherent_transfer.__name__ += "_coherent"
+    return register(coherent_transfer, like_image, is_whole_call=True)
+
+
 def split_strength(strength: float | Tensor) -> tuple[float, Tensor | None]:
     """Return ``strength`` as two arguments, since an operator's argument cannot be a number or a tensor by turns."""
     if isinstance(strength, Tensor):
@@ -72,7 +87,8 @@ def call_recolor(
     drawn = draw.picks, strength, strengths, draw.is_recolored, draw.clip_numbers
     em = config.iterations, config.alpha, config.mu, config.initial_variance, config.kernel_size, config.neighbors
     options = *em, config.palette_size, config.match, config.scene, config.exact
-    return _recolor_operator(*images, *bank, *drawn, search, *options, backend)
+    operator = _coherent_recolor_operator if config.coherent else _recolor_operator
+    return operator(*images, *bank, *drawn, search, *options, backend)
 
 
 def recolor(
@@ -98,6 +114,8 @@ def recolor(
     match: str,
     scene: str,
     exact: bool,
+    *,
+    coherent: bool = False,
 ) -> Tensor:
     """Recolor ``source`` ``(B, C, H, W)``. Saved programs name this operator and its arguments, so they stay.
 
@@ -106,7 +124,7 @@ def recolor(
     ``clips`` are the rest of the ``Draw``. Despite its name, ``is_kept`` is true for the images that are recolored.
     """
     em = iterations, alpha, mu, variance, kernel_size, neighbors, palette_size
-    config = Config(*em, match=match, scene=scene, exact=exact)  # type: ignore[arg-type]
+    config = Config(*em, match=match, scene=scene, exact=exact, coherent=coherent)  # type: ignore[arg-type]
     buffers = dict(zip(names.split(), stacks, strict=True))
     jitters = buffers.pop("jitters", None)
     with context.using(checks_values=False, may_wait=False, search=search):
@@ -123,3 +141,4 @@ def recolor(
 
 
 _recolor_operator = register(recolor, like_image, is_whole_call=True)
+_coherent_recolor_operator = register_coherent(recolor)

@@ -96,7 +96,9 @@ def batch(folder: Path, example: Path | None, output: Path, look: Path | None, *
 
 def _described(config: Config, keep_space: bool) -> str:
     """The settings for an output's stamp. Switches that are off are left out, so that older outputs stay done."""
-    description = repr(config).replace(", semantic=False", "").replace(", local=False", "")
+    description = repr(config)
+    for switch in ("semantic", "local", "coherent"):
+        description = description.replace(f", {switch}=False", "")
     return description + (" keep-space" if keep_space else "")
 
 

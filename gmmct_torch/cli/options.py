@@ -54,6 +54,7 @@ def method_options_for(match: str) -> Callable[[Command], Command]:
     return _together(
         click.option("--match", type=click.Choice(list(MATCHES)), help=f"{matches}  [default: {match}]"),
         _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),
+        _switch("coherent", "For nearest: let like colors move alike, so that no sky is torn into patches."),
         _switch("semantic", "Find like things in both pictures, and match sky to sky and hair to hair."),
         _switch("local", "For grade: put a shared scene right place by place."),
         _switch("exact", "Work in full, or far more quickly on a few of the picture's colors.  [default: exact]"),

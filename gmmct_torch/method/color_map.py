@@ -56,6 +56,8 @@ class ColorMap:
     blur: Tensor | None = None
     """``(1 + taps,)``: a filter that smooths the LUT's change, and so keeps the source's detail. The first number is
     the share of the change that stays sharp."""
+    stays_sharp: Tensor | None = None
+    """``(B,)``: true for the maps that go without ``blur``."""
     guided: Guided | None = None
     """If it is there, it is applied instead of ``lut``."""
     moves: Tensor | None = None
@@ -115,7 +117,10 @@ class ColorMap:
             return _through_curves_and_lut(pixels, self.curves, lut)
         blend = None if self.blur is None else source.blend()
         selected = None if blend is None else (blend > 0).to(blend.dtype)
-        return operators.apply_lut(pixels, lut, self.blur, selected)
+        result = operators.apply_lut(pixels, lut, self.blur, selected)
+        if self.stays_sharp is None:
+            return result
+        return color.where(self.stays_sharp.view(-1, 1, 1, 1), operators.apply_lut(pixels, lut, None, None), result)
 
 
 def _as_shares(strengths: Tensor, source: Picture) -> Tensor:

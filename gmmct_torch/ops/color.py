@@ -22,6 +22,9 @@ WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _STRAIGHT_BELOW, _STRAIGHT_ROOT_BELOW, _STRAIGHT_SLOPE, _ROOT_OF_BLACK = 0.008856, 0.2068966, 7.787, 4 / 29
 _ROOTS_TO_LAB = np.array([[0, 500, 0], [116 * LIGHTNESS_SCALE, -500, 200], [0, 0, -200]])
 
+_LEAST_LENGTH = 1e-3
+"""In Lab. It is less than one level of 16 bits."""
+
 
 def working_dtype(pixels: Tensor) -> torch.dtype:
     return torch.float64 if pixels.dtype == torch.float64 else torch.float32
@@ -108,6 +111,11 @@ def rows_to_rgb(lab: Tensor) -> Tensor:
 def unscaled(lab: Tensor) -> Tensor:
     """Colors ``(..., 3)`` in plain CIELAB, where distance is Delta E."""
     return lab * _unscaling(lab.dtype, lab.device)
+
+
+def lengths(vectors: Tensor, dim: int) -> Tensor:
+    """Return the lengths of ``vectors`` along ``dim``, which is kept. They are never zero, and so have a gradient."""
+    return (vectors.square().sum(dim, keepdim=True) + _LEAST_LENGTH**2).sqrt()
 
 
 def delta_e(a: Tensor, b: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ def transfer(
         source: An array ``(H, W, C)`` or ``(H, W)``.
         example: Likewise.
         source_mask, example_mask: ``(H, W)``.
-        config, strength, **options: As for ``transfer``, except ``semantic``, ``local`` and ``exact=False``.
+        config, strength, **options: As for ``transfer``, except ``semantic``, ``local``, ``coherent`` and
+            ``exact=False``.
 
     Returns:
         ``(H, W, C)`` in the source's dtype, and RGB for gray.
@@ -47,9 +48,10 @@ def transfer(
         (4, 6, 3)
     """
     config, source = resolve(config, with_strength(options, strength)), np.atleast_3d(source)
-    if config.semantic or config.local or not config.exact:
+    if config.semantic or config.local or config.coherent or not config.exact:
         raise ValueError(
-            "the reference has neither semantic=True nor local=True nor exact=False; compare with backend='torch'"
+            "the reference has neither semantic=True nor local=True nor coherent=True nor exact=False; "
+            "compare with backend='torch'"
         )
     rgb, mass, blend = _split(source, "source", source_mask)
     example_rgb, example_mass, _ = _split(np.atleast_3d(example), "example", example_mask)

@@ -1,4 +1,7 @@
-"""Fix the numbers of the search for rare colors, which the NumPy reference shares. Distances are in scaled Lab."""
+"""Fix the numbers that this match's files and the NumPy reference share. Distances are in scaled Lab."""
+
+BARELY_VISIBLE = 2.0
+"""A chroma of less than this passes for gray, and ``coherent=True`` may stray so far from the example's hues."""
 
 NEAR = 6.0
 """A picture has a color if one of its pixels lies within this distance of it."""

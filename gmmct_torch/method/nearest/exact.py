@@ -4,6 +4,7 @@ The equations are in ``paper.py``. What is added here is the palette that stands
 equal mass, and the rare colors that those miss.
 """
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 from torch import Tensor
@@ -19,8 +20,8 @@ from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
-from ..snapshots import Snapshot
-from . import nodes, rare_colors
+from ..snapshots import Snapshot, stops
+from . import coherence, nodes, rare_colors
 
 _LOOK_SAMPLES = 1 << 16
 """A look is fitted on so many of the source's pixels, which is about two for each node of its LUT."""
@@ -57,13 +58,19 @@ class ExactNearest(EMMatch):
         mixture = em.start(operators.to_lab(source.pixels), source.mass(), palettes, self.config)
         moves = em.run(mixture, self.config.iterations)
         del mixture  # Its memory is given back before the picture is made.
+        if self.config.coherent:
+            moves = coherence.mend_moves(source, moves, palettes, self.config)
         return ColorMap(moves=moves).apply(source, strengths)
 
     def recolor_steps(
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
         palettes = self.palettes_for(source, examples)
-        for moves, nll in em.iterate(operators.to_lab(source.pixels), source.mass(), palettes, self.config, every):
+        steps = em.iterate(operators.to_lab(source.pixels), source.mass(), palettes, self.config, every)
+        for iteration, (moves, nll) in zip(stops(self.iterations, every), steps, strict=True):
+            if self.config.coherent:
+                so_far = dataclasses.replace(self.config, iterations=iteration)
+                moves = coherence.mend_moves(source, moves, palettes, so_far)
             yield Snapshot(ColorMap(moves=moves).apply(source, strengths), nll)
 
     def fit(
@@ -83,6 +90,9 @@ class ExactNearest(EMMatch):
 
         trust = counts / (counts + _TRUSTED_SAMPLES)
         moves = _smoothed(moves.unflatten(1, (LUT_SIZE,) * 3), trust)
+        if self.config.coherent:
+            lut = nodes.lut_of_moves(moves, trust, None, spacing=1)
+            return coherence.mend_luts(frames, lut, palettes, strengths, self.config)
         lut = nodes.lut_of_moves(moves, trust, strengths, spacing=1)
         return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
 

@@ -23,7 +23,7 @@ from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
 from ..snapshots import Snapshot
-from . import nodes, rare_colors
+from . import coherence, nodes, rare_colors
 from .example_gradient import with_palette_gradient
 
 _SAMPLES = 1 << 12
@@ -73,7 +73,11 @@ class QuickNearest(EMMatch):
             moves = with_palette_gradient(moves, colors, mass, examples.palettes, em.in_long_iterations(self.config))
 
         trust = mass / (counts + _TRUSTED_SAMPLES)
-        lut = nodes.lut_of_moves(moves.unflatten(1, (LUT_SIZE,) * 3), trust, strengths, _GRID_SPACING)
+        moves = moves.unflatten(1, (LUT_SIZE,) * 3)
+        if self.config.coherent:
+            lut = nodes.lut_of_moves(moves, trust, None, _GRID_SPACING)
+            return coherence.mend_luts(frames, lut, examples.palettes, strengths, self.config)
+        lut = nodes.lut_of_moves(moves, trust, strengths, _GRID_SPACING)
         return ColorMap(lut, blur=equivalent_blur(self.config, lut.device))
 
     def recolor_steps(
