@@ -16,6 +16,7 @@ from .backends import choose_device
 from .config import Backend, Config, Options, Search, check_integer, resolve
 from .method import core, stepping
 from .method.draw import Draw, checked_strength
+from .method.likelihood import Score
 from .method.plan import Request
 from .pictures.images import Images, Kind, Masks, as_given, as_pictures, is_list
 from .pictures.labels import as_labels
@@ -57,17 +58,32 @@ class Step:
 
     iteration: int
     image: Any = field(repr=False)
-    _nll: Tensor = field(repr=False)
+    _nll: Tensor | Score = field(repr=False)
+    """Until it is first read, this is the function that computes it."""
 
     @property
     def nll(self) -> Any:
-        """Return the negative log-likelihood (Eq. 2): a float, or for a batch a tensor ``(B,)``.
+        """Return the negative log-likelihood: a float, or for a batch a tensor ``(B,)``. It is computed when read.
 
-        For a grade it is that of the grade's own fit. It stays on the device until it is read.
+        It is the paper's Eq. 2, and tells how badly the EM's Gaussians explain the example's palette. ``strength`` and
+        ``coherent`` act after the EM, and do not change it. For a grade it is that of the grade's own fit. It is no
+        loss to train on: ``functional.color_distance`` is.
         """
-        if self._nll.ndim == 0:
-            return self._nll.item()
-        return self._nll
+        nll = self._computed_nll()
+        if nll.ndim == 0:
+            return nll.item()
+        return nll
+
+    def _computed_nll(self) -> Tensor:
+        if isinstance(self._nll, Tensor):
+            return self._nll
+        nll = self._nll()
+        object.__setattr__(self, "_nll", nll)
+        return nll
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the likelihood as its value, since the function names the package's inner parts."""
+        return {**vars(self), "_nll": self._computed_nll()}
 
 
 @overload
@@ -178,6 +194,7 @@ def transfer_steps(
 
     Yields:
         A ``Step`` for every ``every``-th iteration, and for the last one. A grade has six iterations.
+        With ``iterations=0`` there is one step: the source, with the likelihood from which the EM starts.
 
     Raises:
         TypeError, ValueError, OSError: As ``transfer`` does.
@@ -230,4 +247,5 @@ def _as_step(progress: stepping.Progress, source: Images, pictures: Sequence[Pic
     """Give ``progress`` the form of the user's ``source``, from which ``pictures`` were made."""
     image = as_given(source, pictures, progress.pixels)
     is_batch = is_list(source) or getattr(source, "ndim", 3) >= 4
-    return Step(progress.iteration, image, progress.nll if is_batch else progress.nll[0])
+    score = progress.score
+    return Step(progress.iteration, image, score if is_batch else lambda: score()[0])

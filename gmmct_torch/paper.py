@@ -10,12 +10,17 @@ keeps the displacement ``D = X - S`` smooth, and so the source's detail in place
     x_m += alpha * sum_k w_mk (y_k - x_m) + mu * Lap(D)_m   Eq. 9, the M-step
     v_m  = sum_k w_mk |y_k - x_m|^2                         Eq. 10, with the new x_m
 
+How unlikely the data are is told by Eq. 2, in which every Gaussian counts for every color::
+
+    nll  = -sum_k log mean_m (2 pi v_m)^-1.5 exp(-|y_k - x_m|^2 / (2 v_m))
+
 This is what the torch backend runs, and what the fused kernels are tested against. It is differentiable, with the
 neighbors held fixed. Shapes name ``B`` images of ``H`` by ``W`` pixels, ``K`` palette colors and ``N`` neighbors.
 Posteriors are sparse, ``(B, H, W, N)``, and exist for one band of rows at a time.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -92,17 +97,12 @@ def find_neighbors(problem: Problem, search: str) -> Tensor:
     return found
 
 
-def log_denominators(problem: Problem, gaussians: Gaussians, as_density: bool = False) -> Tensor:
-    """Return ``log sum_m mass_m e_mk`` of Eq. 3: ``(B, K)``.
-
-    With ``as_density``, each term also has its factor ``v_m^-1.5`` of Eq. 1.
-    """
+def log_denominators(problem: Problem, gaussians: Gaussians) -> Tensor:
+    """Return ``log sum_m mass_m e_mk`` of Eq. 3: ``(B, K)``."""
 
     def of_band(gaussians: Gaussians, band: Band) -> Tensor:
         images, rows = band
         indices, _, _, exponents = log_kernels(problem, gaussians, band)
-        if as_density:
-            exponents = exponents - 1.5 * gaussians.variance[images, rows, :, None].log()
         if problem.mass is not None:
             mass = problem.mass[images, 0, rows, :, None]
             exponents = exponents + torch.where(mass > 0, mass.clamp(min=1e-30).log(), _NEVER)
@@ -113,12 +113,6 @@ def log_denominators(problem: Problem, gaussians: Gaussians, as_density: bool = 
         by_band = (_recomputed(of_band, gaussians, (images, rows)) for rows in bands)
         sums.append(functools.reduce(torch.logaddexp, by_band))
     return torch.cat(sums)
-
-
-def log_density(problem: Problem, gaussians: Gaussians) -> Tensor:
-    """Return what Eq. 2 sums, up to a constant: ``(B, K)``, and minus infinity where no pixel reaches."""
-    log_sums = log_denominators(problem, gaussians, as_density=True)
-    return log_sums.masked_fill(log_sums < _NEVER / 2, -torch.inf)
 
 
 def log_kernels(problem: Problem, gaussians: Gaussians, band: Band) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -171,6 +165,28 @@ def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
     # Unselected pixels keep a displacement of zero. Take back their part in each window.
     is_selected = (problem.mass[images, :, around] > 0).to(near.dtype)
     return (convolve(near) - convolve(is_selected) * near)[:, :, inner]
+
+
+def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> Tensor:
+    """Return Eq. 2, ``(B,)``, for the colors ``data`` ``(B, K, 3)``. It knows nothing of neighbors.
+
+    Each image's mixture has ``M`` Gaussians of equal weight, with ``means`` ``(B, M, 3)`` and ``variances`` ``(B, M)``.
+    """
+    batch, count = variances.shape
+    centers = means.mT.contiguous()[:, :, None]
+    log_weights = -1.5 * (2 * math.pi * variances).log() - math.log(count)
+
+    def log_densities(images: slice, colors: slice) -> Tensor:
+        distances = (data[images, colors].mT[..., None] - centers[images]).square().sum(1)
+        terms = log_weights[images, None] - distances * (0.5 / variances[images, None])  # Eq. 1
+        peaks = terms.detach().amax(2, keepdim=True)
+        return peaks[..., 0] + (terms - peaks).clamp(min=_LEAST_EXPONENT).exp().sum(2).log()
+
+    sums = []
+    for images, runs in chunks.pieces(batch, data.shape[1], count, chunks.budget(data.device) // 3):
+        by_color = torch.cat([_recomputed(log_densities, images, colors) for colors in runs], 1)
+        sums.append(-by_color.sum(1))
+    return torch.cat(sums)
 
 
 def scatter_logsumexp(values: Tensor, indices: Tensor, size: int) -> Tensor:

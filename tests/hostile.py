@@ -52,7 +52,7 @@ def _operators(backend, share):
             em = mixture.start(Problem(99 * some(2, 3, 5, 9), mass, 99 * some(2, 40, 3), 16, 5.0, 0.1, 0.005, 5, True))
             for _ in range(5):
                 em.step()
-            em.log_density()
+            em.variance()
         operators.move_colors(99 * some(2, 50, 3), some(2, 50), 99 * some(2, 30, 3), 3, 0.3, 5.0, 16)
         quick.fit_cells(quick.cut_cells(some(1, 2048, 3)), 99 * some(1, 64, 3), some(1))
         quick.fit_cells(99 * some(1, 64, 3), 99 * some(1, 64, 3), None)

@@ -24,13 +24,12 @@ class Mixture(Protocol):
     def displacement(self) -> Tensor:
         """``X - S`` as ``(B, 3, H, W)``. The next ``step`` may overwrite it."""
 
-    def log_density(self) -> Tensor:
-        """See ``paper.log_density``."""
+    def variance(self) -> Tensor:
+        """``(B, H, W)``. It means nothing where a pixel has no mass, and the next ``step`` may overwrite it."""
 
 
 class PlainMixture:
     def __init__(self, problem: Problem, search: str) -> None:
-        self._problem = problem
         self._iterations = paper.iterate(problem, search)
         self._gaussians = next(self._iterations)  # The first are those at the start.
 
@@ -40,8 +39,8 @@ class PlainMixture:
     def displacement(self) -> Tensor:
         return self._gaussians.displacement
 
-    def log_density(self) -> Tensor:
-        return paper.log_density(self._problem, self._gaussians)
+    def variance(self) -> Tensor:
+        return self._gaussians.variance
 
 
 class GuardedMixture:
@@ -58,8 +57,8 @@ class GuardedMixture:
     def displacement(self) -> Tensor:
         return self._call(lambda loop: loop.displacement())
 
-    def log_density(self) -> Tensor:
-        return self._call(lambda loop: loop.log_density())
+    def variance(self) -> Tensor:
+        return self._call(lambda loop: loop.variance())
 
     def _call(self, method: Callable[[Mixture], Output]) -> Output:
         if isinstance(self._loop, PlainMixture):

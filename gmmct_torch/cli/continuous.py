@@ -56,7 +56,7 @@ class Recorder:
         self._files = {i: folder / f"{output.stem}-{i:0{digits}}{output.suffix}" for i in self._chosen if folder}
         self._tiles: list[tuple[str, Image.Image]] = []
         self._frames: list[Image.Image] = []
-        self._curve: list[tuple[int, float]] = []
+        self._curve: dict[int, float] = {}
 
     def prepare(self) -> list[Path | None]:
         """Make the folder for the steps, and list every file to be written."""
@@ -72,10 +72,13 @@ class Recorder:
         between_frames = 1 + self._iterations // (_MOST_FRAMES + 1)
         if self._animation and (self._iterations - step.iteration) % between_frames == 0:  # ending on the last
             self._frames.append(preview(step.image, _ANIMATION_SIDE))
-        if self._plot:
-            self._curve.append((step.iteration, step.nll))
+        self.record_likelihood(step)
 
-    def finish(self, source: np.ndarray, example: np.ndarray) -> None:
+    def record_likelihood(self, step: "Step") -> None:
+        if self._plot:
+            self._curve[step.iteration] = step.nll
+
+    def finish(self, source: np.ndarray, example: np.ndarray, runs_em: bool) -> None:
         if self._sheet:
             tiles = [("source", preview(source, _SHEET_SIDE)), ("example", preview(example, _SHEET_SIDE)), *self._tiles]
             paths.write(self._sheet, Photo(contact_sheet(tiles, 4)))
@@ -86,7 +89,9 @@ class Recorder:
             first.save(stream, kind, save_all=True, append_images=self._frames, duration=durations, loop=0, quality=90)
             atomic.write(self._animation, stream.getvalue())
         if self._plot:
-            atomic.write(self._plot, convergence_plot(self._curve, self._plot.suffix.lower()[1:]))
+            title = "negative log-likelihood " + ("(Eq. 2)" if runs_em else "of the grade's own fit")
+            curve = sorted(self._curve.items())
+            atomic.write(self._plot, convergence_plot(curve, title, self._plot.suffix.lower()[1:]))
 
 
 def _choose(iterations: int, at: str | None, every: int | None) -> set[int]:

@@ -60,7 +60,8 @@ def _after_some_steps(problem: Problem) -> list[Tensor]:
     loop = mixture.start(problem)
     for _ in range(_ITERATIONS):
         loop.step()
-    return [loop.displacement(), loop.log_density().nan_to_num(neginf=0.0)]
+    variance = loop.variance() if problem.mass is None else loop.variance() * (problem.mass[:, 0] > 0)
+    return [loop.displacement(), variance]
 
 
 def all_checks() -> dict[str, list[Check]]:

@@ -25,7 +25,7 @@ class _Drawing:
     texts: list[tuple[Point, str, str]] = field(default_factory=list)  # place, text, and a key of _SVG_ANCHORS
 
 
-def convergence_plot(curve: Sequence[tuple[int, float]], kind: str) -> bytes:
+def convergence_plot(curve: Sequence[tuple[int, float]], title: str, kind: str) -> bytes:
     iterations = _ticks([iteration for iteration, _ in curve], least_step=1)
     values = _ticks([value for _, value in curve if math.isfinite(value)] or [0], least_step=0.01)
 
@@ -45,7 +45,7 @@ def convergence_plot(curve: Sequence[tuple[int, float]], kind: str) -> bytes:
         drawing.texts.append(((_LEFT - _FONT_SIZE / 2, y), f"{value:g}", "r"))
     drawing.lines.append((drawing.dots, _CURVE, 2))
     drawing.texts.append((((_LEFT + _RIGHT) / 2, _HEIGHT - _FONT_SIZE * 1.5), "iteration", "m"))
-    drawing.texts.append(((_LEFT, _TOP / 2), "negative log-likelihood (Eq. 2)", "l"))
+    drawing.texts.append(((_LEFT, _TOP / 2), title, "l"))
     return _as_svg(drawing) if kind == "svg" else _as_pixels(drawing, kind)
 
 

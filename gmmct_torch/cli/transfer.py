@@ -13,6 +13,8 @@ from .options import PATH
 if TYPE_CHECKING:
     import numpy as np
 
+    from ..method.match import Match
+
 _BARELY_VISIBLE = 2.3  # Delta E
 _LABELS = "source_labels", "example_labels"
 
@@ -47,7 +49,8 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
             raise ValueError("--regions draws what --semantic has matched; add --semantic")
         format_of(flags["regions"])
     records = (flags[name] for name in ("steps", "sheet", "animation", "plot", "at", "every"))
-    recorder = Recorder(output, _steps(config), *records)
+    match = _match_of(config)
+    recorder = Recorder(output, match.iterations, *records)
     inputs = [source, example, *(flags[name] for name in ("source_mask", "example_mask", "config", *_LABELS))]
     paths.check_outputs([output, flags["regions"], *recorder.prepare()], inputs, flags["overwrite"])
     colors = paths.read(example)
@@ -87,15 +90,19 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         nothing = np.zeros((1, 1, 0))
         ours, theirs = matched[0] if matched else (nothing, nothing)
         paths.write(flags["regions"], Photo(regions_sheet(photo.pixels, colors.pixels, ours, theirs)))
-    recorder.finish(photo.pixels, colors.pixels)
+    if flags["plot"] and match.runs_em:
+        with context.using(on_note=lambda _: None):  # The notes on these pictures have been said.
+            (start,) = api.transfer_steps(photo.pixels, colors.pixels, iterations=0, **settings)
+        recorder.record_likelihood(start)
+    recorder.finish(photo.pixels, colors.pixels, match.runs_em)
     if config.match == "nearest":
         _say_if_unchanged(photo.pixels, result, source_mask, config)
 
 
-def _steps(config: Config) -> int:
+def _match_of(config: Config) -> "Match":
     from ..method.match import match_named
 
-    return match_named(config.match, config.exact)(config).iterations
+    return match_named(config.match, config.exact)(config)
 
 
 def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:

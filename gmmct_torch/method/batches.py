@@ -52,28 +52,36 @@ class Batches:
             self._draw = plan.draw.select(slice(self._first_clip, self._first_clip + self._clip_count))
 
         self._clips, self._is_recolored = self._draw.candidate_clips(self._clip_count)
-        has_hidden_pixels = self.source.mask is not None or self.source.alpha is not None
         if plan.match.iterations == 0:
             self._clips = []
-        elif has_hidden_pixels and devices.may_wait_for(self.source.pixels):
-            visible_clips = {image // plan.clip_length for image in self.source.selected()}
-            self._clips = [clip for clip in self._clips if clip in visible_clips]
+        self._visible_clips = set(range(self._clip_count))
+        has_hidden_pixels = self.source.mask is not None or self.source.alpha is not None
+        if has_hidden_pixels and devices.may_wait_for(self.source.pixels):
+            self._visible_clips = {image // plan.clip_length for image in self.source.selected()}
+            self._clips = [clip for clip in self._clips if clip in self._visible_clips]
 
     def __iter__(self) -> Iterator[Batch]:
+        return self._batches_of(self._clips)
+
+    def idle(self) -> Iterator[Batch]:
+        """Make batches of the visible clips that were left out, for their strength or for lack of iterations."""
+        return self._batches_of(sorted(self._visible_clips.difference(self._clips)))
+
+    def _batches_of(self, wanted: list[int]) -> Iterator[Batch]:
         """Make each batch only when it is asked for, so that the one before has given its memory back."""
         plan = self._plan
         most_clips = max(1, chunks.maps_at_once(plan.device) // plan.clip_length)
         picks = self._draw.picks
         if picks is not None and not picks.is_cpu and len(plan.bank) == 1:
             # With one stack there is nothing to sort, so the host need not wait to read the picks.
-            for start in range(0, len(self._clips), most_clips):
-                yield self._make_batch(self._clips[start : start + most_clips], plan.bank[0], None)
+            for start in range(0, len(wanted), most_clips):
+                yield self._make_batch(wanted[start : start + most_clips], plan.bank[0], None)
             return
 
         clips_by_stack: dict[int, list[int]] = {}
         rows_by_stack: dict[int, list[int]] = {}
-        locations = plan.locate_examples(self._clips, self._first_clip)
-        for clip, (stack_number, row) in zip(self._clips, locations, strict=True):
+        locations = plan.locate_examples(wanted, self._first_clip)
+        for clip, (stack_number, row) in zip(wanted, locations, strict=True):
             clips_by_stack.setdefault(stack_number, []).append(clip)
             rows_by_stack.setdefault(stack_number, []).append(row)
         for stack_number, clips in clips_by_stack.items():

@@ -19,6 +19,7 @@ from ..config import Config
 from ..paper import Problem
 from ..runtime import devices
 from ..runtime.notes import with_progress
+from .likelihood import Score, Scorer
 from .snapshots import step_to_stops
 
 _LEAST_QUICK_ITERATIONS = 12
@@ -56,31 +57,26 @@ def run(mixture: Mixture, iterations: int) -> Tensor:
     return mixture.displacement()
 
 
-def iterate(
-    colors: Tensor, mass: Tensor | None, palettes: Tensor, config: Config, every: int
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Run the EM as ``start`` and ``run`` do, but pause at every ``every``-th iteration and at the last.
+def iterate(mixture: Mixture, scorer: Scorer, iterations: int, every: int) -> Iterator[tuple[Tensor, Score]]:
+    """Do as ``run``, but pause at every ``every``-th iteration and at the last.
 
-    Yield how far each pixel has moved, ``(B, 3, H, W)``, and each image's negative log-likelihood, ``(B,)``. The next
-    iteration may overwrite the moves.
+    Yield how far each pixel has moved, ``(B, 3, H, W)``, and the mixture's score. The next iteration may overwrite the
+    moves.
     """
-    pixel_count = colors.shape[2] * colors.shape[3]
-    mixture = start(colors, mass, palettes, config)
-    del colors  # A fused loop keeps its own copy.
-    for iteration in step_to_stops(mixture.step, config.iterations, every):
-        if iteration < config.iterations:
-            yield mixture.displacement(), _nll(mixture, mass, pixel_count)
+    for iteration in step_to_stops(mixture.step, iterations, every):
+        if iteration < iterations:
+            yield mixture.displacement(), scorer.score(mixture.displacement(), mixture.variance())
 
     # The last stop is yielded from here, so that the mixture's memory is given back before that picture is made.
     moves = mixture.displacement()
-    nll = _nll(mixture, mass, pixel_count)
+    score = scorer.score(moves, mixture.variance())
     del mixture
-    yield moves, nll
+    yield moves, score
 
 
 def move_colors_exactly(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
     """Run all iterations on ``colors`` ``(B, N, 3)`` of ``mass`` ``(B, N)``, and return their moves ``(B, N, 3)``."""
-    mixture, _ = _start_on_colors(colors, mass, palettes, config)
+    mixture = _start_on_colors(colors, mass, palettes, config)
     moves = run(mixture, config.iterations)
     return moves[:, :, 0].mT.to(colors.dtype)
 
@@ -101,15 +97,15 @@ def move_colors_quickly(colors: Tensor, mass: Tensor, palettes: Tensor, config: 
 
 
 @torch.no_grad()
-def nll_of_quick_moves(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
-    """Return the negative log-likelihood ``(B,)`` at which ``move_colors_quickly`` ends.
+def score_quick_moves(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config, scorer: Scorer) -> Score:
+    """Score the mixture at which ``move_colors_quickly`` ends. The ``scorer`` sees the colors as an image of one row.
 
     That operator keeps no mixture, so the same iterations run again here.
     """
     quick = in_long_iterations(config)
-    mixture, pixel_mass = _start_on_colors(colors, mass, palettes, quick)
-    run(mixture, quick.iterations)
-    return _nll(mixture, pixel_mass, colors.shape[1])
+    mixture = _start_on_colors(colors, mass, palettes, quick)
+    moves = run(mixture, quick.iterations)
+    return scorer.score(moves, mixture.variance())
 
 
 @functools.lru_cache
@@ -129,24 +125,14 @@ def share_covered(config: Config, iterations: int) -> float:
     return 1 - (1 - config.alpha) ** iterations
 
 
-def _start_on_colors(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> tuple[Mixture, Tensor]:
-    """Start the EM on ``colors`` ``(B, N, 3)`` as an image of one row. Also return that image's mass ``(B, 1, 1, N)``.
-
-    The colors are no neighbors in space, so the Laplacian is switched off.
-    """
-    pixels = colors.mT[:, :, None]
-    pixel_mass = (mass / mass.amax(1, keepdim=True))[:, None, None]
-    return start(pixels, pixel_mass, palettes, dataclasses.replace(config, mu=0)), pixel_mass
+def as_one_row(colors: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn ``colors`` ``(B, N, 3)`` and their ``mass`` ``(B, N)`` into an image ``(B, 3, 1, N)`` and its mass."""
+    return colors.mT[:, :, None], (mass / mass.amax(1, keepdim=True))[:, None, None]
 
 
-def _nll(mixture: Mixture, mass: Tensor | None, pixel_count: int) -> Tensor:
-    """Return the paper's Eq. 2 for each image, ``(B,)``, summed over the palette colors that some pixel reaches."""
-    log_density = mixture.log_density()
-    log_density_sum = log_density.nan_to_num(neginf=0.0).sum(1)
-    reached_count = log_density.isfinite().sum(1).to(log_density.dtype)
-    # The densities lack their constant factor: one over the total mass, and over (2 pi) to the power of 3/2.
-    log_mass = math.log(pixel_count) if mass is None else mass.sum((1, 2, 3)).log()
-    return reached_count * (log_mass + 1.5 * math.log(2 * math.pi)) - log_density_sum
+def _start_on_colors(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Mixture:
+    """Start the EM on ``colors`` ``(B, N, 3)``. They are no neighbors in space, so the Laplacian is switched off."""
+    return start(*as_one_row(colors, mass), palettes, dataclasses.replace(config, mu=0))
 
 
 def _is_safe_to_predict(config: Config, palette_size: int, mass: Tensor | None) -> bool:

@@ -6,6 +6,7 @@ Shapes name ``B`` images of ``H`` by ``W`` pixels. In all methods, ``strengths``
 """
 
 import functools
+import math
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,7 @@ from ..runtime import limits
 from .color_map import ColorMap
 from .correspondence import FindRegions
 from .examples import Examples
+from .likelihood import known
 from .snapshots import Snapshot
 
 
@@ -83,7 +85,8 @@ class Match(ABC):
     ) -> Iterator[Snapshot]:
         """Yield the pictures on the way to ``recolor``: that of every ``every``-th iteration, and of the last."""
         pixels = self.recolor(source, examples, strengths)
-        yield Snapshot(pixels, examples.palettes.new_zeros(len(source)))
+        no_likelihood = examples.palettes.new_full((len(source),), math.nan)
+        yield Snapshot(pixels, known(no_likelihood))
 
     def recolor_regions(
         self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None

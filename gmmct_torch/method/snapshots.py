@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..runtime.notes import with_progress
+from .likelihood import Score
 
 
 class Snapshot(NamedTuple):
@@ -13,8 +14,7 @@ class Snapshot(NamedTuple):
 
     pixels: Tensor
     """``(B, 3, H, W)``, in the source's dtype."""
-    nll: Tensor
-    """``(B,)``: the negative log-likelihood of each image."""
+    score: Score
 
 
 def stops(iterations: int, every: int) -> list[int]:

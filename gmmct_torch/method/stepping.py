@@ -3,14 +3,18 @@
 All batches of all sources advance together, so they are all in memory at once.
 """
 
-from collections.abc import Iterator
+import functools
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..ops import color
-from .batches import Batch, Batches, put_back
+from ..runtime import devices
+from .batches import Batch, Batches, Index, put_back
+from .likelihood import Score
 from .match import Match
 from .plan import Plan, Request
 from .snapshots import Snapshot, stops
@@ -22,8 +26,8 @@ class Progress(NamedTuple):
     iteration: int
     pixels: list[Tensor]
     """``(B, 3, H, W)`` for each source, on the device that computed them."""
-    nll: Tensor
-    """``(images,)``: the negative log-likelihood of each image of all sources. It is 0 for one that stays as it is."""
+    score: Score
+    """It covers the images of all sources, and gives NaN for one to which nothing was fitted."""
 
 
 def recolor_steps(request: Request, every: int) -> Iterator[Progress]:
@@ -37,24 +41,37 @@ def _steps_of_call(plan: Plan, every: int) -> Iterator[Progress]:
         # The call's settings are left before each yield, so that the caller's own hold between two steps.
         with plan.computing():
             snapshots = [next(steps) for steps in steps_by_source]
-            nll = torch.cat([snapshot.nll for snapshot in snapshots])
-        yield Progress(iteration, [snapshot.pixels for snapshot in snapshots], nll)
+        scores = [snapshot.score for snapshot in snapshots]
+        score = functools.partial(_score_of_call, scores, plan.device, plan.needs_grad)
+        yield Progress(iteration, [snapshot.pixels for snapshot in snapshots], score)
 
 
 def _steps_of_source(plan: Plan, number: int, every: int) -> Iterator[Snapshot]:
     batches = Batches(plan, number)
-    steps_by_batch = [(batch.image_index, _steps_of_batch(plan.match, batch, every)) for batch in batches]
-    dtype = color.working_dtype(batches.source.pixels)
+    active = [(batch.image_index, _steps_of_batch(plan.match, batch, every)) for batch in batches]
+    idle = []
+    if plan.match.runs_em:  # An image that stays as it is has a mixture all the same, which is run for its score.
+        idle = [(batch.image_index, _steps_of_batch(plan.match, batch, every)) for batch in batches.idle()]
+    pixels = batches.source.pixels
+    unknown = pixels.new_full((len(pixels),), math.nan, dtype=color.working_dtype(pixels))
     while True:
         pixel_parts = []
-        nll_parts = []
-        for index, steps in steps_by_batch:
+        score_parts = [(index, next(steps).score) for index, steps in idle]
+        for index, steps in active:
             snapshot = next(steps)
             pixel_parts.append((index, snapshot.pixels))
-            nll_parts.append((index, snapshot.nll.to(dtype)))
-        pixels = batches.assemble(pixel_parts)
-        zeros = pixels.new_zeros(len(pixels), dtype=dtype)
-        yield Snapshot(pixels, put_back(zeros, nll_parts))
+            score_parts.append((index, snapshot.score))
+        yield Snapshot(batches.assemble(pixel_parts), functools.partial(_score_of_source, score_parts, unknown))
+
+
+def _score_of_call(scores: Sequence[Score], device: torch.device, needs_grad: bool) -> Tensor:
+    """Compute each source's score at the call's precision, whatever modes the caller is in by now."""
+    with devices.guarded(device, needs_grad, 0):
+        return torch.cat([score() for score in scores])
+
+
+def _score_of_source(parts: Sequence[tuple[Index, Score]], unknown: Tensor) -> Tensor:
+    return put_back(unknown, [(index, score().to(unknown.dtype)) for index, score in parts])
 
 
 def _steps_of_batch(match: Match, batch: Batch, every: int) -> Iterator[Snapshot]:

@@ -23,6 +23,9 @@ LEAST_SAMPLES, SAMPLES_PER_COLOR = 1 << 15, 32
 """A palette is cut from a sample of pixels that is large enough for every cell's mean to be steady."""
 LEVELS_PER_UNIT = 64
 """Median cut compares colors on this grid, so that rounding errors do not change its cells."""
+LIKELIHOOD_SAMPLES = 1 << 13
+"""Eq. 2 compares each palette color with each Gaussian, so this many stand for those of a larger picture."""
+
 MASS_LEVELS = 255.382
 """Sampling counts soft masks in integers, which sum to the same on every device. The odd fraction keeps
 masses such as 1/2 and 1/6 clear of where rounding turns."""

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 from ..config import Config
 from ..ops import constants as common
-from .colors import Array
+from .colors import Array, sample
 
 
 def find_neighbors(colors: Array, palette: Array, count: int) -> Array:
@@ -54,11 +56,13 @@ def iterate(
         yield start + displacement, variance
 
 
-def negative_log_likelihood(x: Array, variance: Array, mass: Array, palette: Array, neighbors: Array) -> float:
-    """Eq. 2 over the palette colors that some of the selected pixels ``x`` ``(M, 3)`` reach."""
-    log_scale = np.log(mass / mass.sum()) - 1.5 * np.log(2 * np.pi * variance)
-    log_density = log_scale[:, None] - _squared_distances(palette[neighbors], x) / (2 * variance[:, None])
-    return float(-_log_sums(log_density, neighbors, len(palette))[np.unique(neighbors)].sum())
+def negative_log_likelihood(x: Array, variance: Array, mass: Array, palette: Array) -> float:
+    """Eq. 2 over all of ``palette``, under an even sample of the Gaussians at the selected pixels ``x`` ``(M, 3)``."""
+    if len(x) > common.LIKELIHOOD_SAMPLES or (mass < 1).any():
+        chosen = sample(mass, common.LIKELIHOOD_SAMPLES)
+        x, variance = x[chosen], variance[chosen]
+    log_terms = -cdist(palette, x, "sqeuclidean") / (2 * variance) - 1.5 * np.log(2 * np.pi * variance)
+    return float(-(logsumexp(log_terms, axis=1) - np.log(len(x))).sum())
 
 
 def _squared_distances(y: Array, x: Array) -> Array:

@@ -74,9 +74,10 @@ def test_nll_agrees_with_the_reference(backend, source, example):
     lab, config = reference_colors.to_lab(source / 255), gmmct.Config(iterations=3)
     colors = reference.palettes.nearest_palette(example / 255, np.ones(example.shape[:2]), config, source / 255, mask)
     found = reference.em.find_neighbors(lab[mask > 0], colors, 16)
+    common = reference.palettes.build_palette(example / 255, np.ones(example.shape[:2]), config.palette_size)
     steps = gmmct.transfer_steps(source, example, config=config, source_mask=mask, **on(backend))
     for step, (x, variance) in zip(steps, reference.em.iterate(lab, mask, colors, found, config), strict=True):
-        expected = reference.em.negative_log_likelihood(x[mask > 0], variance, mask[mask > 0], colors, found)
+        expected = reference.em.negative_log_likelihood(x[mask > 0], variance, mask[mask > 0], common)
         assert step.nll == pytest.approx(expected, rel=1e-3)
 
 

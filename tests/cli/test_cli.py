@@ -12,8 +12,9 @@ import pytest
 from helpers import ROOT, gmmct, python
 from PIL import Image
 
-from gmmct_torch import Look, backends, read_image, transfer, write_image
+from gmmct_torch import Look, backends, read_image, transfer, transfer_steps, write_image
 from gmmct_torch.backends import numba_cpu
+from gmmct_torch.cli import continuous
 from gmmct_torch.cli.batch_plan import _output_names
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.files import atomic
@@ -64,6 +65,15 @@ def test_keeps_the_continuous_results(source, example):
     assert "log-likelihood" in Path("plot.svg").read_text()
     with Image.open("a.gif") as animation:
         assert animation.n_frames == 9
+
+
+@pytest.mark.parametrize("iterations", [0, 3])
+def test_the_plot_begins_at_iteration_zero(iterations, source, example, monkeypatch):
+    curves = []
+    monkeypatch.setattr(continuous, "convergence_plot", lambda curve, *_: curves.append(curve) or b"")
+    assert gmmct("transfer", *PAIR, "-o", "out.png", "--plot", "plot.svg", "--iterations", iterations) == 0
+    steps = [list(transfer_steps(source, example, iterations=count))[-1] for count in range(iterations + 1)]
+    assert curves == [[(step.iteration, pytest.approx(step.nll)) for step in steps]]
 
 
 def test_shows_progress_on_a_terminal(monkeypatch, capsys):

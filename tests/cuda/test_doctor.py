@@ -65,7 +65,7 @@ def test_it_notices_each_result_that_is_one_percent_off(run_doctor, monkeypatch)
 
     for name in set(triton_cuda.__all__) - {"check_machine", "Mixture"}:
         monkeypatch.setattr(triton_cuda, name, spoiled(getattr(triton_cuda, name)))
-    monkeypatch.setattr(triton_cuda.Mixture, "log_density", spoiled(triton_cuda.Mixture.log_density))
+    monkeypatch.setattr(triton_cuda.Mixture, "variance", spoiled(triton_cuda.Mixture.variance))
     status, report = run_doctor()
     assert status == 1 and set(verdicts(report).values()) == {"WRONG"}, report
 

@@ -101,7 +101,7 @@ def test_a_backward_pass_falls_back(plant, images):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "after"), [("search_kernel", 0), ("move", 3), ("sum_up", 4)], ids=["start", "step", "log_density"]
+    ("kernel", "after"), [("search_kernel", 0), ("move", 3), ("sum_up", 4)], ids=["start", "step", "sums"]
 )
 def test_the_exact_loop_goes_on_in_plain_torch(kernel, after, plant, images, example):
     launches = plant(kernel, after=after)

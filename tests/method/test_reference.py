@@ -16,8 +16,11 @@ def by_the_letter(source, palette, reach, config):
     x, variance = source.copy(), np.full((height, width), config.initial_variance)
     window = range(-(config.kernel_size // 2), config.kernel_size // 2 + 1)
 
+    def bell(m, k):
+        return math.exp(-sum((palette[k] - x[m]) ** 2) / (2 * variance[m]))
+
     def kernel(m, k):
-        return math.exp(-sum((palette[k] - x[m]) ** 2) / (2 * variance[m])) if k in reach[m] else 0.0
+        return bell(m, k) if k in reach[m] else 0.0
 
     def laplacian(image, m):
         around = (
@@ -35,8 +38,8 @@ def by_the_letter(source, palette, reach, config):
             new[m] += config.mu * (laplacian(x, m) - laplacian(source, m))
             variance[m] = max(sum(p[m, k] * sum((new[m] - palette[k]) ** 2) for k in colors) / total, 0.01)
         x = new
-        density = [sum(kernel(m, k) / (2 * math.pi * variance[m]) ** 1.5 for m in pixels) / len(pixels) for k in colors]
-        yield x, variance, -sum(math.log(each) for each in density if each)
+        density = [sum(bell(m, k) / (2 * math.pi * variance[m]) ** 1.5 for m in pixels) / len(pixels) for k in colors]
+        yield x, variance, -sum(math.log(each) for each in density)
 
 
 @pytest.mark.parametrize(("neighbors", "kernel_size"), [(7, 5), (3, 3)])
@@ -52,7 +55,7 @@ def test_follows_the_equations(neighbors, kernel_size):
     for (x, variance), expected in zip(ours, by_the_letter(source, palette, reach, config), strict=True):
         np.testing.assert_allclose(x, expected[0], atol=1e-9)
         np.testing.assert_allclose(variance, expected[1].ravel(), rtol=1e-9)
-        nll = reference.em.negative_log_likelihood(x.reshape(-1, 3), variance, mass.ravel(), palette, found)
+        nll = reference.em.negative_log_likelihood(x.reshape(-1, 3), variance, mass.ravel(), palette)
         assert nll == pytest.approx(expected[2])
 
 

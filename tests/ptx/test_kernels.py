@@ -41,7 +41,8 @@ def solved(kind, problem, search="builtin", iterations=10):
     mixture = kind(problem, search)
     for _ in range(iterations):
         mixture.step()
-    return mixture.displacement().clone(), mixture.log_density()
+    is_selected = True if problem.mass is None else problem.mass[:, 0] > 0
+    return mixture.displacement().clone(), (mixture.variance().log() * is_selected).nan_to_num()
 
 
 @pytest.mark.parametrize(

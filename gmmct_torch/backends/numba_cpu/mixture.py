@@ -79,8 +79,12 @@ class Mixture:
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
 
-    def log_density(self) -> Tensor:
-        return torch.from_numpy(self._sweep(sweep.DENSITY)) * math.log(2)
+    def variance(self) -> Tensor:
+        variances = np.zeros(self._shape[:3], np.float32)
+        for tile in self._tiles:
+            share = slice(tile["first_group"], tile["first_group"] + tile["groups"])
+            variances[tile["image"]].put(self._groups.positions[share], self._groups.variances[share])
+        return torch.from_numpy(variances)[:, :, : self._width]
 
     def _group(self, problem: Problem, search: str) -> sweep.Groups:
         tiles, lab = self._tiles, floats(problem.colors)

@@ -152,7 +152,6 @@ def _exponent_of(builder: Any, a: Any) -> Any:
 splat = _lanewise(lambda builder, a: a)
 maximum = _lanewise(_larger)
 minimum = _lanewise(_smaller)
-sqrt = _lanewise(lambda builder, a: _call(builder, "sqrt", a))
 squared_norm = _lanewise(_squared_norm)
 total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 largest = _reduction(_larger)

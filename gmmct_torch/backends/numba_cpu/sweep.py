@@ -22,11 +22,11 @@ from .posteriors import (
     peak_of,
 )
 from .runtime import NO_DENORMALS, inline, kernel, swap_float_mode, take_ticket
-from .simd import LANES, Floats, Indices, maximum, splat, sqrt, squared_norm, total
+from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 
 # What a sweep does for an image. The first two move, and then walk each list again for the next iteration's sums.
-# The third adds up its own iteration's sums as it moves. The last two move nothing, and sum at any distance.
-FIRST_STEP, STEP, ONE_WALK, SUMS, DENSITY = range(5)
+# The third adds up its own iteration's sums as it moves. The last moves nothing, and sums at any distance.
+FIRST_STEP, STEP, ONE_WALK, SUMS = range(4)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
 _SHARES = "first_group", "groups", "first_entry", "first_color", "colors"  # of the arrays in ``Groups``
@@ -75,15 +75,13 @@ def _step_groups(
 
 
 @inline
-def _sum_groups(with_constant: bool, tile: np.void, groups: Groups, state: Floats, rows: Floats) -> None:
+def _sum_groups(tile: np.void, groups: Groups, state: Floats, rows: Floats) -> None:
     positions, colors, masses, variances, ends, entries, _ = groups
     origin, end = 4 * tile["image"] * state.shape[1] * state.shape[2], tile["first_entry"]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
         begin, end, slot = end, tile["first_entry"] + at(ends, group), LANES * group
         s, d = load_color(colors, 3 * slot, LANES), gather_pixels(state, origin, positions, slot)
         variance, mass = load(variances, slot), load(masses, slot)
-        if with_constant:  # as in Eq. 1
-            mass = mass / (variance * sqrt(variance))
         gaussians = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / variance, begin, end)
         add_to_scaled_sums(gaussians, mass, entries, rows)
 
@@ -131,7 +129,7 @@ def sweep(
             smooth(old, new, tile, width, columns, size, mu)
             _step_groups(mode, tile, groups, old, new, rows, scratch, alpha)
         else:
-            _sum_groups(mode == DENSITY, tile, groups, old, rows)
+            _sum_groups(tile, groups, old, rows)
         for i in range(tile["colors"]):
             tile_sums[tile["first_color"] + i, 0] = total(load(rows, ROW * i + SUM))
             tile_sums[tile["first_color"] + i, 1] = rows[ROW * i + SCALE]

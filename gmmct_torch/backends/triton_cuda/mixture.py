@@ -11,8 +11,6 @@ The denominators change slowly. So ``move`` can use predicted ones and add up th
 predictions miss, it walks a second time instead, and adds up those of the next iteration.
 """
 
-import math
-
 import torch
 import triton
 import triton.language as tl
@@ -385,7 +383,8 @@ class Mixture:
     def step(self) -> None:
         problem, layout, times = self._problem, self._layout, (self._iteration, _SUMMED_AHEAD)
         if self._iteration < _SUMMED_AHEAD:
-            self._sum_up(layout)
+            for adds in (0, 1):
+                launch(sum_up, self._blocks, *layout, adds, *self._tile)
         batch, height, width, _ = layout.state.shape
         rows = tile(1, _STRIP_ROWS, 1)
         strips = batch * triton.cdiv(height, rows) * width
@@ -400,20 +399,8 @@ class Mixture:
     def displacement(self) -> Tensor:
         return self._layout.state[..., :3].permute(0, 3, 1, 2)
 
-    def log_density(self) -> Tensor:
-        layout = self._layout
-        constants = -1.5 * layout.state.view(-1, 4)[:, 3][layout.positions.clamp(min=0)].log2()
-        apart = layout._replace(
-            log_masses=constants if layout.log_masses is None else constants + layout.log_masses,
-            sums=torch.zeros_like(layout.sums),
-            peaks=torch.full_like(layout.peaks, entries.NO_PEAK.value),
-        )
-        self._sum_up(apart)
-        return (apart.peaks.float() - entries.FRACTION_BITS.value + apart.sums.sum(1).float().log2()) * math.log(2)
-
-    def _sum_up(self, layout: Layout) -> None:
-        for adds in (0, 1):
-            launch(sum_up, self._blocks, *layout, adds, *self._tile)
+    def variance(self) -> Tensor:
+        return self._layout.state[..., 3]
 
 
 def move_colors(

@@ -12,6 +12,7 @@ from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
+from ..likelihood import Scorer
 from ..snapshots import Snapshot, stops
 from . import transport
 from .match import Distribution
@@ -35,11 +36,13 @@ class ExactDistribution(Distribution):
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
         transported, difference = self._transport(source, examples)
-        steps = em.iterate(transported, source.mass(), examples.palettes, self.config, every)
-        for iteration, (shifts, nll) in zip(stops(self.iterations, every), steps, strict=True):
+        mixture = em.start(transported, source.mass(), examples.palettes, self.config)
+        steps = em.iterate(mixture, Scorer(transported, source.mass(), examples.palettes), self.iterations, every)
+        del mixture  # The steps give its memory back before the last picture is made.
+        for iteration, (shifts, score) in zip(stops(self.iterations, every), steps, strict=True):
             moves = self._way_toward(transported, source, iteration)
             moves.add_(transport.limit_shift(shifts, difference))
-            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), nll)
+            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), score)
 
     def shift_colors(self, sample: TransportedSample, palettes: Tensor) -> Tensor:
         return em.move_colors_exactly(sample.lab, sample.mass, palettes, self.config)

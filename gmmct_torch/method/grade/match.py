@@ -22,6 +22,7 @@ from ..clips import fades
 from ..color_map import ColorMap
 from ..correspondence import Correspondence, FindRegions, Pairs
 from ..examples import Examples
+from ..likelihood import known
 from ..match import Match
 from ..snapshots import Snapshot, step_to_stops
 from ..thumbnails import grid_of
@@ -260,7 +261,7 @@ class Grade(Match):
         """
         for fitted, nll in self._luts_by_round(data, [], every):
             maps = [ColorMap(part) for part in fitted.chunk(len(data))]
-            yield Snapshot(apply_to_each(maps, source, strengths), nll)
+            yield Snapshot(apply_to_each(maps, source, strengths), known(nll))
 
     def recolor_regions_steps(
         self, source: Picture, examples: Examples, find_regions: FindRegions, strengths: Tensor | None, every: int
@@ -279,7 +280,7 @@ class Grade(Match):
         fits = self._start_image_fits(source, examples, self.shared_scenes(source, examples), find_regions)
         for fitted, nll in self._luts_by_round(fits.data, list(fits.local_fits.values()), every):
             pixels = apply_to_each(fits.color_maps(fitted), source, strengths)
-            yield Snapshot(pixels, fits.nll(nll))
+            yield Snapshot(pixels, known(fits.nll(nll)))
 
     def _luts_by_round(
         self, data: Sequence[FitData], local_fits: Sequence[LocalFit], every: int

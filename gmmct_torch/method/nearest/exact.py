@@ -20,6 +20,7 @@ from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
+from ..likelihood import Scorer
 from ..snapshots import Snapshot, stops
 from . import coherence, nodes, rare_colors
 
@@ -66,12 +67,15 @@ class ExactNearest(EMMatch):
         self, source: Picture, examples: Examples, strengths: Tensor | None, every: int
     ) -> Iterator[Snapshot]:
         palettes = self.palettes_for(source, examples)
-        steps = em.iterate(operators.to_lab(source.pixels), source.mass(), palettes, self.config, every)
-        for iteration, (moves, nll) in zip(stops(self.iterations, every), steps, strict=True):
+        colors = operators.to_lab(source.pixels)
+        scorer = Scorer(colors, source.mass(), examples.palettes)  # The rare colors have next to no mass.
+        steps = em.iterate(em.start(colors, source.mass(), palettes, self.config), scorer, self.iterations, every)
+        del colors  # A fused loop keeps its own copy.
+        for iteration, (moves, score) in zip(stops(self.iterations, every), steps, strict=True):
             if self.config.coherent:
                 so_far = dataclasses.replace(self.config, iterations=iteration)
                 moves = coherence.mend_moves(source, moves, palettes, so_far)
-            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), nll)
+            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), score)
 
     def fit(
         self,

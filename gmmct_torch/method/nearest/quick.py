@@ -22,6 +22,7 @@ from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
+from ..likelihood import Scorer
 from ..snapshots import Snapshot
 from . import coherence, nodes, rare_colors
 from .example_gradient import with_palette_gradient
@@ -86,9 +87,11 @@ class QuickNearest(EMMatch):
         counts = operators.count_at_nodes(_sample([source], len(examples)))
         colors = nodes.lab_like(counts)
         mass = _mass_of_nodes(counts)
+        touched = mass * (counts > _TOUCHED_SAMPLES)  # The coarse grid is no part of the picture.
+        scorer = Scorer(*em.as_one_row(colors, touched), examples.palettes)
         for shorter in self.cut_short(every):
-            nll = em.nll_of_quick_moves(colors, mass, examples.palettes, shorter.config)
-            yield Snapshot(shorter.recolor(source, examples, strengths), nll)
+            score = em.score_quick_moves(colors, mass, examples.palettes, shorter.config, scorer)
+            yield Snapshot(shorter.recolor(source, examples, strengths), score)
 
 
 def _sample(frames: Sequence[Picture], clip_count: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Recolor each region of a batch by itself, and blend the pictures by the regions' weights."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ...runtime import chunks
 from ...runtime.notes import allow_cancelling
 from ..correspondence import Correspondence
 from ..examples import Examples, stack
+from ..likelihood import Score
 from ..match import Match
 from ..snapshots import Snapshot, stops
 from .borders import Borders, Box
@@ -78,13 +80,22 @@ def recolor_each_region_steps(
     steps_by_part = [part.match.recolor_steps(part.source, part.examples, part.strengths, every) for part in parts]
     for _ in stops(match.iterations, every):
         canvas = _Canvas(source.untouched)
-        nll = source.pixels.new_zeros(len(source), dtype=color.working_dtype(source.pixels))
+        scores = []
         for part, steps in zip(parts, steps_by_part, strict=True):
             snapshot = next(steps)
             canvas.add(part, snapshot.pixels)
-            for image, region_nll in zip(part.images, snapshot.nll, strict=True):
-                nll[image] += region_nll
-        yield Snapshot(canvas.mean, nll)
+            scores.append((part.images, snapshot.score))
+        zeros = source.pixels.new_zeros(len(source), dtype=color.working_dtype(source.pixels))
+        yield Snapshot(canvas.mean, functools.partial(_sum_by_image, scores, zeros))
+
+
+def _sum_by_image(scores: Sequence[tuple[list[int], Score]], zeros: Tensor) -> Tensor:
+    """Add up each image's regions, ``(B,)``. Each of the ``scores`` comes with the images that its regions lie in."""
+    sums = zeros.clone()
+    for images, score in scores:
+        for image, nll in zip(images, score(), strict=True):
+            sums[image] += nll
+    return sums
 
 
 def _parts(match: Match, source: Picture, found: Sequence[Correspondence], strengths: Tensor | None) -> Iterator[_Part]:
