@@ -173,17 +173,16 @@ def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> T
     Each image's mixture has ``M`` Gaussians of equal weight, with ``means`` ``(B, M, 3)`` and ``variances`` ``(B, M)``.
     """
     batch, count = variances.shape
-    centers = means.mT.contiguous()[:, :, None]
     log_weights = -1.5 * (2 * math.pi * variances).log() - math.log(count)
 
     def log_densities(images: slice, colors: slice) -> Tensor:
-        distances = (data[images, colors].mT[..., None] - centers[images]).square().sum(1)
+        distances = neighbors.squared_distances(data[images, colors], means[images])
         terms = log_weights[images, None] - distances * (0.5 / variances[images, None])  # Eq. 1
         peaks = terms.detach().amax(2, keepdim=True)
         return peaks[..., 0] + (terms - peaks).clamp(min=_LEAST_EXPONENT).exp().sum(2).log()
 
     sums = []
-    for images, runs in chunks.pieces(batch, data.shape[1], count, chunks.budget(data.device) // 3):
+    for images, runs in chunks.pieces(batch, data.shape[1], count, chunks.budget(data.device)):
         by_color = torch.cat([_recomputed(log_densities, images, colors) for colors in runs], 1)
         sums.append(-by_color.sum(1))
     return torch.cat(sums)
