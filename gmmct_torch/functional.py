@@ -102,9 +102,7 @@ def transfer(
         torch.Size([2, 3, 24, 32])
     """
     _check_images("sources", sources, mask)
-    if palettes.ndim != 3 or palettes.shape[1] == 0 or palettes.shape[2] != 3 or not palettes.is_floating_point():
-        raise ValueError(f"palettes must be floats (B, K, 3), as palette() gives them, got {tuple(palettes.shape)}")
-    _check_one_or_one_each("palettes", palettes, sources)
+    _check_palettes(palettes, sources)
     one_strength, strengths = graphs.split_strength(strength)
     options = iterations, alpha, mu, initial_variance, kernel_size, neighbors, exact
     args = sources, palettes, mask, one_strength, strengths, *options
@@ -193,12 +191,16 @@ def _transfer(
     device = sources.device
     with context.using(checks_values=False, may_wait=False):
         with devices.guarded(device, torch.is_grad_enabled(), 0):
-            rgb = in_range(palettes.to(color.precise_dtype(device)), "palettes")
-            examples = Examples(operators.rows_to_lab(rgb))
+            examples = Examples(_lab_of(palettes))
         source = as_picture(sources, "sources", mask, "mask")
         draw = Draw(checked_strength(strength if strengths is None else strengths, len(sources)))
         (pixels,) = core.recolor(Request([source], [examples], draw, config, device))
         return pixels
+
+
+def _lab_of(palettes: Tensor) -> Tensor:
+    """Return the sRGB ``palettes`` ``(B, K, 3)`` in scaled Lab, at double precision where the device has it."""
+    return operators.rows_to_lab(in_range(palettes.to(color.precise_dtype(palettes.device)), "palettes"))
 
 
 _palette_operator = register(_palette, _palette_spec, is_whole_call=True)
@@ -214,6 +216,13 @@ def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:
         raise ValueError(f"{name} must be (B, 3, H, W) and not empty, got {tuple(images.shape)}")
     if mask is not None and mask.shape != (images.shape[0], 1, *images.shape[2:]):
         raise ValueError(f"mask must be (B, 1, H, W) in the size of {name}, got {tuple(mask.shape)}")
+
+
+def _check_palettes(palettes: Tensor, images: Tensor) -> None:
+    """Refuse ``palettes`` that are not floats ``(B, K, 3)`` or ``(1, K, 3)`` for ``images``."""
+    if palettes.ndim != 3 or palettes.shape[1] == 0 or palettes.shape[2] != 3 or not palettes.is_floating_point():
+        raise ValueError(f"palettes must be floats (B, K, 3), as palette() gives them, got {tuple(palettes.shape)}")
+    _check_one_or_one_each("palettes", palettes, images)
 
 
 def _check_one_or_one_each(name: str, given: Tensor, images: Tensor) -> None:

@@ -21,13 +21,12 @@ Posteriors are sparse, ``(B, H, W, N)``, and exist for one band of rows at a tim
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .ops import color, neighbors
 from .ops.constants import LEAST_VARIANCE
@@ -79,7 +78,7 @@ def iterate(problem: Problem, search: str = "auto") -> Iterator[Gaussians]:
         variance = torch.empty_like(variance)
         for images, bands in _bands(problem):
             for rows in bands:
-                moved = _recomputed(m_step, problem, gaussians, (images, rows), log_sums)
+                moved = chunks.recomputed(m_step, problem, gaussians, (images, rows), log_sums)
                 displacement[images, :, rows], variance[images, rows] = moved
 
 
@@ -110,7 +109,7 @@ def log_denominators(problem: Problem, gaussians: Gaussians) -> Tensor:
 
     sums = []
     for images, bands in _bands(problem):
-        by_band = (_recomputed(of_band, gaussians, (images, rows)) for rows in bands)
+        by_band = (chunks.recomputed(of_band, gaussians, (images, rows)) for rows in bands)
         sums.append(functools.reduce(torch.logaddexp, by_band))
     return torch.cat(sums)
 
@@ -183,7 +182,7 @@ def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> T
 
     sums = []
     for images, runs in chunks.pieces(batch, data.shape[1], count, chunks.budget(data.device)):
-        by_color = torch.cat([_recomputed(log_densities, images, colors) for colors in runs], 1)
+        by_color = torch.cat([chunks.recomputed(log_densities, images, colors) for colors in runs], 1)
         sums.append(-by_color.sum(1))
     return torch.cat(sums)
 
@@ -199,10 +198,3 @@ def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:
     """Cut the batch into runs of images, each with its bands of rows, so that a band's posteriors stay small."""
     batch, _, height, width = problem.colors.shape
     return chunks.pieces(batch, height, width, chunks.budget(problem.colors.device) // problem.neighbors)
-
-
-def _recomputed(function: Callable[..., Any], *args: Any) -> Any:
-    """Call ``function`` so that autograd keeps its inputs alone, and builds the posteriors again later."""
-    if torch.is_grad_enabled():
-        return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
-    return function(*args)

@@ -35,8 +35,13 @@ def start(colors: Tensor, mass: Tensor | None, palettes: Tensor, config: Config)
 
     ``mass`` ``(B, 1, H, W)`` says how much each pixel counts.
     """
+    return mixtures.start(problem_of(colors, mass, palettes, config))
+
+
+def problem_of(colors: Tensor, mass: Tensor | None, palettes: Tensor, config: Config) -> Problem:
+    """Put the arguments of ``start`` in the form that ``paper.py`` takes."""
     palette_size = palettes.shape[1]
-    problem = Problem(
+    return Problem(
         colors=colors,
         mass=mass,
         palette=palettes.to(colors.dtype),
@@ -47,7 +52,6 @@ def start(colors: Tensor, mass: Tensor | None, palettes: Tensor, config: Config)
         kernel_size=config.kernel_size,
         may_predict=_is_safe_to_predict(config, palette_size, mass),
     )
-    return mixtures.start(problem)
 
 
 def run(mixture: Mixture, iterations: int) -> Tensor:

@@ -1,9 +1,11 @@
 """Cut image batches into pieces, to bound the memory of tensor operations."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from . import tracing
 
@@ -52,6 +54,13 @@ def map_pieces(function: Callable[[slice, slice], Tensor], like: Tensor, dtype: 
         for rows in bands:
             result[images, :, rows] = function(images, rows)
     return result
+
+
+def recomputed(function: Callable[..., Any], *args: Any) -> Any:
+    """Call ``function`` on a piece so that autograd keeps its inputs alone, and computes the rest again later."""
+    if torch.is_grad_enabled():
+        return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
+    return function(*args)
 
 
 def layout_of(pixels: Tensor) -> torch.memory_format:
