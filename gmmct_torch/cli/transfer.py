@@ -7,15 +7,12 @@ import click
 
 from ..config import Config
 from . import options, paths
-from .messages import say, shows_progress
+from .messages import shows_progress
 from .options import PATH
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from ..method.match import Match
 
-_BARELY_VISIBLE = 2.3  # Delta E
 _LABELS = "source_labels", "example_labels"
 
 
@@ -61,6 +58,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
     from ..backends import choose_device
     from ..files.photo import Photo
     from ..runtime import context
+    from . import advice
     from .regions_sheet import regions_sheet
 
     device = choose_device(flags["device"], backend=flags["backend"])
@@ -95,29 +93,10 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
             (start,) = api.transfer_steps(photo.pixels, colors.pixels, iterations=0, **settings)
         recorder.record_likelihood(start)
     recorder.finish(photo.pixels, colors.pixels, match.runs_em)
-    if config.match == "nearest":
-        _say_if_unchanged(photo.pixels, result, source_mask, config)
+    advice.note_if_unchanged(photo.pixels, result, source_mask, config)
 
 
 def _match_of(config: Config) -> "Match":
     from ..method.match import match_named
 
     return match_named(config.match, config.exact)(config)
-
-
-def _say_if_unchanged(source: "np.ndarray", result: "np.ndarray", mask: "np.ndarray | None", config: Config) -> None:
-    from ..method import em
-    from ..ops import color, sampling
-    from ..pictures import images
-
-    before, after = images.as_picture(source, "source", mask), images.as_picture(result, "result")
-    mass, effort = before.mass(), config.strength * em.share_covered(config, config.iterations)
-    if effort <= 0 or (mass is not None and not mass.any()):
-        return
-    old, new = (color.rows_to_lab(sampling.sample_colors(image.pixels, mass, 4096)[0]) for image in (before, after))
-    change = float(color.unscaled(new - old).norm(dim=1).mean())
-    if change < _BARELY_VISIBLE * effort:
-        say(
-            f"note: the picture hardly changed (mean Delta E {change:.1f}), as the example already has most of its "
-            "colors; try --match distribution or --match grade"
-        )
