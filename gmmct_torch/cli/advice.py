@@ -6,6 +6,7 @@ import numpy as np
 
 from ..config import Config
 from ..method import em
+from ..method.nearest.probes import torn_share
 from ..ops import color, sampling
 from ..pictures.images import as_picture
 
@@ -13,6 +14,8 @@ _BARELY_VISIBLE = 2.3
 """In Delta E."""
 _SAMPLES = 1 << 12
 """So many pixels tell the mean change."""
+_MOST_TORN = 0.005
+"""With a larger share of torn probes, the patches are plain to see."""
 
 _log = logging.LoggerAdapter(logging.getLogger("gmmct_torch"), {"is_about_a_picture": True})
 
@@ -34,3 +37,11 @@ def note_if_unchanged(source: np.ndarray, result: np.ndarray, mask: np.ndarray |
             f"the picture hardly changed (mean Delta E {change:.1f}), as the example already has most of its "
             "colors; try --match distribution or --match grade"
         )
+
+
+def note_if_torn(source: np.ndarray, result: np.ndarray, mask: np.ndarray | None, config: Config) -> None:
+    """Point to ``--coherent`` if ``result`` has steps where ``source`` is smooth."""
+    if config.match != "nearest" or config.coherent:
+        return
+    if torn_share(as_picture(source, "source", mask), as_picture(result, "result")) > _MOST_TORN:
+        _log.info("smooth areas were torn into patches; --coherent mends that")

@@ -110,6 +110,7 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     from ..look import Look
     from ..modules import ColorTransfer
     from ..runtime import context
+    from . import advice
 
     name, backend = flags["device"], flags["backend"]
     own_gpu = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count() if torch.cuda.is_available() else -1
@@ -125,7 +126,14 @@ def _prepare(example: Path | None, look: Path | None, config: Config, flags: dic
     colors = paths.read(example)
     mask = paths.read_mask(flags["example_mask"], colors)
     layer = ColorTransfer(colors.pixels, example_mask=mask, config=config, backend=backend, search=flags["search"])
-    return layer.to(device), paths.host_bytes_per_pixel(config, device, backend)
+    layer.to(device)
+
+    def recolor(pixels: "np.ndarray") -> "np.ndarray":
+        result: np.ndarray = layer(pixels)
+        advice.note_if_torn(pixels, result, None, config)
+        return result
+
+    return recolor, paths.host_bytes_per_pixel(config, device, backend)
 
 
 def _meet() -> Any:

@@ -94,6 +94,7 @@ def transfer(source: Path, example: Path, output: Path, **flags: Any) -> None:
         recorder.record_likelihood(start)
     recorder.finish(photo.pixels, colors.pixels, match.runs_em)
     advice.note_if_unchanged(photo.pixels, result, source_mask, config)
+    advice.note_if_torn(photo.pixels, result, source_mask, config)
 
 
 def _match_of(config: Config) -> "Match":

@@ -28,7 +28,7 @@ from ..method.clips import fades
 from ..ops import luts
 from ..pictures.images import as_picture
 from ..runtime.pipeline import ahead
-from . import paths
+from . import advice, paths
 from .messages import shows_progress
 
 Inputs = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
@@ -39,6 +39,8 @@ _IN_FLIGHT = 3
 """Frames between two stages: enough to even out their pace."""
 _SAMPLE_SIDE = 720
 """Frames that are only fitted on are kept at the size at which scenes are aligned."""
+_FRAMES_PER_CHECK = 25
+"""About once a second, a frame is checked for tears."""
 _WEAKENED_SIZE = 65
 """A look is sampled on this many nodes to weaken it, which also holds the curves of a ``.cube`` file."""
 
@@ -82,7 +84,7 @@ class VideoJob:
             example = self._as_stored(photo.pixels)
             return transfer_frames(SampledStream(frames, samples), example, source_masks=masks, **settings)
 
-        return recolor
+        return functools.partial(_with_advice, recolor, config)
 
     def run(self, recolor: Recolor, writer: Any, advance: Callable[[], object]) -> None:
         """Decode on one thread and recolor on another, while this one encodes."""
@@ -152,6 +154,22 @@ class VideoJob:
     def _as_stored(self, upright: Any) -> Any:
         """The frames stay as they are stored, so all else is turned to lie as they do."""
         return None if upright is None else np.rot90(upright, -self.clip.quarter_turns)
+
+
+def _with_advice(recolor: Recolor, config: Config, inputs: Iterable[Inputs]) -> Iterator[np.ndarray]:
+    """Yield the results of ``recolor``, and look for tears in one of them now and then."""
+    waiting: deque[Inputs] = deque()
+
+    def remembered() -> Iterator[Inputs]:
+        for each in inputs:
+            waiting.append(each)
+            yield each
+
+    for number, result in enumerate(recolor(remembered())):
+        frame, mask, _ = waiting.popleft()
+        if number % _FRAMES_PER_CHECK == 0:
+            advice.note_if_torn(frame, result, mask, config)
+        yield result
 
 
 def _unzipped(inputs: Iterable[Inputs], has_originals: bool) -> tuple[Iterator[Any], Iterator[Any], Iterator[Any]]:

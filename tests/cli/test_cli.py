@@ -76,6 +76,24 @@ def test_the_plot_begins_at_iteration_zero(iterations, source, example, monkeypa
     assert curves == [[(step.iteration, pytest.approx(step.nll)) for step in steps]]
 
 
+def test_one_note_names_the_flag_that_mends_a_torn_result(capsys):
+    Path("skies").mkdir()
+    for name in ("skies/a.png", "skies/b.png"):
+        write_image(name, photograph("meadow")[::4, ::4])
+    write_image("dusk.png", photograph("rocket")[::5, ::5])
+    for command in (
+        ["transfer", "skies/a.png", "dusk.png", "-o", "a.png"],
+        ["batch", "skies", "dusk.png", "-o", "b"],
+    ):
+        assert gmmct(*command) == 0
+        assert capsys.readouterr().err.count("--coherent") == 1
+        for flags in (["--strength", 0.1], ["--coherent"]):
+            assert gmmct(*command, *flags) == 0
+            assert "--coherent" not in capsys.readouterr().err
+    expected = transfer("skies/a.png", "dusk.png", coherent=True)
+    assert np.array_equal(read_image("a.png"), expected) and np.array_equal(read_image("b/a.png"), expected)
+
+
 def test_shows_progress_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     gmmct("transfer", *PAIR, "-o", "out.png")
