@@ -16,6 +16,7 @@ from gmmct_torch.cli.sheets import contact_sheet, preview
 from gmmct_torch.config import MATCHES
 
 from . import peers, report
+from .damage import damage
 from .glow import glow
 from .methods import matches
 from .pairs import Pair
@@ -36,6 +37,7 @@ def _look(source: np.ndarray, example: np.ndarray, **options: Any) -> np.ndarray
 
 def methods() -> dict[str, Method]:
     found = matches()
+    found["nearest, coherent"] = partial(gmmct.transfer, coherent=True)
     found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
     found |= {f"{match}, as a look": partial(_look, match=match) for match in MATCHES}
     if "grade, semantic" in found:
@@ -102,6 +104,7 @@ def main() -> None:
             results[_LUAN] = None, pair.published
         for name, (seconds, result) in results.items():
             rows.append({"pair": pair.name, "method": name, **score(result, pair), "seconds": seconds})
+            rows[-1] |= damage(result, pair.source)
             rows[-1]["glow"] = glow(result, pair.source)
             if pair.labels:
                 rows[-1]["region gap"] = region_gap(result, pair)

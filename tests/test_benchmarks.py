@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from benchmarks import clips, headline, hwang, peers, quality, speed, truth
+from benchmarks.damage import damage
 from benchmarks.glow import glow
 from benchmarks.pairs import blocks
 from benchmarks.sites import compare
@@ -59,8 +60,16 @@ def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
     by_region = {row["method"]: row["region gap"] for row in tables["means"]}
     assert by_region["distribution, with regions"] < by_region["distribution"]
     assert "Luan et al., published" in gaps
+    assert {"torn, %", "flattened, %"} <= set(tables["means"][0])
     assert tables["paper"][0]["pair"] == "perfume"
     assert (tmp_path / "quality-sheet.jpg").exists()
+
+
+def test_damage_counts_the_pairs_across_a_new_step_and_those_that_lost_their_contrast():
+    ramp = np.broadcast_to(np.uint8(3 * np.arange(40) + 60)[None, :, None], (40, 40, 3))
+    stepped = np.where(np.arange(40)[None, :, None] < 20, 40, 200).astype(np.uint8) + 0 * ramp
+    assert damage(ramp, ramp) == {"torn, %": 0, "flattened, %": 0}
+    assert damage(stepped, ramp) == pytest.approx({"torn, %": 50 * 4 / 36, "flattened, %": 50 * 32 / 36})
 
 
 def test_truth(tmp_path, monkeypatch):
