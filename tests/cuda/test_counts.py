@@ -72,8 +72,11 @@ def test_following_uploads_a_frame_once(source):
     assert frame.nbytes <= counted.uploaded_bytes < 1.5 * frame.nbytes
 
 
+COHERENT = [{"coherent": True}, {"coherent": True, "exact": False}]
+
+
 @pytest.mark.parametrize(
-    "options", [*STATISTICAL, {"exact": False}, {"match": "distribution", "exact": False}], ids=str
+    "options", [*STATISTICAL, *COHERENT, {"exact": False}, {"match": "distribution", "exact": False}], ids=str
 )
 @pytest.mark.parametrize("strength", [0.5, "tensor"])
 def test_a_warm_layer_never_waits_for_the_device(options, strength, example):
@@ -83,12 +86,12 @@ def test_a_warm_layer_never_waits_for_the_device(options, strength, example):
     assert count(lambda: layer(images, strength=strength)).waits == 0
 
 
-@pytest.mark.parametrize("exact", [True, False])
-def test_functional_never_waits_for_the_device(exact):
+@pytest.mark.parametrize("options", [{}, {"exact": False}, *COHERENT], ids=str)
+def test_functional_never_waits_for_the_device(options):
     images, masks = torch.rand(2, 2, 3, 40, 40).cuda(), torch.rand(2, 2, 1, 40, 40).cuda()
 
     def call():
-        return functional.transfer(images[0], functional.palette(images[1], mask=masks[1]), mask=masks[0], exact=exact)
+        return functional.transfer(images[0], functional.palette(images[1], mask=masks[1]), mask=masks[0], **options)
 
     assert count(call).waits == 0
 
@@ -107,7 +110,7 @@ def test_an_augmented_batch_takes_few_launches(options, p, shape, most, example)
     assert 3 < counted.launches.total() <= most and (counted.waits, counted.pinned_uploads) == (0, 1), counted
 
 
-@pytest.mark.parametrize("options", QUICK, ids=str)
+@pytest.mark.parametrize("options", [*QUICK, COHERENT[1]], ids=str)
 @pytest.mark.parametrize("has_examples", [True, False])
 @pytest.mark.parametrize("shape", [(9,), (5, 3)], ids=["stills", "clips"])
 def test_a_warm_augmentation_never_waits(options, has_examples, shape, example):

@@ -24,6 +24,7 @@ LAYERS = {
     "nearest": {"iterations": 3},
     "distribution": {"match": "distribution", "iterations": 3},
     "grade": {"match": "grade", "scene": "different"},
+    "coherent": {"iterations": 3, "coherent": True},
     "inexact": {"exact": False},
 }
 
@@ -288,7 +289,13 @@ def test_every_operator_passes_opcheck(make, source, example):
         for name, options in LAYERS.items():
             gmmct.transfer(small, example[:20, :20], **options, **({"palette_size": 16} if name != "grade" else {}))
         gmmct.RandomColorTransfer(example, p=1, jitter=1, match="grade")(small)
-    graphed = nn.Sequential(make("layer", "inexact"), make("look", "nearest"), make("function", "transfer"))
+    graphed = nn.Sequential(
+        make("layer", "inexact"),
+        make("look", "nearest"),
+        make("function", "transfer"),
+        gmmct.ColorTransfer(example[:20, :20], exact=False, coherent=True),
+        Calling(lambda images: functional.transfer(images, images[:, :, 0].mT, iterations=1, coherent=True)),
+    )
 
     def watching(graph, inputs):
         def run(*args):

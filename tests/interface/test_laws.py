@@ -19,6 +19,8 @@ SHORT = {"iterations": 3}
 OPTIONS = [
     SHORT,
     {"exact": False},
+    SHORT | {"coherent": True},
+    {"exact": False, "coherent": True},
     SHORT | {"match": "distribution"},
     {"match": "distribution", "exact": False},
     {"match": "grade", "scene": "different"},
@@ -34,7 +36,8 @@ def open_door(door, options):
         look = gmmct.fit_look(PHOTO, EXAMPLE, **options | ({} if "scene" in options else {"exact": False}))
         return lambda images, mask, **more: look(images, mask=mask, **more)
     if door == "functional":
-        palettes, own = functional.palette(EXAMPLE[None]), {"exact": options.get("exact", True), **SHORT}
+        palettes = functional.palette(EXAMPLE[None])
+        own = SHORT | {name: options[name] for name in ("exact", "coherent") if name in options}
         return lambda images, mask, **more: functional.transfer(images, palettes, mask=mask, **own, **more)
     layer = gmmct.ColorTransfer(EXAMPLE, **options)
     if door == "augmentation":
