@@ -39,6 +39,7 @@ def methods() -> dict[str, Method]:
     found = matches()
     found["nearest, coherent"] = partial(gmmct.transfer, coherent=True)
     found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
+    found["nearest, no palette"] = partial(gmmct.transfer, palette_size=None)
     found |= {f"{match}, as a look": partial(_look, match=match) for match in MATCHES}
     if "grade, semantic" in found:
         found["grade, semantic, as a look"] = partial(_look, match="grade", semantic=True)
