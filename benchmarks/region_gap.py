@@ -4,6 +4,7 @@ import numpy as np
 from PIL import Image
 
 from gmmct_torch import metrics
+from gmmct_torch.ops import wasserstein
 from gmmct_torch.pictures.images import as_picture
 from gmmct_torch.pictures.labels import as_labels, partners
 
@@ -28,4 +29,4 @@ def region_gap(result: np.ndarray, pair: Pair) -> float:
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
     ours, theirs = (metrics._quantiles(as_picture(each, "region")) for each in (a, b))
-    return float(np.sqrt(np.square(ours - theirs).mean()))
+    return float(wasserstein.distance_of_quantiles(ours, theirs))

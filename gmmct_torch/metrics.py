@@ -12,13 +12,11 @@ import math
 import statistics
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from kornia.metrics import ssim as ssim_map
 from torch import Tensor
 
-from .ops import color
-from .ops.constants import LIGHTNESS_SCALE
+from .ops import color, wasserstein
 from .ops.sampling import sample_colors
 from .pictures.images import Images, as_pictures
 from .pictures.picture import Picture
@@ -30,10 +28,8 @@ _SSIM_WINDOW = 11
 """This is the side of the window in the paper that defined SSIM."""
 _SSIM_BAND_PIXELS = 1 << 20
 """SSIM is computed on so many pixels at a time, since it holds a dozen copies of them in float64."""
-_DIRECTIONS = 64
-"""The color gap compares the pictures' colors along so many random directions."""
 _GAP_SAMPLES = 1 << 19
-"""It looks at no more pixels of a picture than this, which bounds the time for sorting."""
+"""The color gap looks at no more pixels of a picture than this, which bounds the time for sorting."""
 _QUANTILES = 1 << 14
 """Along each direction it compares so many quantiles, so that the pictures may differ in size."""
 
@@ -89,7 +85,8 @@ def ssim(a: Images, b: Images) -> float:
 def color_gap(result: Images, source: Images, example: Images) -> float:
     """Measure the distance from ``result``'s colors to ``example``'s, as a share of that from ``source``'s.
 
-    The distance is the sliced 2-Wasserstein distance in CIELAB along 64 seeded directions.
+    The distance is the sliced 2-Wasserstein distance in CIELAB along 64 seeded directions. As a loss, it is
+    ``functional.color_distance``.
 
     Args:
         result: An image such as ``(C, H, W)``, a batch or a list.
@@ -117,8 +114,8 @@ def color_gap(result: Images, source: Images, example: Images) -> float:
 
     gaps = []
     for image, before, target in zip(results, _each_quantiles(sources), _each_quantiles(examples), strict=False):
-        distance_before = _distance(before, target)
-        distance_after = _distance(_quantiles(image), target)
+        distance_before = float(wasserstein.distance_of_quantiles(before, target))
+        distance_after = float(wasserstein.distance_of_quantiles(_quantiles(image), target))
         if distance_before > 0:
             gaps.append(distance_after / distance_before)
         else:
@@ -190,27 +187,16 @@ def _any_in_window(flags: Tensor) -> Tensor:
     return flags.unfold(2, _SSIM_WINDOW, 1).any(4).unfold(3, _SSIM_WINDOW, 1).any(4)
 
 
-def _each_quantiles(images: list[Picture]) -> Iterator[np.ndarray]:
+def _each_quantiles(images: list[Picture]) -> Iterator[Tensor]:
     """Yield the ``_quantiles`` of each of ``images``. A single image serves all results, and is measured once."""
     if len(images) == 1:
         return itertools.repeat(_quantiles(images[0]))
     return (_quantiles(image) for image in images)
 
 
-def _quantiles(image: Picture) -> np.ndarray:
-    """Project the colors of ``image`` on each direction in CIELAB, and return ``(directions, quantiles)``."""
-    directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, 3))
-    # Each gets the length 1, and also undoes the scale of the lightness.
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True) * [LIGHTNESS_SCALE, 1, 1]
+def _quantiles(image: Picture) -> Tensor:
+    """Return the quantiles ``(1, directions, quantiles)`` of the colors of ``image``, on the CPU."""
     with devices.guarded(image.pixels.device, False, 0):
         count = min(image.selections[0].size, _GAP_SAMPLES)
-        lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), count)[0])
-    projections = directions.astype(np.float32) @ lab.float().cpu().numpy().T
-    projections.sort(axis=1)
-    middle_ranks = (2 * np.arange(_QUANTILES) + 1) * count // (2 * _QUANTILES)
-    return projections[:, middle_ranks].astype(np.float64)
-
-
-def _distance(quantiles: np.ndarray, other: np.ndarray) -> float:
-    """Return the sliced 2-Wasserstein distance between two results of ``_quantiles``."""
-    return math.sqrt(np.square(quantiles - other).mean())
+        lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), count))
+    return wasserstein.quantiles(lab.float().cpu(), _QUANTILES).double()
