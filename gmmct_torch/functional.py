@@ -1,8 +1,8 @@
 """Offer the transfer as plain functions of tensors.
 
-They take floats in [0, 1], check only shapes, and read nothing back from the device. They run under
-``torch.compile(fullgraph=True)`` and ``torch.export``, and on the meta device. Importing this module also registers
-the operators that an exported program needs.
+They take floats in [0, 1], and check only shapes. All but ``mixture`` read nothing back from the device, and run under
+``torch.compile(fullgraph=True)`` and ``torch.export``. Importing this module also registers the operators that an
+exported program needs.
 
 >>> import torch
 >>> sources, examples = torch.rand(2, 3, 24, 32), torch.rand(2, 3, 64, 64)
@@ -27,15 +27,16 @@ from .method.draw import Draw, checked_strength
 from .method.em_match import most_samples
 from .method.examples import Examples
 from .method.nearest import rare_colors
+from .method.nearest.fitted_mixture import FittedMixture
 from .method.plan import Request
-from .ops import color, luts
+from .ops import color, luts, wasserstein
 from .ops.bounds import clamp
 from .ops.sampling import sample_colors
 from .pictures.images import as_picture
 from .pictures.values import in_range
 from .runtime import chunks, context, devices
 
-__all__ = ["apply_lut", "palette", "transfer"]
+__all__ = ["apply_lut", "color_distance", "mixture", "palette", "transfer"]
 
 _PAPER = Config()
 
@@ -109,6 +110,81 @@ def transfer(
     operator = _coherent_transfer_operator if coherent else _transfer_operator
     function = functools.partial(_transfer, coherent=coherent)
     return _call("functional.transfer", operator, function, *args, backend=backend)
+
+
+@devices.outside_compilation
+def mixture(
+    sources: Tensor,
+    palettes: Tensor,
+    *,
+    mask: Tensor | None = None,
+    iterations: int = _PAPER.iterations,
+    alpha: float = _PAPER.alpha,
+    mu: float = _PAPER.mu,
+    initial_variance: float = _PAPER.initial_variance,
+    kernel_size: int = _PAPER.kernel_size,
+    neighbors: int = _PAPER.neighbors,
+    coherent: bool = False,
+) -> FittedMixture:
+    """Run the paper's EM as ``transfer`` does, and return the mixture itself.
+
+    It runs in plain torch, and finds the neighbors with FAISS where that is installed. Gradients flow to ``sources``,
+    ``palettes`` and ``mask``, with the neighbors held fixed.
+
+    Args:
+        sources: Floats ``(B, 3, H, W)`` in [0, 1].
+        palettes: ``(B, K, 3)`` or ``(1, K, 3)``, as ``palette`` gives them.
+        mask: ``(B, 1, H, W)``: each pixel's weight in the mixture, and where to recolor.
+        iterations, alpha, mu, initial_variance, kernel_size, neighbors: As in ``Config``.
+        coherent: As in ``Config``. It changes only the ``images()``.
+
+    Returns:
+        An object with the tensors ``means``, ``variances``, ``palette`` and ``neighbors``, and with the methods
+        ``posteriors()`` for Eq. 3, ``nll()`` for Eq. 2, and ``images()``.
+
+    Raises:
+        TypeError, ValueError: If a dtype, a shape or an option is wrong, or the mixture would not fit in memory.
+
+    Example:
+        >>> fitted = mixture(torch.rand(2, 3, 24, 32), torch.rand(1, 64, 3), iterations=10)
+        >>> fitted.posteriors().shape, fitted.nll().shape
+        (torch.Size([2, 24, 32, 16]), torch.Size([2]))
+    """
+    _check_images("sources", sources, mask)
+    _check_palettes(palettes, sources)
+    config = Config(iterations, alpha, mu, initial_variance, kernel_size, neighbors, coherent=coherent)
+    with context.using(checks_values=False, backend="torch"):
+        with devices.guarded(sources.device, torch.is_grad_enabled(), 0):
+            lab = _lab_of(palettes).expand(len(sources), -1, -1)
+        return FittedMixture(as_picture(sources, "sources", mask, "mask"), lab, config)
+
+
+def color_distance(images: Tensor, palettes: Tensor, *, mask: Tensor | None = None) -> Tensor:
+    """Measure how far the colors of ``images`` lie from ``palettes``, as a loss. Gradients flow to both.
+
+    It is the distance inside ``metrics.color_gap``: the sliced 2-Wasserstein distance in CIELAB, along 64 directions
+    that are the same in every call.
+
+    Args:
+        images: Floats ``(B, 3, H, W)`` in [0, 1].
+        palettes: ``(B, K, 3)`` or ``(1, K, 3)``, as ``palette`` gives them. Any sRGB colors of equal mass will do.
+        mask: ``(B, 1, H, W)``: how much each pixel counts. It gets no gradient.
+
+    Returns:
+        ``(B,)``, in units of Delta E. It is 0 for an image that has its palette's colors, or is hidden whole.
+
+    Raises:
+        TypeError, ValueError: If a dtype or a shape is wrong.
+
+    Example:
+        >>> images = torch.rand(2, 3, 24, 32)
+        >>> color_distance(images, images.flatten(2).mT)
+        tensor([0., 0.])
+    """
+    _check_images("images", images, mask)
+    _check_palettes(palettes, images)
+    args = images, palettes, None if mask is None else mask.detach()
+    return _call("functional.color_distance", _color_distance_operator, _color_distance, *args, backend="auto")
 
 
 def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
@@ -198,6 +274,24 @@ def _transfer(
         return pixels
 
 
+def _color_distance(images: Tensor, palettes: Tensor, mask: Tensor | None) -> Tensor:
+    """Compute ``color_distance``. Saved programs name this operator and its arguments, so they stay as they are."""
+    with devices.guarded(images.device, torch.is_grad_enabled(), 0), context.using(checks_values=False):
+        pictures = as_picture(images, "images", mask, "mask")
+        mass = pictures.mass()
+        colors = operators.rows_to_lab(sample_colors(pictures.pixels, mass, pictures.area))
+        dtype = color.working_dtype(images)
+        distances = wasserstein.distance(colors.to(dtype), _lab_of(palettes).to(dtype))
+        if mass is None:
+            return distances
+        return distances.where(mass.amax((1, 2, 3)) > 0, 0)
+
+
+def _color_distance_spec(images: Tensor, *_: object) -> TensorSpec:
+    """Tell a tracer the shape and the dtype of the result of ``_color_distance``."""
+    return TensorSpec((images.shape[0],), color.working_dtype(images))
+
+
 def _lab_of(palettes: Tensor) -> Tensor:
     """Return the sRGB ``palettes`` ``(B, K, 3)`` in scaled Lab, at double precision where the device has it."""
     return operators.rows_to_lab(in_range(palettes.to(color.precise_dtype(palettes.device)), "palettes"))
@@ -206,6 +300,7 @@ def _lab_of(palettes: Tensor) -> Tensor:
 _palette_operator = register(_palette, _palette_spec, is_whole_call=True)
 _transfer_operator = register(_transfer, graphs.like_image, is_whole_call=True)
 _coherent_transfer_operator = graphs.register_coherent(_transfer)
+_color_distance_operator = register(_color_distance, _color_distance_spec, is_whole_call=True)
 
 
 def _check_images(name: str, images: Tensor, mask: Tensor | None) -> None:

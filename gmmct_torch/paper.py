@@ -114,6 +114,26 @@ def log_denominators(problem: Problem, gaussians: Gaussians) -> Tensor:
     return torch.cat(sums)
 
 
+def posteriors(problem: Problem, gaussians: Gaussians) -> Tensor:
+    """Return all ``p_mk`` of Eq. 3 at once, ``(B, H, W, N)``. The iterations themselves never hold more than a band."""
+    log_sums = log_denominators(problem, gaussians)
+
+    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
+        images, rows = band
+        indices, _, _, exponents = log_kernels(problem, gaussians, band)
+        log_posteriors = exponents - log_sums[images].gather(1, indices).view_as(exponents)
+        if problem.mass is None:
+            return log_posteriors.exp()
+        mass = problem.mass[images, 0, rows, :, None]
+        return mass * log_posteriors.where(mass > 0, _NEVER).exp()
+
+    result = problem.colors.new_empty(gaussians.neighbors.shape)
+    for images, bands in _bands(problem):
+        for rows in bands:
+            result[images, rows] = chunks.recomputed(of_band, gaussians, (images, rows))
+    return result
+
+
 def log_kernels(problem: Problem, gaussians: Gaussians, band: Band) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Compare each pixel of ``band`` with its neighbors, and return four tensors.
 

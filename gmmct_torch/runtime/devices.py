@@ -117,7 +117,7 @@ def outside_compilation(function: Callable[Arguments, Output]) -> Callable[Argum
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
         if torch.compiler.is_compiling():
-            cause = f"{function.__name__}(), unlike ColorTransfer, Look and gmmct_torch.functional,"
+            cause = f"{function.__name__}(), unlike ColorTransfer, Look and functional.transfer,"
             return tracing.between_graphs(cause, function, *args, **kwargs)
         return function(*args, **kwargs)
 

@@ -44,12 +44,14 @@ def check_pixels(name: str, width: int, height: int, max_pixels: int | None = No
         raise ValueError(f"{size}, and no image can have more than {_ADDRESSABLE_PIXELS:,}; scale it down")
 
 
-def check_memory(name: str, needed: int, pixels: int) -> None:
-    """Refuse a job on ``pixels`` pixels if the host lacks ``needed`` bytes."""
+def check_memory(name: str, needed: int, pixels: int, other_way: str | None = None) -> None:
+    """Refuse a job on ``pixels`` pixels if the host lacks ``needed`` bytes. Advise the ``other_way``, or a look."""
     if needed < _ALWAYS_FITS or needed <= (free := free_memory()):
         return
     look = pixels * LOOK_BYTES_PER_PIXEL
     advice = f", or use a look (fit_look, gmmct look), which needs {gigabytes(look)}" if look < free else ""
+    if other_way is not None:
+        advice = f", or {other_way}"
     raise TooLargeError(
         f"{name} ({pixels / 1e6:.0f} megapixels) needs about {gigabytes(needed)} of memory and "
         f"{gigabytes(free)} is free; scale it down{advice}"

@@ -96,6 +96,21 @@ def test_functional_never_waits_for_the_device(options):
     assert count(call).waits == 0
 
 
+def test_the_color_distance_never_waits_for_the_device():
+    images, masks = torch.rand(2, 3, 20, 20).cuda().requires_grad_(), torch.rand(2, 1, 20, 20).cuda()
+    palettes = torch.rand(1, 30, 3).cuda()
+    assert count(lambda: functional.color_distance(images, palettes, mask=masks).sum().backward()).waits == 0
+
+
+def test_the_mixture_stays_on_the_device():
+    images, palettes = torch.rand(2, 3, 9, 9), torch.rand(1, 30, 3)
+    ours, theirs = (functional.mixture(images.to(each), palettes.to(each), iterations=2) for each in ("cuda", "cpu"))
+    for name in ("posteriors", "nll", "images"):
+        result = getattr(ours, name)()
+        assert result.is_cuda
+        torch.testing.assert_close(result.cpu(), getattr(theirs, name)(), atol=1e-3, rtol=1e-3)
+
+
 QUICK = [{"exact": False}, {"match": "grade", "exact": False}]
 
 

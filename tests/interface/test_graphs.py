@@ -295,6 +295,7 @@ def test_every_operator_passes_opcheck(make, source, example):
         make("function", "transfer"),
         gmmct.ColorTransfer(example[:20, :20], exact=False, coherent=True),
         Calling(lambda images: functional.transfer(images, images[:, :, 0].mT, iterations=1, coherent=True)),
+        Calling(lambda images: functional.color_distance(images, images[:, :, 0].mT)),
     )
 
     def watching(graph, inputs):
@@ -341,6 +342,8 @@ def test_functional_is_the_papers_transfer(batch, example):
         (lambda x: functional.transfer(x, torch.rand(1, 9, 3), mu=9), "unstable"),
         (lambda x: functional.transfer(x, torch.rand(1, 9, 3), mask=x), "mask must be"),
         (lambda x: functional.apply_lut(x, torch.rand(3, 4, 4, 4)), "lut must be"),
+        (lambda x: functional.mixture(x, torch.rand(2, 9, 3)), "a batch of 2, for 3 images"),
+        (lambda x: functional.color_distance(x, x), "palettes must be floats"),
     ],
 )
 def test_functional_names_what_is_wrong(call, words, batch):
