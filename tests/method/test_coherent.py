@@ -12,6 +12,8 @@ import gmmct_torch as gmmct
 from benchmarks.damage import damage
 from gmmct_torch import functional, metrics
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.nearest import coherence
+from gmmct_torch.pictures.picture import Picture
 
 SKY, NIGHT = photograph("meadow")[::4, ::4].copy(), photograph("rocket")[::5, ::5].copy()
 """The paper's method tears this sky."""
@@ -62,12 +64,26 @@ def test_a_gray_example_gives_gray(way, source):
     assert np.percentile(np.linalg.norm(rgb2lab(result)[..., 1:], axis=2), 99) < 3
 
 
-def test_black_stays_black_and_a_small_vivid_object_keeps_the_paper_s_color():
+def test_a_mended_sky_takes_no_tint_from_a_gray_example():
+    source = photograph("rocket")[::4, ::4]
+    results = [gmmct.transfer(source, SKY[..., 2] // 32 * 32, coherent=each) for each in (False, True)]
+    plain, mended = (np.median(np.linalg.norm(rgb2lab(each)[..., 1:], axis=2)) for each in results)
+    assert mended < plain + 0.1
+
+
+def test_black_is_not_lifted_along_with_the_dark_colors_next_to_it():
+    ramp = torch.linspace(-0.05, 0.2, 60).relu().expand(1, 3, 40, 60)
+    torn_moves = torch.zeros_like(ramp)
+    torn_moves[:, 0] = 40 * (ramp[:, 0] > 0.02)
+    moves = coherence.mend_moves(Picture(ramp), torn_moves, torch.zeros(1, 1, 3), gmmct.Config())[0, 0, 20]
+    assert moves[:12].abs().max() < 0.5
+    assert moves.diff().max() < 20
+
+
+def test_a_small_vivid_object_keeps_the_paper_s_color():
     source, example = SKY.copy(), NIGHT.copy()
-    source[-30:, :40] = example[:20, :20] = 0
     source[10:16, 10:16] = example[-3:, -3:] = 20, 230, 40
     plain, mended = (gmmct.transfer(source, example, coherent=each) for each in (False, True))
-    assert mended[-25:, :35].max() <= plain[-25:, :35].max() + 1
     assert delta_e(mended, plain)[12:14, 12:14].max() < 1
 
 

@@ -147,5 +147,6 @@ def _by_channel() -> np.ndarray:
 def _within_hues(colors: Tensor, chromas: Tensor) -> Tensor:
     """Pull ``colors`` ``(B, M, 3)`` into the outline of the example's ``chromas``, since a linear fit may leave it."""
     reach = (chromas @ outlines.hues(chromas.dtype, chromas.device)).amax(1, keepdim=True)
-    held = outlines.pull_behind(colors[..., 1:], reach + BARELY_VISIBLE)
+    room = reach.amax(2, keepdim=True).clamp(max=BARELY_VISIBLE)  # On gray, even that little would show as a tint.
+    held = outlines.pull_behind(colors[..., 1:], reach + room)
     return torch.cat([colors[..., :1], held], 2)
