@@ -23,6 +23,7 @@ _ROOT = Path(__file__).parents[2]
 _MATCHES: dict[str, dict[str, Any]] = {
     "nearest": {},
     "nearest, exact=False": {"exact": False},
+    "nearest, coherent=True": {"coherent": True},
     "distribution": {"match": "distribution"},
     "grade, exact=False": {"match": "grade", "exact": False},
     "grade, different scenes": {"match": "grade", "scene": "different"},
