@@ -29,4 +29,4 @@ def region_gap(result: np.ndarray, pair: Pair) -> float:
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
     ours, theirs = (metrics._quantiles(as_picture(each, "region")) for each in (a, b))
-    return float(wasserstein.distance_of_quantiles(ours, theirs))
+    return float(wasserstein.distance_of_slices(ours, theirs))

@@ -171,7 +171,8 @@ def color_distance(images: Tensor, palettes: Tensor, *, mask: Tensor | None = No
         mask: ``(B, 1, H, W)``: how much each pixel counts. It gets no gradient.
 
     Returns:
-        ``(B,)``, in units of Delta E. It is 0 for an image that has its palette's colors, or is hidden whole.
+        ``(B,)``. It is 0 for an image that has its palette's colors, or is hidden whole. Shifting all colors by a
+        Delta E of 1 then makes it about 0.6.
 
     Raises:
         TypeError, ValueError: If a dtype or a shape is wrong.
@@ -278,13 +279,14 @@ def _color_distance(images: Tensor, palettes: Tensor, mask: Tensor | None) -> Te
     """Compute ``color_distance``. Saved programs name this operator and its arguments, so they stay as they are."""
     with devices.guarded(images.device, torch.is_grad_enabled(), 0), context.using(checks_values=False):
         pictures = as_picture(images, "images", mask, "mask")
-        mass = pictures.mass()
-        colors = operators.rows_to_lab(sample_colors(pictures.pixels, mass, pictures.area))
         dtype = color.working_dtype(images)
-        distances = wasserstein.distance(colors.to(dtype), _lab_of(palettes).to(dtype))
+        colors = operators.rows_to_lab(sample_colors(pictures.pixels, None, pictures.area)).to(dtype)
+        targets = _lab_of(palettes).to(dtype)
+        mass = pictures.mass()
         if mass is None:
-            return distances
-        return distances.where(mass.amax((1, 2, 3)) > 0, 0)
+            return wasserstein.distance(colors, None, targets)
+        mass = mass.flatten(1)
+        return wasserstein.distance(colors, mass, targets).where(mass.amax(1) > 0, 0)
 
 
 def _color_distance_spec(images: Tensor, *_: object) -> TensorSpec:

@@ -28,13 +28,13 @@ def is_in_graph(images: object) -> bool:
 
 def refuse_onnx_and_func_transforms(name: str) -> None:
     """Refuse the call ``name`` under ONNX and ``torch.func``, which cannot look into an operator of our own."""
-    instead = "fit a look (fit_look), and use the Look or functional.apply_lut, which are standard operators"
+    instead = "to recolor there, fit a look (fit_look): a Look and functional.apply_lut are standard operators"
     if tracing.is_making_onnx():
-        raise ValueError(f"{name} fits anew at each call, which ONNX cannot express; {instead}")
+        raise ValueError(f"{name} is an operator of our own, which ONNX cannot express; {instead}")
     if tracing.is_transforming():
         raise ValueError(
             f"{name} cannot run under vmap or torch.func.grad; it takes a batch as it is, and has gradients by "
-            f"backward(). Or {instead}"
+            f"backward(). Or, {instead}"
         )
 
 

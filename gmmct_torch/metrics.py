@@ -31,7 +31,7 @@ _SSIM_BAND_PIXELS = 1 << 20
 _GAP_SAMPLES = 1 << 19
 """The color gap looks at no more pixels of a picture than this, which bounds the time for sorting."""
 _QUANTILES = 1 << 14
-"""Along each direction it compares so many quantiles, so that the pictures may differ in size."""
+"""Along each direction it compares so many quantiles, which are quick to compare and small to keep."""
 
 
 def psnr(a: Images, b: Images) -> float:
@@ -114,8 +114,8 @@ def color_gap(result: Images, source: Images, example: Images) -> float:
 
     gaps = []
     for image, before, target in zip(results, _each_quantiles(sources), _each_quantiles(examples), strict=False):
-        distance_before = float(wasserstein.distance_of_quantiles(before, target))
-        distance_after = float(wasserstein.distance_of_quantiles(_quantiles(image), target))
+        distance_before = float(wasserstein.distance_of_slices(before, target))
+        distance_after = float(wasserstein.distance_of_slices(_quantiles(image), target))
         if distance_before > 0:
             gaps.append(distance_after / distance_before)
         else:
@@ -187,16 +187,17 @@ def _any_in_window(flags: Tensor) -> Tensor:
     return flags.unfold(2, _SSIM_WINDOW, 1).any(4).unfold(3, _SSIM_WINDOW, 1).any(4)
 
 
-def _each_quantiles(images: list[Picture]) -> Iterator[Tensor]:
+def _each_quantiles(images: list[Picture]) -> Iterator[wasserstein.Slices]:
     """Yield the ``_quantiles`` of each of ``images``. A single image serves all results, and is measured once."""
     if len(images) == 1:
         return itertools.repeat(_quantiles(images[0]))
     return (_quantiles(image) for image in images)
 
 
-def _quantiles(image: Picture) -> Tensor:
-    """Return the quantiles ``(1, directions, quantiles)`` of the colors of ``image``, on the CPU."""
+def _quantiles(image: Picture) -> wasserstein.Slices:
+    """Return the quantiles of the colors of ``image`` along each direction, as doubles on the CPU."""
     with devices.guarded(image.pixels.device, False, 0):
         count = min(image.selections[0].size, _GAP_SAMPLES)
         lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), count))
-    return wasserstein.quantiles(lab.float().cpu(), _QUANTILES).double()
+    slices = wasserstein.thinned(wasserstein.slices_of(lab.float().cpu()), _QUANTILES)
+    return slices._replace(values=slices.values.double())

@@ -61,7 +61,7 @@ def test_a_picture_that_is_optimized_through_it_takes_the_example_s_colors(sourc
 
 def test_its_gradients_are_the_true_ones():
     inputs = [torch.rand(shape).double().requires_grad_() for shape in ((2, 3, 2, 3), (1, 4, 3))]
-    assert torch.autograd.gradcheck(color_distance, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(color_distance, inputs, fast_mode=True, check_forward_ad=True)
 
 
 def test_at_zero_distance_the_gradient_is_zero(images):
@@ -81,13 +81,28 @@ def test_a_mask_leaves_pixels_out(images, palettes):
     mask = torch.zeros_like(images[:, :1])
     mask[0, :, :20] = 1
     distance, slope, _ = with_slopes(color_distance, images.where(mask > 0, torch.nan), palettes, mask=mask)
-    assert distance.tolist() == pytest.approx([float(color_distance(images[:1, :, :20], palettes)), 0], rel=0.01)
+    assert distance.tolist() == pytest.approx([float(color_distance(images[:1, :, :20], palettes)), 0], rel=1e-5)
     assert torch.equal(slope.ne(0).any(1, keepdim=True), mask > 0)
+
+
+@pytest.mark.parametrize("visible", [2, 13, 20])
+def test_a_masked_image_lies_at_zero_from_its_visible_colors(visible, images):
+    mask = torch.zeros_like(images[:, :1])
+    mask[..., :visible] = 1
+    assert not color_distance(images, colors_of(images[..., :visible]), mask=mask).any()
+
+
+def test_only_the_proportions_count(palettes):
+    image = torch.rand(1, 3, 1, 3)
+    expected = color_distance(image[..., [0, 0, 1, 2]], palettes[:, :7])
+    torch.testing.assert_close(color_distance(image[..., [0, 0, 1, 2] * 3], palettes[:, :7]), expected)
+    mask = torch.tensor([1, 0.5, 0.5]).view(1, 1, 1, 3)
+    torch.testing.assert_close(color_distance(image, palettes[:, :7], mask=mask), expected)
 
 
 def test_a_large_picture_takes_the_directions_a_few_at_a_time(images, palettes, monkeypatch):
     expected = with_slopes(color_distance, images, palettes)
-    monkeypatch.setattr(wasserstein, "_MOST_AT_ONCE", 7 * images[:, 0].numel())
+    monkeypatch.setattr(wasserstein, "_MOST_AT_ONCE", 8 * images[:, 0].numel())
     torch.testing.assert_close(with_slopes(color_distance, images, palettes), expected)
     assert not with_slopes(color_distance, images, colors_of(images))[1].any()
 
