@@ -153,9 +153,11 @@ def mixture(
     _check_images("sources", sources, mask)
     _check_palettes(palettes, sources)
     config = Config(iterations, alpha, mu, initial_variance, kernel_size, neighbors, coherent=coherent)
-    with context.using(checks_values=False, backend="torch"):
-        with devices.guarded(sources.device, torch.is_grad_enabled(), 0):
-            lab = _lab_of(palettes).expand(len(sources), -1, -1)
+    with (
+        context.using(checks_values=False, backend="torch"),
+        devices.guarded(sources.device, torch.is_grad_enabled(), 0),
+    ):
+        lab = _lab_of(palettes).expand(len(sources), -1, -1)
         return FittedMixture(as_picture(sources, "sources", mask, "mask"), lab, config)
 
 

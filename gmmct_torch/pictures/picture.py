@@ -25,6 +25,10 @@ class Selection(NamedTuple):
     box: tuple[slice, slice]
 
 
+def _as_it_is(result: Tensor) -> Tensor:
+    return result
+
+
 @dataclass(frozen=True)
 class Picture:
     """A batch of images in their own dtype. It may share the caller's memory, so it is never written to."""
@@ -33,7 +37,7 @@ class Picture:
     alpha: Tensor | None = None  # (B, 1, H, W)
     mask: Tensor | None = None  # (B, 1, H, W), floats
     carries_gradients: bool = True  # whether the caller's kind can: only a float tensor
-    restore: Callable[[Tensor], Any] = lambda result: result  # from (B, C, H, W) to the caller's kind
+    restore: Callable[[Tensor], Any] = _as_it_is  # from (B, C, H, W) to the caller's kind
     unclamped: Tensor | None = None  # the pixels as they were given, if some may lie outside [0, 1]
 
     def __len__(self) -> int:

@@ -1,5 +1,7 @@
 """``functional.mixture`` gives the paper's quantities, as the NumPy reference has them."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -74,6 +76,17 @@ def test_its_gradients_are_the_true_ones():
 
     inputs = [(0.3 + 0.4 * torch.rand(shape).double()).requires_grad_() for shape in ((1, 3, 2, 3), (1, 4, 3))]
     assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
+
+
+def test_it_outlives_its_inputs_and_can_be_pickled(sources, palettes):
+    mask = torch.rand_like(sources[:, :1])
+    with torch.no_grad():
+        fitted = functional.mixture(sources.requires_grad_(), palettes, mask=mask, **SHORT)
+        expected = fitted.images()
+        for given in (sources, palettes, mask):
+            given.zero_()
+    assert not fitted.images().requires_grad
+    torch.testing.assert_close(pickle.loads(pickle.dumps(fitted)).images(), expected)
 
 
 def test_faiss_finds_the_neighbors(sources, palettes, monkeypatch):

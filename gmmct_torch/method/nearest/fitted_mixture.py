@@ -29,14 +29,16 @@ class FittedMixture:
 
     def __init__(self, source: Picture, palettes: Tensor, config: Config) -> None:
         """Run the EM of ``config`` from ``source`` toward ``palettes`` ``(B, K, 3)``, which are in scaled Lab."""
-        self._source = source
+        self._device = source.pixels.device
         self._config = config
         self._pixel_count = len(source) * source.area
-        is_recorded = torch.is_grad_enabled() and (source.requires_grad or palettes.requires_grad)
-        recorded_iterations = config.iterations if is_recorded else 0
+        self._is_recorded = torch.is_grad_enabled() and (source.requires_grad or palettes.requires_grad)
+        recorded_iterations = config.iterations if self._is_recorded else 0
         needed = limits.transfer_bytes(self._pixel_count, "torch", config.neighbors, recorded_iterations)
         with self._computing("the mixture", needed):
-            self._problem = em.problem_of(operators.to_lab(source.pixels), source.mass(), palettes, config)
+            copy = source.map(Tensor.clone)  # The caller may write to its tensors before it asks for the images.
+            self._source = Picture(copy.pixels, mask=copy.mask, unclamped=copy.unclamped)
+            self._problem = em.problem_of(operators.to_lab(copy.pixels), copy.mass(), palettes, config)
             iterations = paper.iterate(self._problem)
             self._gaussians = next(iterations)  # The first are those at the start.
             for _ in range(config.iterations):
@@ -79,8 +81,8 @@ class FittedMixture:
     @contextlib.contextmanager
     def _computing(self, name: str, needed_bytes: int = 0) -> Iterator[None]:
         """Refuse to make what is called ``name`` if it cannot fit. Else compute in plain torch, at full precision."""
-        device = self._source.pixels.device
-        if device.type == "cpu":
+        if self._device.type == "cpu":
             limits.check_memory(name, needed_bytes, self._pixel_count, "take fewer images or fewer neighbors")
-        with context.using(backend="torch"), devices.guarded(device, torch.is_grad_enabled(), needed_bytes):
+        records = self._is_recorded and torch.is_grad_enabled()
+        with context.using(backend="torch"), devices.guarded(self._device, records, needed_bytes):
             yield
