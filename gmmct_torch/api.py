@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -9,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, overload
 
 import numpy as np
+import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
@@ -41,6 +44,23 @@ class _Keywords(Options, total=False):
     progress: bool
 
 
+@dataclass(frozen=True)
+class _PendingNll:
+    """A step's likelihood, which is computed when it is first needed. A copy or a pickle of it is the plain tensor."""
+
+    compute: Score
+    is_batch: bool
+
+    @functools.cached_property
+    def value(self) -> Tensor:
+        with torch.inference_mode(False):  # A reader in that mode must not cost a later one the gradient.
+            nll = self.compute()
+            return nll if self.is_batch else nll[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self.value,)
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One of the pictures on the way, as ``transfer_steps`` yields them.
@@ -58,32 +78,20 @@ class Step:
 
     iteration: int
     image: Any = field(repr=False)
-    _nll: Tensor | Score = field(repr=False)
-    """Until it is first read, this is the function that computes it."""
+    _nll: Tensor | _PendingNll = field(repr=False)
 
     @property
     def nll(self) -> Any:
-        """Return the negative log-likelihood: a float, or for a batch a tensor ``(B,)``. It is computed when read.
+        """Return the negative log-likelihood: a float, or for a batch a tensor ``(B,)``.
 
         It is the paper's Eq. 2, and tells how badly the EM's Gaussians explain the example's palette. ``strength`` and
         ``coherent`` act after the EM, and do not change it. For a grade it is that of the grade's own fit. It is no
         loss to train on: ``functional.color_distance`` is.
         """
-        nll = self._computed_nll()
+        nll = self._nll if isinstance(self._nll, Tensor) else self._nll.value
         if nll.ndim == 0:
             return nll.item()
         return nll
-
-    def _computed_nll(self) -> Tensor:
-        if isinstance(self._nll, Tensor):
-            return self._nll
-        nll = self._nll()
-        object.__setattr__(self, "_nll", nll)
-        return nll
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickle the likelihood as its value, since the function names the package's inner parts."""
-        return {**vars(self), "_nll": self._computed_nll()}
 
 
 @overload
@@ -247,5 +255,4 @@ def _as_step(progress: stepping.Progress, source: Images, pictures: Sequence[Pic
     """Give ``progress`` the form of the user's ``source``, from which ``pictures`` were made."""
     image = as_given(source, pictures, progress.pixels)
     is_batch = is_list(source) or getattr(source, "ndim", 3) >= 4
-    score = progress.score
-    return Step(progress.iteration, image, score if is_batch else lambda: score()[0])
+    return Step(progress.iteration, image, _PendingNll(progress.score, is_batch))

@@ -56,7 +56,8 @@ def _steps_of_source(plan: Plan, number: int, every: int) -> Iterator[Snapshot]:
     unknown = pixels.new_full((len(pixels),), math.nan, dtype=color.working_dtype(pixels))
     while True:
         pixel_parts = []
-        score_parts = [(index, next(steps).score) for index, steps in idle]
+        with torch.no_grad():  # Their pixels need no gradient from the EM, so any backend will do.
+            score_parts = [(index, next(steps).score) for index, steps in idle]
         for index, steps in active:
             snapshot = next(steps)
             pixel_parts.append((index, snapshot.pixels))
@@ -65,7 +66,7 @@ def _steps_of_source(plan: Plan, number: int, every: int) -> Iterator[Snapshot]:
 
 
 def _score_of_call(scores: Sequence[Score], device: torch.device, needs_grad: bool) -> Tensor:
-    """Compute each source's score at the call's precision, whatever modes the caller is in by now."""
+    """Join the sources' values. They are computed as the call was, whatever autocast the reader is in."""
     with devices.guarded(device, needs_grad, 0):
         return torch.cat([score() for score in scores])
 

@@ -1,5 +1,6 @@
 """``Step.nll`` is the paper's Eq. 2."""
 
+import dataclasses
 import math
 import pickle
 
@@ -74,4 +75,22 @@ def test_it_is_computed_once_and_only_when_it_is_read(source, example, monkeypat
 
 def test_a_step_can_be_pickled_before_it_is_read(source, example):
     step = next(gmmct.transfer_steps(source, example))
+    assert b"gmmct_torch.method" not in pickle.dumps(step)
     assert pickle.loads(pickle.dumps(step)).nll == step.nll
+    stored = pickle.dumps(dataclasses.astuple(next(gmmct.transfer_steps(source, example))))
+    assert gmmct.Step(*pickle.loads(stored)).nll == step.nll
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_first_reader_without_gradients_leaves_the_gradient(source, example):
+    step = next(gmmct.transfer_steps(tensor(source[:8, :8])[None].requires_grad_(), example))
+    with torch.inference_mode():
+        assert step.nll.isfinite()
+    assert step.nll.requires_grad
+
+
+@pytest.mark.parametrize("options", [{"strength": 0}, {"iterations": 0}], ids=str)
+def test_a_fused_backend_serves_a_learned_source_that_stays(options, source, example):
+    image = tensor(source).requires_grad_()
+    step = next(gmmct.transfer_steps(image, example, backend="numba", **options))
+    assert torch.equal(step.image, image) and step.nll > 0
