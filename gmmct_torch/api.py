@@ -19,7 +19,7 @@ from .backends import choose_device
 from .config import Backend, Config, Options, Search, check_integer, resolve
 from .method import core, stepping
 from .method.draw import Draw, checked_strength
-from .method.likelihood import Score
+from .method.likelihood import LazyNll
 from .method.plan import Request
 from .pictures.images import Images, Kind, Masks, as_given, as_pictures, is_list
 from .pictures.labels import as_labels
@@ -48,7 +48,7 @@ class _Keywords(Options, total=False):
 class _PendingNll:
     """A step's likelihood, which is computed when it is first needed. A copy or a pickle of it is the plain tensor."""
 
-    compute: Score
+    compute: LazyNll
     is_batch: bool
 
     @functools.cached_property
@@ -255,4 +255,4 @@ def _as_step(progress: stepping.Progress, source: Images, pictures: Sequence[Pic
     """Give ``progress`` the form of the user's ``source``, from which ``pictures`` were made."""
     image = as_given(source, pictures, progress.pixels)
     is_batch = is_list(source) or getattr(source, "ndim", 3) >= 4
-    return Step(progress.iteration, image, _PendingNll(progress.score, is_batch))
+    return Step(progress.iteration, image, _PendingNll(progress.lazy_nll, is_batch))

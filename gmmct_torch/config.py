@@ -166,8 +166,8 @@ class Config:
         local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
         exact: ``False`` is far quicker, and the one to train through. The EM then runs on the picture's colors and
             not on every pixel. A grade is fitted to fewer colors, and looks for no shared scene.
-        coherent: For ``"nearest"``: whether like colors are made to move alike wherever they did not. That mends a sky
-            which the paper's method tears into patches, or a flower which it flattens.
+        coherent: For ``"nearest"``: whether to mend a sky that the paper's method tears into patches, or a flower
+            that it flattens. Like colors are made to move alike there.
 
     Raises:
         TypeError: If an option has the wrong type.

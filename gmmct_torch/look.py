@@ -282,7 +282,7 @@ def _parts_of(color_map: ColorMap, dtype: torch.dtype) -> dict[str, Tensor]:
     parts = {"table": color_map.lut[0].to(dtype)}
     if color_map.blur is not None:
         parts["taps"] = color_map.blur.clone()  # The map's own is shared with other calls.
-        if color_map.stays_sharp is not None:  # The first tap is the share of the change that is not blurred.
+        if color_map.stays_sharp is not None:  # The first number is the share of the change that is not blurred.
             parts["taps"][:1].masked_fill_(color_map.stays_sharp, 1)
     guided = color_map.guided
     if guided is not None:

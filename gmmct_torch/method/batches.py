@@ -63,8 +63,8 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         return self._batches_of(self._clips)
 
-    def idle(self) -> Iterator[Batch]:
-        """Make batches of the visible clips that were left out, for their strength or for lack of iterations."""
+    def unchanged(self) -> Iterator[Batch]:
+        """Make batches of the visible clips that stay as they are, as their strength or the iterations are zero."""
         return self._batches_of(sorted(self._visible_clips.difference(self._clips)))
 
     def _batches_of(self, wanted: list[int]) -> Iterator[Batch]:

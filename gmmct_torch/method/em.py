@@ -19,7 +19,7 @@ from ..config import Config
 from ..paper import Problem
 from ..runtime import devices
 from ..runtime.notes import with_progress
-from .likelihood import Score, Scorer
+from .likelihood import GaussianSample, LazyNll
 from .snapshots import step_to_stops
 
 _LEAST_QUICK_ITERATIONS = 12
@@ -61,21 +61,21 @@ def run(mixture: Mixture, iterations: int) -> Tensor:
     return mixture.displacement()
 
 
-def iterate(mixture: Mixture, scorer: Scorer, iterations: int, every: int) -> Iterator[tuple[Tensor, Score]]:
+def iterate(mixture: Mixture, sample: GaussianSample, iterations: int, every: int) -> Iterator[tuple[Tensor, LazyNll]]:
     """Do as ``run``, but pause at every ``every``-th iteration and at the last.
 
-    Yield how far each pixel has moved, ``(B, 3, H, W)``, and the mixture's score. The next iteration may overwrite the
-    moves.
+    Yield how far each pixel has moved, ``(B, 3, H, W)``, and Eq. 2 for the ``sample``. The next iteration may overwrite
+    the moves.
     """
     for iteration in step_to_stops(mixture.step, iterations, every):
         if iteration < iterations:
-            yield mixture.displacement(), scorer.score(mixture.displacement(), mixture.variance())
+            yield mixture.displacement(), sample.lazy_nll(mixture.displacement(), mixture.variance())
 
     # The last stop is yielded from here, so that the mixture's memory is given back before that picture is made.
     moves = mixture.displacement()
-    score = scorer.score(moves, mixture.variance())
+    lazy_nll = sample.lazy_nll(moves, mixture.variance())
     del mixture
-    yield moves, score
+    yield moves, lazy_nll
 
 
 def move_colors_exactly(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config) -> Tensor:
@@ -101,15 +101,17 @@ def move_colors_quickly(colors: Tensor, mass: Tensor, palettes: Tensor, config: 
 
 
 @torch.no_grad()
-def score_quick_moves(colors: Tensor, mass: Tensor, palettes: Tensor, config: Config, scorer: Scorer) -> Score:
-    """Score the mixture at which ``move_colors_quickly`` ends. The ``scorer`` sees the colors as an image of one row.
+def nll_of_quick_moves(
+    colors: Tensor, mass: Tensor, palettes: Tensor, config: Config, sample: GaussianSample
+) -> LazyNll:
+    """Return Eq. 2 where ``move_colors_quickly`` ends. The ``sample`` is drawn from the colors ``as_one_row``.
 
     That operator keeps no mixture, so the same iterations run again here.
     """
     quick = in_long_iterations(config)
     mixture = _start_on_colors(colors, mass, palettes, quick)
     moves = run(mixture, quick.iterations)
-    return scorer.score(moves, mixture.variance())
+    return sample.lazy_nll(moves, mixture.variance())
 
 
 @functools.lru_cache

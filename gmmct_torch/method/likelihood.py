@@ -1,4 +1,4 @@
-"""Score a batch of mixtures by Eq. 2, on an even sample of their Gaussians. ``paper.py`` has the formula."""
+"""Evaluate Eq. 2 for a batch of mixtures, on an even sample of their Gaussians. ``paper.py`` has the formula."""
 
 import functools
 from collections.abc import Callable
@@ -11,13 +11,13 @@ from .. import paper
 from ..ops.constants import LIKELIHOOD_SAMPLES
 from ..ops.sampling import sample_indices
 
-Score: TypeAlias = Callable[[], Tensor]
-"""It computes the negative log-likelihood ``(B,)`` of each image. That takes as long as several iterations, and so is
-put off until somebody asks."""
+LazyNll: TypeAlias = Callable[[], Tensor]
+"""It computes the negative log-likelihood ``(B,)`` of each image from Gaussians that it holds. That takes as long as
+several iterations, and so is put off until somebody asks."""
 
 
-class Scorer:
-    """The same few pixels of each image, whose Gaussians stand for its whole mixture at any iteration.
+class GaussianSample:
+    """An even sample of each image's pixels. Their Gaussians stand for its whole mixture at every iteration.
 
     The pixels start at ``colors`` ``(B, 3, H, W)``, and are sampled by their ``mass`` ``(B, 1, H, W)``. The colors that
     their mixture is to explain are ``data`` ``(B, K, 3)``.
@@ -35,8 +35,8 @@ class Scorer:
         self._data = data.to(colors.dtype)
         self._is_empty = None if mass is None else mass.amax((1, 2, 3)) == 0
 
-    def score(self, displacement: Tensor, variance: Tensor) -> Score:
-        """Copy the sample out of ``displacement`` ``(B, 3, H, W)`` and ``variance`` ``(B, H, W)``, to be scored."""
+    def lazy_nll(self, displacement: Tensor, variance: Tensor) -> LazyNll:
+        """Copy the sample out of ``displacement`` ``(B, 3, H, W)`` and ``variance`` ``(B, H, W)``, for later."""
         means = self._starts + self._read(displacement)
         variances = self._read(variance[:, None])[..., 0]
         return functools.partial(self._negative_log_likelihood, means, variances)
@@ -52,6 +52,6 @@ class Scorer:
         return planes[self._images, :, self._rows, self._columns]
 
 
-def known(nll: Tensor) -> Score:
-    """Return a score whose value ``nll`` is there already."""
+def known(nll: Tensor) -> LazyNll:
+    """Wrap an ``nll`` that has been computed already."""
     return lambda: nll

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..runtime.notes import with_progress
-from .likelihood import Score
+from .likelihood import LazyNll
 
 
 class Snapshot(NamedTuple):
@@ -14,7 +14,7 @@ class Snapshot(NamedTuple):
 
     pixels: Tensor
     """``(B, 3, H, W)``, in the source's dtype."""
-    score: Score
+    lazy_nll: LazyNll
 
 
 def stops(iterations: int, every: int) -> list[int]:

@@ -17,7 +17,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import backends, reference
 from gmmct_torch.backends.mixture import PlainMixture
 from gmmct_torch.method import em
-from gmmct_torch.method.likelihood import Scorer
+from gmmct_torch.method.likelihood import GaussianSample
 from gmmct_torch.ops import neighbors
 from gmmct_torch.ops.neighbors import faiss_search
 
@@ -61,8 +61,8 @@ def test_the_interpreter_serves_too():
 def test_the_torch_loop_never_reads_from_the_device(has_mask):
     colors, palette = torch.empty(2, 3, 31, 17, device="meta"), torch.empty(64, 3, device="meta")
     problem = colors, colors[:, :1] if has_mask else None, palette.expand(2, -1, -1)
-    displacement, score = next(em.iterate(em.start(*problem, gmmct.Config()), Scorer(*problem), 50, 2))
-    nll = score()
+    displacement, lazy_nll = next(em.iterate(em.start(*problem, gmmct.Config()), GaussianSample(*problem), 50, 2))
+    nll = lazy_nll()
     assert (displacement.device.type, displacement.shape) == ("meta", colors.shape)
     assert (nll.device.type, nll.shape) == ("meta", (2,))
 

@@ -14,7 +14,7 @@ from gmmct_torch import reference
 from gmmct_torch.backends import choose_backend
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.method import em
-from gmmct_torch.method.likelihood import Scorer
+from gmmct_torch.method.likelihood import GaussianSample
 from gmmct_torch.ops import color, neighbors
 from gmmct_torch.runtime import context
 
@@ -98,7 +98,9 @@ def no_waiting():
 def test_the_loop_never_waits_for_the_host(backend, pair):
     colors, palette = color.to_lab(pair[0][None]), color.to_lab(pair[1][None, :, ::4, ::4]).flatten(2).mT
     with context.using(backend=backend):
-        steps = em.iterate(em.start(colors, None, palette, gmmct.Config()), Scorer(colors, None, palette), 50, 2)
+        steps = em.iterate(
+            em.start(colors, None, palette, gmmct.Config()), GaussianSample(colors, None, palette), 50, 2
+        )
         next(steps)  # This searches for the neighbors.
         with no_waiting():
             nll = next(steps)[1]()

@@ -25,7 +25,7 @@ from .runtime import NO_DENORMALS, inline, kernel, swap_float_mode, take_ticket
 from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 
 # What a sweep does for an image. The first two move, and then walk each list again for the next iteration's sums.
-# The third adds up its own iteration's sums as it moves. The last moves nothing, and sums at any distance.
+# The third adds up its own iteration's sums as it moves. The fourth only sums, at any distance.
 FIRST_STEP, STEP, ONE_WALK, SUMS = range(4)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"

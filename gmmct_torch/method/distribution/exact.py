@@ -12,7 +12,7 @@ from ...runtime import chunks
 from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
-from ..likelihood import Scorer
+from ..likelihood import GaussianSample
 from ..snapshots import Snapshot, stops
 from . import transport
 from .match import Distribution
@@ -37,12 +37,13 @@ class ExactDistribution(Distribution):
     ) -> Iterator[Snapshot]:
         transported, difference = self._transport(source, examples)
         mixture = em.start(transported, source.mass(), examples.palettes, self.config)
-        steps = em.iterate(mixture, Scorer(transported, source.mass(), examples.palettes), self.iterations, every)
+        sample = GaussianSample(transported, source.mass(), examples.palettes)
+        steps = em.iterate(mixture, sample, self.iterations, every)
         del mixture  # The steps give its memory back before the last picture is made.
-        for iteration, (shifts, score) in zip(stops(self.iterations, every), steps, strict=True):
+        for iteration, (shifts, lazy_nll) in zip(stops(self.iterations, every), steps, strict=True):
             moves = self._way_toward(transported, source, iteration)
             moves.add_(transport.limit_shift(shifts, difference))
-            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), score)
+            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), lazy_nll)
 
     def shift_colors(self, sample: TransportedSample, palettes: Tensor) -> Tensor:
         return em.move_colors_exactly(sample.lab, sample.mass, palettes, self.config)

@@ -9,7 +9,7 @@ from ...pictures.picture import Picture
 from .. import em
 from ..color_map import ColorMap
 from ..examples import Examples
-from ..likelihood import Scorer
+from ..likelihood import GaussianSample
 from ..snapshots import Snapshot
 from ..thumbnails import Thumbnails
 from .match import Distribution
@@ -37,10 +37,10 @@ class QuickDistribution(Distribution):
     ) -> Iterator[Snapshot]:
         colors = self._transported_colors(source, examples)
         mass = torch.ones_like(colors[..., 0])
-        scorer = Scorer(*em.as_one_row(colors, mass), examples.palettes)
+        sample = GaussianSample(*em.as_one_row(colors, mass), examples.palettes)
         for shorter in self.cut_short(every):
-            score = em.score_quick_moves(colors, mass, examples.palettes, shorter.config, scorer)
-            yield Snapshot(shorter.recolor(source, examples, strengths), score)
+            lazy_nll = em.nll_of_quick_moves(colors, mass, examples.palettes, shorter.config, sample)
+            yield Snapshot(shorter.recolor(source, examples, strengths), lazy_nll)
 
     def shift_colors(self, sample: TransportedSample, palettes: Tensor) -> Tensor:
         return em.move_colors_quickly(sample.lab, sample.mass, palettes, self.config)

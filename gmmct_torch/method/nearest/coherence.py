@@ -1,11 +1,12 @@
-"""Let like colors move alike wherever they did not: ``coherent=True``.
+"""Mend what the paper's method tears or flattens, by letting like colors move alike: ``coherent=True``.
 
 A smooth area that lies far from the example's colors is spread over distant neighbors by Eq. 3. It then *tears* into
-patches, each of which is *flat*. The EM runs as ever, and its result is mended in three steps:
+patches, each of which is *flat*. The EM runs as ever, and its result is mended in four stages:
 
 1. ``probes.py`` samples pairs of nearby pixels, before the transfer and after it.
 2. ``remedy.py`` fits a smooth map to their moves, and finds the colors whose probes were torn or flattened.
 3. Here, those colors follow the smooth map. All others keep the paper's move.
+4. Any pixel that is far more vivid than the example is toned down.
 
 All of this is done on the *full way*: the moves, divided by the share of the way that the iterations so far have
 covered. So an early step is mended just as the last one is, and the steps stay continuous. Colors are in scaled Lab.
@@ -40,7 +41,7 @@ _SHARE_OF_MU = 0.7
 """A blur of the smooth map's change keeps fine detail, as the Laplacian term does. With all of ``mu`` it would draw a
 brighter rim along strong edges than the paper's result has."""
 _NEAR_BLACK = 15.0
-"""Within this distance of black, a pixel is not made much brighter than the paper has it."""
+"""A pixel that the paper's result has within this distance of black follows a brighter smooth map only in part."""
 _CHROMA_ROOM = 1.5
 """A pixel may be so many times as vivid as the example's most vivid color. Edges need some room for their detail."""
 
@@ -58,7 +59,7 @@ def mend_moves(source: Picture, moves: Tensor, palettes: Tensor, config: Config)
     chromas = _chromas_of(palettes)
     remedy = fit_remedy(starts, starts + probes.read(moves) / covered, chromas)
     blur = equivalent_blur(dataclasses.replace(config, mu=_SHARE_OF_MU * config.mu), moves.device)
-    return _mended(source, moves, covered, remedy, blur, chromas)
+    return _follow_remedy(source, moves, covered, remedy, blur, chromas)
 
 
 def mend_luts(
@@ -79,23 +80,23 @@ def mend_luts(
 
     node_rgb = _as_pixels(luts.identity(LUT_SIZE, lut).expand_as(lut))
     node_moves = operators.to_lab(_as_pixels(lut)) - operators.to_lab(node_rgb)
-    mended_moves = _mended(Picture(node_rgb), node_moves, covered, remedy, None, chromas)
+    mended_moves = _follow_remedy(Picture(node_rgb), node_moves, covered, remedy, None, chromas)
     full_trust = lut.new_ones(len(lut), LUT_SIZE**3)
     mended = nodes.lut_of_moves(mended_moves.movedim(1, 3).reshape(lut.shape), full_trust, strengths, spacing=1)
 
     # A blur leaves the source's colors along the edges, and under a gray example they would show.
-    is_gray = _most_chroma(chromas) < BARELY_VISIBLE
+    is_gray = _longest(chromas) < BARELY_VISIBLE
     return ColorMap(mended, blur=equivalent_blur(config, lut.device), stays_sharp=is_gray)
 
 
-def _mended(
+def _follow_remedy(
     source: Picture, moves: Tensor, covered: float, remedy: Remedy, blur: Tensor | None, chromas: Tensor
 ) -> Tensor:
     """Blend ``moves`` ``(B, 3, H, W)``, which have ``covered`` this share of their way, with those of the remedy."""
     rgb = color.to_unit(source.pixels)
     is_selected = source.is_selected()
     smooth_rgb = operators.apply_lut(rgb, remedy.smooth, blur, None if is_selected is None else is_selected.to(rgb))
-    chroma_limit = (_CHROMA_ROOM * _most_chroma(chromas)).clamp(min=BARELY_VISIBLE).to(rgb.dtype)
+    chroma_limit = (_CHROMA_ROOM * _longest(chromas)).clamp(min=BARELY_VISIBLE).to(rgb.dtype)
 
     def mend_piece(images: slice, rows: slice) -> Tensor:
         piece = rgb[images, :, rows]
@@ -123,12 +124,13 @@ def _no_more_vivid(lab: Tensor, limits: Tensor) -> Tensor:
 
 
 def _chromas_of(palettes: Tensor) -> Tensor:
-    """Return the ``a`` and ``b`` of ``palettes``, ``(B, K, 2)``. A rare color that takes no part becomes the first."""
+    """Return the ``a`` and ``b`` of ``palettes``, ``(B, K, 2)``. The first color stands in for an unused one."""
     chromas = palettes[..., 1:]
     return chromas.where(chromas < FAR_AWAY, chromas[:, :1])
 
 
-def _most_chroma(chromas: Tensor) -> Tensor:
+def _longest(chromas: Tensor) -> Tensor:
+    """Return the length ``(B,)`` of each example's most vivid chroma."""
     return color.lengths(chromas, 2).amax((1, 2))
 
 

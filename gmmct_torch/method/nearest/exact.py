@@ -20,7 +20,7 @@ from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
-from ..likelihood import Scorer
+from ..likelihood import GaussianSample
 from ..snapshots import Snapshot, stops
 from . import coherence, nodes, rare_colors
 
@@ -68,14 +68,14 @@ class ExactNearest(EMMatch):
     ) -> Iterator[Snapshot]:
         palettes = self.palettes_for(source, examples)
         colors = operators.to_lab(source.pixels)
-        scorer = Scorer(colors, source.mass(), examples.palettes)  # The rare colors have next to no mass.
-        steps = em.iterate(em.start(colors, source.mass(), palettes, self.config), scorer, self.iterations, every)
+        sample = GaussianSample(colors, source.mass(), examples.palettes)  # The rare colors have next to no mass.
+        steps = em.iterate(em.start(colors, source.mass(), palettes, self.config), sample, self.iterations, every)
         del colors  # A fused loop keeps its own copy.
-        for iteration, (moves, score) in zip(stops(self.iterations, every), steps, strict=True):
+        for iteration, (moves, lazy_nll) in zip(stops(self.iterations, every), steps, strict=True):
             if self.config.coherent:
                 so_far = dataclasses.replace(self.config, iterations=iteration)
                 moves = coherence.mend_moves(source, moves, palettes, so_far)
-            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), score)
+            yield Snapshot(ColorMap(moves=moves).apply(source, strengths), lazy_nll)
 
     def fit(
         self,

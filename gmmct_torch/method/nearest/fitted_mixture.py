@@ -14,7 +14,7 @@ from ...pictures.picture import Picture
 from ...runtime import context, devices, limits
 from .. import em
 from ..color_map import ColorMap
-from ..likelihood import Scorer
+from ..likelihood import GaussianSample
 from . import coherence
 
 
@@ -66,9 +66,9 @@ class FittedMixture:
     def nll(self) -> Tensor:
         """Return Eq. 2, ``(B,)``, just as ``Step.nll`` does. It is no loss to train on."""
         with self._computing("the likelihood"):
-            scorer = Scorer(self._problem.colors, self._problem.mass, self.palette)
-            score = scorer.score(self._gaussians.displacement, self.variances)
-            return score()
+            sample = GaussianSample(self._problem.colors, self._problem.mass, self.palette)
+            lazy_nll = sample.lazy_nll(self._gaussians.displacement, self.variances)
+            return lazy_nll()
 
     def images(self) -> Tensor:
         """Return the pictures ``(B, 3, H, W)`` in sRGB, as ``functional.transfer`` gives them."""

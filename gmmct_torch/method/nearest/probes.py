@@ -19,12 +19,14 @@ from ...runtime.resident import resident
 _LEAST_DISTANCE = 2
 """A partner lies at least so many pixels away, since the Laplacian term hides a tear between direct neighbors."""
 
+# These serve ``torn_share`` alone, by which the command tells whether to advise ``--coherent``.
 _TORN_SAMPLES = 1 << 16
 """So many probes tell a torn share of half a percent to within a twentieth of itself."""
 _TORN_DISTANCE = 1 / 140
 """Those probes span this share of the picture's side, which is 4 pixels at a third of a megapixel."""
-_TORN_GAIN, _TORN_MARGIN = 3, 3
-"""A probe is torn if its contrast has grown past the first number times what it was, plus the second."""
+_TORN_GAIN = 3
+_TORN_MARGIN = 3
+"""A tear is plain to see if a probe's contrast has grown past the gain times what it was, plus the margin."""
 
 
 class Probes(NamedTuple):
@@ -81,7 +83,7 @@ def contrasts(lab: Tensor) -> Tensor:
 
 
 def torn_share(source: Picture, result: Picture) -> float:
-    """Return the share of a single ``source``, within its mask, at which ``result`` has a step that it lacks."""
+    """Return the share of the probes of one image that are torn in ``result``. Only the mask of ``source`` counts."""
     probes = spread_probes(source, 1, _TORN_SAMPLES, _TORN_DISTANCE)
     before = contrasts(color.to_lab(color.to_unit(probes.read(source.pixels))))
     after = contrasts(color.to_lab(color.to_unit(probes.read(result.pixels))))

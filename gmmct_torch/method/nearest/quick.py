@@ -22,7 +22,7 @@ from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
 from ..examples import Examples
-from ..likelihood import Scorer
+from ..likelihood import GaussianSample
 from ..snapshots import Snapshot
 from . import coherence, nodes, rare_colors
 from .example_gradient import with_palette_gradient
@@ -88,10 +88,10 @@ class QuickNearest(EMMatch):
         colors = nodes.lab_like(counts)
         mass = _mass_of_nodes(counts)
         touched = mass * (counts > _TOUCHED_SAMPLES)  # The coarse grid is no part of the picture.
-        scorer = Scorer(*em.as_one_row(colors, touched), examples.palettes)
+        sample = GaussianSample(*em.as_one_row(colors, touched), examples.palettes)
         for shorter in self.cut_short(every):
-            score = em.score_quick_moves(colors, mass, examples.palettes, shorter.config, scorer)
-            yield Snapshot(shorter.recolor(source, examples, strengths), score)
+            lazy_nll = em.nll_of_quick_moves(colors, mass, examples.palettes, shorter.config, sample)
+            yield Snapshot(shorter.recolor(source, examples, strengths), lazy_nll)
 
 
 def _sample(frames: Sequence[Picture], clip_count: int) -> Tensor:

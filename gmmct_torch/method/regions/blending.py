@@ -17,7 +17,7 @@ from ...runtime import chunks
 from ...runtime.notes import allow_cancelling
 from ..correspondence import Correspondence
 from ..examples import Examples, stack
-from ..likelihood import Score
+from ..likelihood import LazyNll
 from ..match import Match
 from ..snapshots import Snapshot, stops
 from .borders import Borders, Box
@@ -80,20 +80,20 @@ def recolor_each_region_steps(
     steps_by_part = [part.match.recolor_steps(part.source, part.examples, part.strengths, every) for part in parts]
     for _ in stops(match.iterations, every):
         canvas = _Canvas(source.untouched)
-        scores = []
+        lazy_nlls = []
         for part, steps in zip(parts, steps_by_part, strict=True):
             snapshot = next(steps)
             canvas.add(part, snapshot.pixels)
-            scores.append((part.images, snapshot.score))
+            lazy_nlls.append((part.images, snapshot.lazy_nll))
         zeros = source.pixels.new_zeros(len(source), dtype=color.working_dtype(source.pixels))
-        yield Snapshot(canvas.mean, functools.partial(_sum_by_image, scores, zeros))
+        yield Snapshot(canvas.mean, functools.partial(_sum_by_image, lazy_nlls, zeros))
 
 
-def _sum_by_image(scores: Sequence[tuple[list[int], Score]], zeros: Tensor) -> Tensor:
-    """Add up each image's regions, ``(B,)``. Each of the ``scores`` comes with the images that its regions lie in."""
+def _sum_by_image(lazy_nlls: Sequence[tuple[list[int], LazyNll]], zeros: Tensor) -> Tensor:
+    """Add up each image's regions, ``(B,)``. Each of the ``lazy_nlls`` comes with its regions' images."""
     sums = zeros.clone()
-    for images, score in scores:
-        for image, nll in zip(images, score(), strict=True):
+    for images, lazy_nll in lazy_nlls:
+        for image, nll in zip(images, lazy_nll(), strict=True):
             sums[image] += nll
     return sums
 
