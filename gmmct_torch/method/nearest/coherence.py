@@ -24,7 +24,7 @@ from ...ops import color, luts
 from ...ops.blur import equivalent_blur
 from ...ops.constants import LUT_SIZE
 from ...pictures.picture import Picture
-from ...runtime import chunks
+from ...runtime import chunks, devices
 from .. import em
 from ..color_map import ColorMap
 from . import nodes
@@ -86,7 +86,10 @@ def mend_luts(
 
     # A blur leaves the source's colors along the edges, and under a gray example they would show.
     is_gray = _longest(chromas) < BARELY_VISIBLE
-    return ColorMap(mended, blur=equivalent_blur(config, lut.device), stays_sharp=is_gray)
+    blur = equivalent_blur(config, lut.device)
+    if devices.is_free_to_read(is_gray) and not is_gray.any():  # This saves a pass over the pixels.
+        return ColorMap(mended, blur=blur)
+    return ColorMap(mended, blur=blur, stays_sharp=is_gray)
 
 
 def _follow_remedy(
