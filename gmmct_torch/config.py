@@ -343,6 +343,13 @@ def options_of(config: Config) -> dict[str, Any]:
     return {name: getattr(config, name) for name in OPTIONS}
 
 
+def defaults_for(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a job's ``defaults``, but without its match if ``options`` ask for ``coherent``, which means nearest."""
+    if options.get("coherent") is True:
+        return {name: value for name, value in defaults.items() if name != "match"}
+    return dict(defaults)
+
+
 def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Read and check the options of a TOML file, and return them laid over ``defaults``."""
     content = text.read(path, MOST_CONFIG_BYTES, "a config file")
@@ -352,9 +359,10 @@ def read_options(path: str | os.PathLike[str], defaults: Mapping[str, Any]) -> d
             f"{path} has more than {_MOST_NESTING} brackets and dots, which is the limit; options are flat"
         )
     try:
-        options = {**defaults, **tomllib.loads(content)}
+        stored = tomllib.loads(content)
     except ValueError as error:
         raise ValueError(f"{path} {_explain_parse_error(content, error)}") from None
+    options = {**defaults_for(stored, defaults), **stored}
     palette_size = options.get("palette_size")
     if isinstance(palette_size, str) and palette_size.lower() == "none":  # TOML has no null.
         options["palette_size"] = None
@@ -402,7 +410,7 @@ def resolve(
         if name not in (*OPTIONS, "_left_open"):  # That field comes along when options are passed as ``**asdict``.
             raise TypeError(f"unknown option {name!r}; {_suggest(name, [*other_keywords, *OPTIONS])}")
     if default_match is not None and _leaves_match_open(config, default_match):
-        options = {"match": default_match, **options}
+        options = {**defaults_for(options, {"match": default_match}), **options}
     if config is None:
         return Config(**options)
     unchosen = {name: value for name, value in config._unchosen.items() if name not in options}

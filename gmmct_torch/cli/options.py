@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..config import BACKENDS, MATCHES, OPTIONS, SCENES, SEARCHES, Config, read_options, resolve
+from ..config import BACKENDS, MATCHES, OPTIONS, SCENES, SEARCHES, Config, defaults_for, read_options, resolve
 from ..runtime import limits
 
 Command = Callable[..., Any]
@@ -106,5 +106,6 @@ def config_from(flags: dict[str, Any], **defaults: Any) -> Config:
     given = {name: flags[name] for name in OPTIONS if flags[name] is not None}
     if given.get("palette_size") == "none":
         given["palette_size"] = None
+    defaults = defaults_for(given, defaults)
     stored = read_options(flags["config"], defaults) if flags["config"] else {}
     return resolve(None, (stored or defaults) | given)

@@ -11,7 +11,9 @@ from skimage.color import rgb2lab
 import gmmct_torch as gmmct
 from benchmarks.damage import damage
 from gmmct_torch import functional, metrics
+from gmmct_torch.cli.options import config_from
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.config import OPTIONS
 from gmmct_torch.method.nearest import coherence
 from gmmct_torch.pictures.picture import Picture
 
@@ -100,7 +102,7 @@ def test_the_steps_are_continuous_and_end_in_the_result():
 def test_a_clip_gives_a_color_the_same_result_in_every_frame():
     frames = [SKY, SKY.copy(), SKY.copy()]
     frames[1][-40:], frames[2][:, -40:] = 255, 0
-    results = list(gmmct.transfer_frames(frames, NIGHT, match="nearest", coherent=True))
+    results = list(gmmct.transfer_frames(frames, NIGHT, coherent=True))
     assert all(np.array_equal(each[:-40, :-40], results[0][:-40, :-40]) for each in results)
 
 
@@ -143,6 +145,16 @@ def test_a_saved_look_of_a_gray_example_stays_gray(source, tmp_path):
 def test_other_matches_refuse_it(match):
     with pytest.raises(ValueError, match=f"coherent=True has no effect with match='{match}'"):
         gmmct.Config(match=match, coherent=True)
+
+
+@pytest.mark.parametrize(("text", "flag"), [(None, True), ("coherent = true", None), ("strength = 0.5", True)])
+def test_it_means_nearest_where_the_command_would_take_a_grade(text, flag, tmp_path):
+    flags = dict.fromkeys(OPTIONS) | {"coherent": flag, "config": text and tmp_path / "c.toml"}
+    (tmp_path / "c.toml").write_text(text or "")
+    config = config_from(flags, match="grade")
+    assert (config.match, config.coherent) == ("nearest", True)
+    with pytest.raises(ValueError, match="no effect with match='grade'"):
+        config_from(flags | {"match": "grade"}, match="grade")
 
 
 def test_the_reference_refuses_it():
