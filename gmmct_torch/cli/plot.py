@@ -11,7 +11,10 @@ Point = tuple[float, float]
 
 _WIDTH, _HEIGHT, _FONT_SIZE = 780, 468, 14
 _LEFT, _TOP, _RIGHT, _BOTTOM = 90, 40, 760, 410
-_CURVE, _GRID = "#1f77b4", "#dddddd"
+_MIDDLE = 380
+_CURVE, _LATER_CURVE, _GRID = "#1f77b4", "#d95f02", "#dddddd"
+_STEEP_FALL = 3
+"""If the first fall is so many times all later change, the later iterations also get a chart of their own."""
 _TICKS = 6
 _OVERSAMPLING = 3
 """Pillow draws lines without smoothing, so it draws them larger."""
@@ -26,27 +29,42 @@ class _Drawing:
 
 
 def convergence_plot(curve: Sequence[tuple[int, float]], title: str, kind: str) -> bytes:
-    iterations = _ticks([iteration for iteration, _ in curve], least_step=1)
-    values = _ticks([value for _, value in curve if math.isfinite(value)] or [0], least_step=0.01)
+    """Draw the values of ``curve`` over their iterations, as a file of this ``kind``."""
+    finite = [(iteration, value) for iteration, value in curve if math.isfinite(value)]
+    values = [value for _, value in finite]
+    drawing = _Drawing()
+    if len(values) > 2 and values[0] - values[1] > _STEEP_FALL * (max(values[1:]) - min(values[1:])):
+        drawing.dots = _draw_axes(drawing, finite, _LEFT, _MIDDLE)
+        later = _draw_axes(drawing, finite[1:], _MIDDLE + _LEFT, _RIGHT)
+        drawing.lines.append((later, _LATER_CURVE, 2))
+        drawing.texts.append(((_MIDDLE + _LEFT, _TOP / 2), f"from iteration {finite[1][0]} on", "l"))
+    else:
+        drawing.dots = _draw_axes(drawing, finite, _LEFT, _RIGHT)
+    drawing.lines.append((drawing.dots, _CURVE, 2))
+    drawing.texts.append(((_LEFT, _TOP / 2), title, "l"))
+    return _as_svg(drawing) if kind == "svg" else _as_pixels(drawing, kind)
+
+
+def _draw_axes(drawing: _Drawing, curve: Sequence[tuple[int, float]], left: float, right: float) -> list[Point]:
+    """Draw a grid that spans ``curve`` between ``left`` and ``right``, and return where its points lie."""
+    iterations = _ticks([iteration for iteration, _ in curve] or [0], least_step=1)
+    values = _ticks([value for _, value in curve] or [0], least_step=0.01)
 
     def place(iteration: float, value: float) -> Point:
         across = (iteration - iterations[0]) / (iterations[-1] - iterations[0])
         up = (value - values[0]) / (values[-1] - values[0])
-        return round(_LEFT + across * (_RIGHT - _LEFT), 1), round(_BOTTOM - up * (_BOTTOM - _TOP), 1)
+        return round(left + across * (right - left), 1), round(_BOTTOM - up * (_BOTTOM - _TOP), 1)
 
-    drawing = _Drawing(dots=[place(*point) for point in curve if math.isfinite(point[1])])
     for iteration in iterations:
         x = place(iteration, values[0])[0]
         drawing.lines.append(([(x, _TOP), (x, _BOTTOM)], _GRID, 1))
         drawing.texts.append(((x, _BOTTOM + _FONT_SIZE), f"{iteration:g}", "m"))
     for value in values:
         y = place(iterations[0], value)[1]
-        drawing.lines.append(([(_LEFT, y), (_RIGHT, y)], _GRID, 1))
-        drawing.texts.append(((_LEFT - _FONT_SIZE / 2, y), f"{value:g}", "r"))
-    drawing.lines.append((drawing.dots, _CURVE, 2))
-    drawing.texts.append((((_LEFT + _RIGHT) / 2, _HEIGHT - _FONT_SIZE * 1.5), "iteration", "m"))
-    drawing.texts.append(((_LEFT, _TOP / 2), title, "l"))
-    return _as_svg(drawing) if kind == "svg" else _as_pixels(drawing, kind)
+        drawing.lines.append(([(left, y), (right, y)], _GRID, 1))
+        drawing.texts.append(((left - _FONT_SIZE / 2, y), f"{value:.9g}", "r"))
+    drawing.texts.append((((left + right) / 2, _HEIGHT - _FONT_SIZE * 1.5), "iteration", "m"))
+    return [place(*point) for point in curve]
 
 
 def _ticks(values: Sequence[float], least_step: float) -> list[float]:

@@ -63,6 +63,7 @@ def test_keeps_the_continuous_results(source, example):
     assert np.array_equal(read_image("out.png"), transfer(source, example, iterations=8))
     assert read_image("sheet.jpg").shape[1] > 4 * source.shape[1]
     assert "log-likelihood" in Path("plot.svg").read_text()
+    assert "from iteration 1 on" in Path("plot.svg").read_text()
     with Image.open("a.gif") as animation:
         assert animation.n_frames == 9
 
