@@ -44,18 +44,18 @@ class _Keywords(Options, total=False):
     progress: bool
 
 
-@dataclass(frozen=True)
 class _PendingNll:
     """A step's likelihood, which is computed when it is first needed. A copy or a pickle of it is the plain tensor."""
 
-    compute: LazyNll
-    is_batch: bool
+    def __init__(self, compute: LazyNll, is_batch: bool) -> None:
+        self._compute = compute
+        self._is_batch = is_batch
 
     @functools.cached_property
     def value(self) -> Tensor:
         with torch.inference_mode(False):  # A reader in that mode must not cost a later one the gradient.
-            nll = self.compute()
-            return nll if self.is_batch else nll[0]
+            nll = self._compute()
+            return nll if self._is_batch else nll[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copy.copy, (self.value,)
