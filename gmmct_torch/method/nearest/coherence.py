@@ -42,7 +42,7 @@ _SHARE_OF_MU = 0.7
 brighter rim along strong edges than the paper's result has."""
 _NEAR_BLACK = 15.0
 """A pixel that the paper's result has within this distance of black follows a brighter smooth map only in part."""
-_CHROMA_ROOM = 1.5
+_CHROMA_ROOM = 2.0
 """A pixel may be so many times as vivid as the example's most vivid color. Edges need some room for their detail."""
 
 _PIECE_SIZE = 4

@@ -37,7 +37,7 @@ _RIDGE = 0.1
 _DEFAULT_SLOPES = (0.0, -0.5, -0.5)
 """Along such a direction, the move in L, a and b has these slopes. So the source keeps all of its shading, and half of
 its differences in hue. If it kept those in full, its own hues would show through."""
-_SLOPE_SHARES = (0.4, 1.0, 1.0)
+_SLOPE_SHARES = (0.3, 1.0, 1.0)
 """The moves in L, a and b take these shares of their fitted slopes. With the full slope in L, what the paper has
 flattened would stay flat. With no slope in L, the result would lose more of the example's contrast."""
 
@@ -69,7 +69,7 @@ _FULLY_FLAT_BELOW = _Bound(0.2, -0.6)
 """Between these two, a probe counts more and more as flat."""
 _FULL_CONTOUR = 0.05
 _FULL_TEAR = 0.1
-_FULL_FLAT = 0.03
+_FULL_FLAT = 0.02
 """With so much damage of one kind, a color takes the smooth map in full. Lower values would move sound pictures."""
 
 
