@@ -68,7 +68,7 @@ def thinned(slices: Slices, count: int) -> Slices:
 
 def distance_of_slices(first: Slices, second: Slices) -> Tensor:
     """Return the distance ``(B,)``, where ``second`` has colors of equal mass. At zero its gradient is zero."""
-    # Between two ends that follow each other, be they of either set, both sets keep their value.
+    # The ends of both sets together cut the mass into stretches. Within each, both sets have one value.
     second_ends = second.ends.expand(*first.ends.shape[:2], -1).contiguous()
     ends = torch.cat([first.ends, second_ends], 2).sort().values
     widths = ends.diff(prepend=torch.zeros_like(ends[..., :1]))

@@ -85,7 +85,7 @@ def mend_luts(
     mended = nodes.lut_of_moves(mended_moves.movedim(1, 3).reshape(lut.shape), full_trust, strengths, spacing=1)
 
     # A blur leaves the source's colors along the edges, and under a gray example they would show.
-    is_gray = _longest(chromas) < BARELY_VISIBLE
+    is_gray = _largest_chroma(chromas) < BARELY_VISIBLE
     blur = equivalent_blur(config, lut.device)
     if devices.is_free_to_read(is_gray) and not is_gray.any():  # This saves a pass over the pixels.
         return ColorMap(mended, blur=blur)
@@ -99,7 +99,7 @@ def _follow_remedy(
     rgb = color.to_unit(source.pixels)
     is_selected = source.is_selected()
     smooth_rgb = operators.apply_lut(rgb, remedy.smooth, blur, None if is_selected is None else is_selected.to(rgb))
-    chroma_limit = (_CHROMA_ROOM * _longest(chromas)).clamp(min=BARELY_VISIBLE).to(rgb.dtype)
+    chroma_limit = (_CHROMA_ROOM * _largest_chroma(chromas)).clamp(min=BARELY_VISIBLE).to(rgb.dtype)
 
     def mend_piece(images: slice, rows: slice) -> Tensor:
         piece = rgb[images, :, rows]
@@ -132,7 +132,7 @@ def _chromas_of(palettes: Tensor) -> Tensor:
     return chromas.where(chromas < FAR_AWAY, chromas[:, :1])
 
 
-def _longest(chromas: Tensor) -> Tensor:
+def _largest_chroma(chromas: Tensor) -> Tensor:
     """Return the length ``(B,)`` of each example's most vivid chroma."""
     return color.lengths(chromas, 2).amax((1, 2))
 
