@@ -16,24 +16,26 @@ How unlikely the data are is told by Eq. 2, in which every Gaussian counts for e
 
 This is what the torch backend runs, and what the fused kernels are tested against. It is differentiable, with the
 neighbors held fixed. Shapes name ``B`` images of ``H`` by ``W`` pixels, ``K`` palette colors and ``N`` neighbors.
-Posteriors are sparse, ``(B, H, W, N)``, and exist for one band of rows at a time.
+Posteriors are sparse, ``(B, N, H, W)``, and exist for one band of rows at a time. The pixels are their last axes, so
+that a sum over the neighbors adds whole planes.
 """
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .ops import color, neighbors
+from .ops import color, neighbors, sparse
 from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
-_NEVER = -1e30  # This stands for the logarithm of zero, but is finite.
-_LEAST_EXPONENT = -80.0  # Below it, exp gives denormal numbers, which are slow.
+_MOST_KEPT_NEIGHBORS = 1 << 23
+"""Up to so many neighbors in all, their colors and distances are kept between iterations, which saves a third of the
+time. Each takes 24 bytes, so this is 200 MB, for half a megapixel."""
 
 Band = tuple[slice, slice]
 """Some images of the batch, and some of their rows."""
@@ -62,110 +64,78 @@ class Problem:
 class Gaussians(NamedTuple):
     displacement: Tensor  # X - S, (B, 3, H, W)
     variance: Tensor  # (B, H, W)
-    neighbors: Tensor  # N(m) as indices into the palette, (B, H, W, N)
+    neighbors: Tensor  # N(m) as indices into the palette, (B, N, H, W)
+
+
+class Nearby(NamedTuple):
+    """What the pixels of a band see of the palette."""
+
+    k: Tensor  # N(m) as int64, (B, N, H, W)
+    y: Tensor  # y_k, (B, 3, N, H, W)
+    distances: Tensor  # |y_k - x_m|^2, (B, N, H, W)
+
+
+class Stepped(NamedTuple):
+    """A band after an iteration."""
+
+    displacement: Tensor
+    variance: Tensor
+    log_sums: Tensor  # Its part of the next iteration's denominators, (B, K)
+    nearby: Nearby
 
 
 def iterate(problem: Problem, search: str = "auto") -> Iterator[Gaussians]:
     """Run Algorithm 1. Yield the Gaussians at the start, and then after each iteration, without end."""
-    displacement = torch.zeros_like(problem.colors)
-    variance = torch.full_like(problem.colors[:, 0], problem.variance)
-    nearest = find_neighbors(problem, search)
-    while True:
-        gaussians = Gaussians(displacement, variance, nearest)
-        yield gaussians
-        log_sums = log_denominators(problem, gaussians)
-        displacement = torch.empty_like(displacement)
-        variance = torch.empty_like(variance)
-        for images, bands in _bands(problem):
-            for rows in bands:
-                moved = chunks.recomputed(m_step, problem, gaussians, (images, rows), log_sums)
-                displacement[images, :, rows], variance[images, rows] = moved
-
-
-def find_neighbors(problem: Problem, search: str) -> Tensor:
-    """Find ``N(m)`` by FAISS or the torch search: ``(B, H, W, N)``, in the narrowest integers that hold an index."""
-    batch, _, height, width = problem.colors.shape
-    dtype = torch.int16 if problem.palette.shape[1] <= 1 << 15 else torch.int32
-    found = problem.colors.new_empty((batch, height, width, problem.neighbors), dtype=dtype)
-    for images, bands in chunks.pieces(batch, height, width, neighbors.most_colors(problem.neighbors, found.device)):
-        for image in range(batch)[images]:
-            for rows in bands:
-                colors = problem.colors[image, :, rows].flatten(1).T
-                indices = neighbors.nearest(colors, problem.palette[image], problem.neighbors, search)
-                found[image, rows] = indices.unflatten(0, (-1, width))
-    return found
-
-
-def log_denominators(problem: Problem, gaussians: Gaussians) -> Tensor:
-    """Return ``log sum_m mass_m e_mk`` of Eq. 3: ``(B, K)``."""
-
-    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
-        images, rows = band
-        indices, _, _, exponents = log_kernels(problem, gaussians, band)
-        if problem.mass is not None:
-            mass = problem.mass[images, 0, rows, :, None]
-            exponents = exponents + torch.where(mass > 0, mass.clamp(min=1e-30).log(), _NEVER)
-        return scatter_logsumexp(exponents.flatten(1), indices, problem.palette.shape[1])
-
-    sums = []
-    for images, bands in _bands(problem):
-        by_band = (chunks.recomputed(of_band, gaussians, (images, rows)) for rows in bands)
-        sums.append(functools.reduce(torch.logaddexp, by_band))
-    return torch.cat(sums)
-
-
-def posteriors(problem: Problem, gaussians: Gaussians) -> Tensor:
-    """Return all ``p_mk`` of Eq. 3 at once, ``(B, H, W, N)``. The iterations themselves never hold more than a band."""
+    gaussians = Gaussians(
+        displacement=torch.zeros_like(problem.colors),
+        variance=torch.full_like(problem.colors[:, 0], problem.variance),
+        neighbors=neighbors.of_pixels(problem.colors, problem.palette, problem.neighbors, search),
+    )
+    yield gaussians
     log_sums = log_denominators(problem, gaussians)
-
-    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
-        images, rows = band
-        indices, _, _, exponents = log_kernels(problem, gaussians, band)
-        log_posteriors = exponents - log_sums[images].gather(1, indices).view_as(exponents)
-        if problem.mass is None:
-            return log_posteriors.exp()
-        mass = problem.mass[images, 0, rows, :, None]
-        return mass * log_posteriors.where(mass > 0, _NEVER).exp()
-
-    result = problem.colors.new_empty(gaussians.neighbors.shape)
-    for images, bands in _bands(problem):
-        for rows in bands:
-            result[images, rows] = chunks.recomputed(of_band, gaussians, (images, rows))
-    return result
+    kept: dict[tuple[int, int], Nearby] = {}
+    while True:
+        gaussians, log_sums = _step_all_bands(problem, gaussians, log_sums, kept)
+        yield gaussians
 
 
-def log_kernels(problem: Problem, gaussians: Gaussians, band: Band) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Compare each pixel of ``band`` with its neighbors, and return four tensors.
-
-    The first is ``k`` ``(B, H * W * N)``, and the second the offset ``y_k - x_m`` ``(B, 3, H, W, N)``. The other two
-    are ``(B, H, W, N)``: the offset's squared length, and ``log e_mk``.
-    """
+def step(problem: Problem, gaussians: Gaussians, log_sums: Tensor, band: Band, nearby: Nearby | None) -> Stepped:
+    """Run one iteration on a ``band``. ``log_sums`` ``(B, K)`` are the logarithms of Eq. 3's denominators."""
     images, rows = band
-    nearest = gaussians.neighbors[images, rows]
-    indices = nearest.flatten(1).long()
-    x = problem.colors[images, :, rows] + gaussians.displacement[images, :, rows]
-    y = problem.palette[images].mT.contiguous().gather(2, indices[:, None].expand(-1, 3, -1))
-    offsets = y.unflatten(2, nearest.shape[1:]) - x[..., None]
-    distances = offsets.square().sum(1)
-    return indices, offsets, distances, distances * (-0.5 / gaussians.variance[images, rows, :, None])
+    s = problem.colors[images, :, rows]
+    displacement = gaussians.displacement[images, :, rows]
+    if nearby is None:
+        nearby = look_around(problem, gaussians, band)
 
+    # The E-step, Eq. 3. A factor that all posteriors of a pixel share, such as its mass, cancels in w = p / totals.
+    log_p = _log_posteriors(nearby, gaussians.variance[images, rows], log_sums[images])
+    p = sparse.exp_below_peak(log_p, dim=1)
+    totals = p.sum(1)
 
-def m_step(problem: Problem, gaussians: Gaussians, band: Band, log_sums: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the band's new displacement ``(B, 3, H, W)`` and variance ``(B, H, W)``, given Eq. 3's ``log_sums``."""
-    images, rows = band
-    indices, offsets, distances, exponents = log_kernels(problem, gaussians, band)
-    log_posteriors = exponents - log_sums[images].gather(1, indices).view_as(exponents)  # Eq. 3
-    posteriors = (log_posteriors - log_posteriors.detach().amax(3, keepdim=True)).clamp(min=_LEAST_EXPONENT).exp()
-    weights = posteriors / posteriors.sum(3, keepdim=True)
-
-    pull = (weights[:, None] * offsets).sum(4)
-    move = problem.alpha * pull + problem.mu * laplacian(problem, gaussians.displacement, band)  # Eq. 9
+    # The M-step, Eq. 9.
+    mean_y = (p[:, None] * nearby.y).sum(2) / totals[:, None]
+    move = problem.alpha * (mean_y - (s + displacement))
+    if problem.mu != 0:
+        move = move + problem.mu * laplacian(problem, gaussians.displacement, band)
     if problem.mass is not None:
         move = move * (problem.mass[images, :, rows] > 0)
+    displacement = displacement + move
 
-    # Eq. 10: the spread about the weighted mean of the neighbors, plus the way that is left to that mean.
-    variance = (weights * distances).sum(3) - pull.square().sum(1) + (pull - move).square().sum(1)
-    return gaussians.displacement[images, :, rows] + move, variance.clamp(min=LEAST_VARIANCE)
+    # Eq. 10, with the new centers.
+    nearby = nearby._replace(distances=_squared_distances(nearby.y, s + displacement))
+    variance = ((p * nearby.distances).sum(1) / totals).clamp(min=LEAST_VARIANCE)
+
+    # The next denominators are added up now, while the new distances are at hand. That saves a pass over the picture.
+    return Stepped(displacement, variance, _log_sums_of_band(problem, band, nearby, variance), nearby)
+
+
+def look_around(problem: Problem, gaussians: Gaussians, band: Band) -> Nearby:
+    """Fetch the neighbors of each pixel of ``band``, and measure how far they lie from its center."""
+    images, rows = band
+    k = gaussians.neighbors[images, :, rows].long()
+    y = sparse.look_up_colors(problem.palette[images], k)
+    x = problem.colors[images, :, rows] + gaussians.displacement[images, :, rows]
+    return Nearby(k, y, _squared_distances(y, x))
 
 
 def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
@@ -186,6 +156,34 @@ def laplacian(problem: Problem, displacement: Tensor, band: Band) -> Tensor:
     return (convolve(near) - convolve(is_selected) * near)[:, :, inner]
 
 
+def log_denominators(problem: Problem, gaussians: Gaussians) -> Tensor:
+    """Return ``log sum_m mass_m e_mk`` of Eq. 3: ``(B, K)``."""
+
+    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
+        return _log_sums_of_band(problem, band, look_around(problem, gaussians, band), gaussians.variance[band])
+
+    return _add_up_bands(problem, lambda band: chunks.recomputed(of_band, gaussians, band))
+
+
+def posteriors(problem: Problem, gaussians: Gaussians) -> Tensor:
+    """Return all ``p_mk`` of Eq. 3 at once, ``(B, H, W, N)``. The iterations themselves never hold more than a band."""
+    log_sums = log_denominators(problem, gaussians)
+
+    def of_band(gaussians: Gaussians, band: Band) -> Tensor:
+        images, rows = band
+        log_p = _log_posteriors(look_around(problem, gaussians, band), gaussians.variance[band], log_sums[images])
+        if problem.mass is None:
+            return log_p.exp()
+        mass = problem.mass[images, :, rows]
+        return mass * log_p.where(mass > 0, sparse.LOG_OF_ZERO).exp()
+
+    result = problem.colors.new_empty(*gaussians.variance.shape, problem.neighbors)
+    for images, bands in _bands(problem):
+        for rows in bands:
+            result[images, rows] = chunks.recomputed(of_band, gaussians, (images, rows)).movedim(1, 3)
+    return result
+
+
 def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> Tensor:
     """Return Eq. 2, ``(B,)``, for the colors ``data`` ``(B, K, 3)``. It knows nothing of neighbors.
 
@@ -198,7 +196,7 @@ def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> T
         distances = neighbors.squared_distances(data[images, colors], means[images])
         terms = log_weights[images, None] - distances * (0.5 / variances[images, None])  # Eq. 1
         peaks = terms.detach().amax(2, keepdim=True)
-        return peaks[..., 0] + (terms - peaks).clamp(min=_LEAST_EXPONENT).exp().sum(2).log()
+        return peaks[..., 0] + (terms - peaks).clamp(min=sparse.LEAST_EXPONENT).exp().sum(2).log()
 
     sums = []
     for images, runs in chunks.pieces(batch, data.shape[1], count, chunks.budget(data.device)):
@@ -207,11 +205,63 @@ def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> T
     return torch.cat(sums)
 
 
-def scatter_logsumexp(values: Tensor, indices: Tensor, size: int) -> Tensor:
-    """Sum ``exp(values)`` ``(B, M)`` into ``size`` bins by ``indices`` ``(B, M)``. Return the logs, ``(B, size)``."""
-    peaks = values.new_full((len(values), size), _NEVER).scatter_reduce(1, indices, values.detach(), "amax")
-    terms = (values - peaks.gather(1, indices)).clamp(min=_LEAST_EXPONENT).exp()
-    return peaks + torch.full_like(peaks, 1e-20).scatter_add(1, indices, terms).log()  # An empty sum stays finite.
+def _squared_distances(y: Tensor, x: Tensor) -> Tensor:
+    """Return ``|y_k - x_m|^2`` ``(B, N, H, W)``, for ``y`` ``(B, 3, N, H, W)`` and ``x`` ``(B, 3, H, W)``."""
+    return (y - x[:, :, None]).square_().sum(1)
+
+
+def _plus_log_kernels(values: Tensor, nearby: Nearby, variance: Tensor) -> Tensor:
+    """Return ``values + log e_mk`` ``(B, N, H, W)``. As one operation, it takes one pass over the distances."""
+    return torch.addcdiv(values, nearby.distances, variance[:, None], value=-0.5)
+
+
+def _log_posteriors(nearby: Nearby, variance: Tensor, log_sums: Tensor) -> Tensor:
+    """Return ``log p_mk`` ``(B, N, H, W)`` of Eq. 3, as if each pixel's own mass were 1."""
+    return _plus_log_kernels(sparse.look_up(-log_sums, nearby.k), nearby, variance)
+
+
+def _log_sums_of_band(problem: Problem, band: Band, nearby: Nearby, variance: Tensor) -> Tensor:
+    """Return ``log sum_m mass_m e_mk`` ``(B, K)``, over the pixels of one ``band``."""
+    images, rows = band
+    if problem.mass is None:
+        log_mass = variance.new_zeros(())
+    else:
+        log_mass = sparse.log_of(problem.mass[images, :, rows])
+    return sparse.log_sums(_plus_log_kernels(log_mass, nearby, variance), nearby.k, problem.palette.shape[1])
+
+
+def _step_all_bands(
+    problem: Problem, gaussians: Gaussians, log_sums: Tensor, kept: dict[tuple[int, int], Nearby]
+) -> tuple[Gaussians, Tensor]:
+    """Run ``step`` on each band, and return the next Gaussians and the next ``log_sums``.
+
+    If the batch is small, each band's ``Nearby`` stays in ``kept`` for the next iteration. The result is the same.
+    """
+    displacement = torch.empty_like(gaussians.displacement)
+    variance = torch.empty_like(gaussians.variance)
+    is_small = gaussians.neighbors.numel() <= _MOST_KEPT_NEIGHBORS
+
+    def step_band(band: Band) -> Tensor:
+        images, rows = band
+        corner = (images.start, rows.start)
+        stepped: Stepped = chunks.recomputed(step, problem, gaussians, log_sums, band, kept.pop(corner, None))
+        displacement[images, :, rows] = stepped.displacement
+        variance[images, rows] = stepped.variance
+        if is_small and not stepped.variance.requires_grad:  # Autograd would hold on to those of every iteration.
+            kept[corner] = stepped.nearby
+        return stepped.log_sums
+
+    next_log_sums = _add_up_bands(problem, step_band)
+    return Gaussians(displacement, variance, gaussians.neighbors), next_log_sums
+
+
+def _add_up_bands(problem: Problem, log_sums_of: Callable[[Band], Tensor]) -> Tensor:
+    """Call ``log_sums_of`` on each band, and join the parts to the whole images' ``log_sums`` ``(B, K)``."""
+    log_sums = []
+    for images, bands in _bands(problem):
+        parts = (log_sums_of((images, rows)) for rows in bands)
+        log_sums.append(functools.reduce(torch.logaddexp, parts))
+    return chunks.join(log_sums)
 
 
 def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:

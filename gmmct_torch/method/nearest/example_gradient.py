@@ -16,10 +16,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...config import Config
-from ...ops import neighbors
+from ...ops import neighbors, sparse
 from ...ops.constants import LEAST_VARIANCE
 from ...ops.sampling import take
-from ...paper import scatter_logsumexp
 from ...runtime import chunks
 
 _MOST_NODES = 2048
@@ -68,7 +67,7 @@ def _soft_em(centers: Tensor, mass: Tensor, palettes: Tensor, config: Config) ->
     log_weights = log_membership + log_mass
     for _ in range(config.iterations):
         exponents = torch.addcdiv(log_weights, squares, variance, value=-0.5)
-        log_sums = scatter_logsumexp(exponents.flatten(1), indices, palette_size).gather(1, indices)
+        log_sums = sparse.log_sums(exponents.flatten(1)[:, None], indices[:, None], palette_size).gather(1, indices)
         # The softmax makes each node's posteriors sum to 1, and so the node's own mass cancels.
         posteriors = (exponents - log_sums.view_as(exponents) + log_membership).softmax(2)
         posteriors = functional.threshold(posteriors, _LEAST_POSTERIOR, 0)

@@ -52,7 +52,7 @@ class FittedMixture:
         """Return each pixel's nearest colors as indices into its ``palette``: int64 ``(B, H, W, N)``, nearest first."""
         narrow = self._gaussians.neighbors
         with self._computing("the tensor of neighbors", narrow.numel() * torch.int64.itemsize):
-            return narrow.long()
+            return narrow.movedim(1, 3).to(torch.int64, memory_format=torch.contiguous_format)
 
     def posteriors(self) -> Tensor:
         """Return Eq. 3 for each pixel and each of its ``neighbors``: ``(B, H, W, N)``.

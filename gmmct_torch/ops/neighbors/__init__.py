@@ -90,6 +90,21 @@ def most_colors(count: int, device: torch.device) -> int:
     return max(1 << 22, 2 * chunks.budget(device)) // count
 
 
+def of_pixels(colors: Tensor, palettes: Tensor, count: int, search: str) -> Tensor:
+    """Find the nearest colors in ``palettes`` ``(B, K, 3)`` for each pixel of ``colors`` ``(B, 3, H, W)``.
+
+    Return their indices ``(B, count, H, W)``, nearest first, in the narrowest integers that hold them.
+    """
+    batch, _, height, width = colors.shape
+    dtype = torch.int16 if palettes.shape[1] <= 1 << 15 else torch.int32
+    found = colors.new_empty((batch, count, height, width), dtype=dtype)
+    for image in range(batch):
+        for rows in chunks.slices(height, max(1, most_colors(count, found.device) // width)):
+            indices = nearest(colors[image, :, rows].flatten(1).T, palettes[image], count, search)
+            found[image, :, rows] = indices.T.unflatten(1, (-1, width))
+    return found
+
+
 def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -> Tensor:
     """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
     if colors.is_meta:

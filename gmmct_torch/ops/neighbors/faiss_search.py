@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,13 +58,17 @@ def load_engine(device: torch.device) -> Callable[[Tensor, Tensor, int], Tensor]
 
 
 def _search_on_cpu(faiss: Any, queries: Tensor, palette: Tensor, count: int) -> Tensor:
+    # In a palette's own order the colors come ever nearer to a query, and FAISS takes each into its heap of the best.
+    # Shuffled, few get in, which saves a third of the time.
+    order = np.random.default_rng(0).permutation(len(palette))
     # Following torch's count also keeps a forked DataLoader worker out of its parent's OpenMP pool.
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(torch.get_num_threads())
     try:
-        return torch.from_numpy(faiss.knn(queries.contiguous().numpy(), palette.contiguous().numpy(), count)[1])
+        _, found = faiss.knn(queries.contiguous().numpy(), palette.numpy()[order], count)
     finally:
         faiss.omp_set_num_threads(threads)
+    return torch.from_numpy(order[found])
 
 
 def probe_in_child(index: int, build: str) -> None:

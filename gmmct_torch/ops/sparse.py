@@ -1,0 +1,69 @@
+"""Go back and forth between a table with a value for each palette color, and entries that each name such a color.
+
+A table is ``(B, K)``. Entries are ``(B, N, ...)``, and their ``indices`` into the table are int64 of the same shape.
+"""
+
+import torch
+from torch import Tensor
+
+LOG_OF_ZERO = -1e30
+"""It is finite, so that differences of it are numbers."""
+
+LEAST_EXPONENT = -80.0
+"""Below this, ``exp`` gives denormal numbers, which are slow."""
+
+_LEAST_LOGGED = 1e-30
+"""A smaller positive value counts as this one, since the gradient of its logarithm could overflow."""
+
+_EMPTY_SUM = 1e-20
+"""Every sum starts from this, so that its logarithm is finite even if no entry names its color."""
+
+_LEAST_ENTRIES_PER_COLOR = 8
+"""A row of entries gets a table of its own only if it is so many times as long as that table."""
+
+
+def look_up(table: Tensor, indices: Tensor) -> Tensor:
+    """Return each entry's value in the ``table``."""
+    rows = _as_rows(indices, table.shape[1])
+    return table[:, None].expand(-1, rows.shape[1], -1).gather(2, rows).view(indices.shape)
+
+
+def look_up_colors(palettes: Tensor, indices: Tensor) -> Tensor:
+    """Return each entry's color in ``palettes`` ``(B, K, 3)``, with the channels first: ``(B, 3, N, ...)``."""
+    rows = _as_rows(indices, palettes.shape[1])[:, None].expand(-1, 3, -1, -1)
+    tables = palettes.mT.contiguous()[:, :, None].expand(-1, -1, rows.shape[2], -1)
+    return tables.gather(3, rows).view(len(indices), 3, *indices.shape[1:])
+
+
+def log_of(values: Tensor) -> Tensor:
+    """Return the logarithms of ``values`` from 0 on. They are finite, and so is their gradient."""
+    return torch.where(values > 0, values.clamp(min=_LEAST_LOGGED).log(), LOG_OF_ZERO)
+
+
+def exp_below_peak(exponents: Tensor, dim: int) -> Tensor:
+    """Overwrite ``exponents`` with their ``exp``, scaled so that the largest along ``dim`` is 1."""
+    return exponents.sub_(exponents.detach().amax(dim, keepdim=True)).clamp_(min=LEAST_EXPONENT).exp_()
+
+
+def log_sums(exponents: Tensor, indices: Tensor, size: int) -> Tensor:
+    """Add up ``exp(exponents)`` for each of ``size`` colors, and return the table of the sums' logarithms."""
+    exponents = _as_rows(exponents, size)
+    indices = _as_rows(indices, size)
+    tables = (*indices.shape[:2], size)
+
+    # Each color's terms are divided by the largest of them, since all of them may be too small for a float.
+    peaks = exponents.new_full(tables, LOG_OF_ZERO).scatter_reduce_(2, indices, exponents.detach(), "amax").amax(1)
+    terms = look_up(-peaks, indices).add_(exponents).clamp_(min=LEAST_EXPONENT).exp_()
+    sums = exponents.new_full(tables, _EMPTY_SUM).scatter_add_(2, indices, terms).sum(1)
+    return peaks + sums.log()
+
+
+def _as_rows(entries: Tensor, size: int) -> Tensor:
+    """Shape ``entries`` as ``(B, N, M)``, or as ``(B, 1, N * M)`` if they are few for a table of this ``size``.
+
+    Torch gives each row to one thread of a CPU. On a GPU, the rows' atomic adds do not queue behind each other.
+    """
+    rows = entries.flatten(2)
+    if rows.shape[2] < _LEAST_ENTRIES_PER_COLOR * size:
+        return rows.flatten(1)[:, None]
+    return rows
