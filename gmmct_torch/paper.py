@@ -33,6 +33,9 @@ from .ops import color, neighbors, sparse
 from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
+_LEAST_BAND_NEIGHBORS = 1 << 20
+"""A band may always have so many neighbors in all. In a smaller one, starting the operations takes too long."""
+
 _MOST_KEPT_NEIGHBORS = 1 << 23
 """Up to so many neighbors in all, their colors and distances are kept between iterations, which saves a third of the
 time. Each takes 24 bytes, so this is 200 MB, for half a megapixel."""
@@ -207,7 +210,11 @@ def negative_log_likelihood(means: Tensor, variances: Tensor, data: Tensor) -> T
 
 def _squared_distances(y: Tensor, x: Tensor) -> Tensor:
     """Return ``|y_k - x_m|^2`` ``(B, N, H, W)``, for ``y`` ``(B, 3, N, H, W)`` and ``x`` ``(B, 3, H, W)``."""
-    return (y - x[:, :, None]).square_().sum(1)
+    distances = (y[:, 0] - x[:, 0, None]).square_()
+    for channel in (1, 2):  # All three at once would not fit the cache.
+        offsets = y[:, channel] - x[:, channel, None]
+        distances.addcmul_(offsets, offsets)
+    return distances
 
 
 def _plus_log_kernels(values: Tensor, nearby: Nearby, variance: Tensor) -> Tensor:
@@ -267,4 +274,5 @@ def _add_up_bands(problem: Problem, log_sums_of: Callable[[Band], Tensor]) -> Te
 def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:
     """Cut the batch into runs of images, each with its bands of rows, so that a band's posteriors stay small."""
     batch, _, height, width = problem.colors.shape
-    return chunks.pieces(batch, height, width, chunks.budget(problem.colors.device) // problem.neighbors)
+    most_neighbors = max(chunks.budget(problem.colors.device), _LEAST_BAND_NEIGHBORS)
+    return chunks.pieces(batch, height, width, most_neighbors // problem.neighbors)
