@@ -13,8 +13,14 @@ from .. import paper
 from ..ops import color, guided_filter, luts, outlines, palette, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
-from ..runtime import chunks, context
+from ..ops.sampling import take
+from ..runtime import chunks, context, devices
+from . import kernel_for
 from .registry import TensorSpec, operator
+
+_MOST_UNCOUNTED_COLORS = 1 << 14
+"""Plain torch cannot count the colors with mass unless the host waits, so it may have to take a fixed number of them.
+Of a LUT's nodes, a photograph gives mass to at most 6,000, and pure noise to 12,000."""
 
 
 def _like(first: Tensor, *_: object) -> TensorSpec:
@@ -122,18 +128,31 @@ def move_colors(
 ) -> Tensor:
     """A whole EM without the Laplacian: how far the Lab ``colors`` ``(B, N, 3)`` move toward ``targets`` ``(B, K, 3)``.
 
-    Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, cost nothing and do not move.
+    Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, do not move. No more than
+    ``most_moved_colors`` of an image may have mass.
     """
-    moves = []
-    for own, weights, own_targets in zip(colors, mass, targets.to(colors.dtype), strict=True):
-        (taken,) = weights.nonzero(as_tuple=True)
-        moves.append(torch.zeros_like(own))
-        if len(taken):
-            image, image_mass = own[taken].T[None, :, None], weights[taken][None, None, None] / weights.amax()
-            problem = paper.Problem(image, image_mass, own_targets[None], neighbors, variance, alpha, 0, 3)
-            last = next(itertools.islice(paper.iterate(problem, context.current().search), iterations, None))
-            moves[-1] = moves[-1].index_copy(0, taken, last.displacement[0, :, 0].T)
-    return torch.stack(moves)
+    has_mass = mass > 0
+    count = _MOST_UNCOUNTED_COLORS
+    if devices.may_wait_for(mass):
+        count = max(1, int(has_mass.sum(1).amax()))
+    taken = has_mass.byte().argsort(dim=1, descending=True, stable=True)[:, :count]  # Those with mass come first.
+
+    # The colors are laid out as an image of one row. The largest mass becomes 1, and without any, all stay 0.
+    row = take(colors, taken).mT[:, :, None].contiguous()
+    row_mass = (mass.gather(1, taken) / mass.amax(1, keepdim=True)).nan_to_num()[:, None, None]
+    problem = paper.Problem(row, row_mass, targets.to(colors.dtype), neighbors, variance, alpha, mu=0, kernel_size=3)
+    last = next(itertools.islice(paper.iterate(problem, context.current().search), iterations, None))
+    moves = last.displacement[:, :, 0].mT
+    return colors.new_zeros(colors.shape).scatter(1, taken[..., None].expand_as(moves), moves)
+
+
+def most_moved_colors(mass: Tensor) -> int:
+    """Return how many of each image's colors ``move_colors`` can move. ``mass`` is ``(B, N)``, as for that."""
+    if devices.may_wait_for(mass):
+        return mass.shape[1]
+    if kernel_for("move_colors", context.current().backend, mass, runs_em=True) is not None:
+        return mass.shape[1]
+    return min(mass.shape[1], _MOST_UNCOUNTED_COLORS)
 
 
 @operator(_like)

@@ -36,8 +36,11 @@ _TOUCHED_SAMPLES = 0.1
 _GRID_SPACING = 8
 """Every so many nodes along each channel, a node takes part even if the source does not touch it."""
 
+_GRID_NODES = len(range(0, LUT_SIZE, _GRID_SPACING)) ** 3
+
 _GRID_MASS = 0.0001
-"""The mass of such a node, in samples. It must move, but without drawing palette colors from the nodes that count."""
+"""The mass of a node of that grid, in samples. It must move, but without drawing palette colors from the nodes that
+count."""
 
 _TRUSTED_SAMPLES = 0.05
 """A node that takes part is trusted by ``samples / (samples + this)``. The rest of its move, and all of another node's,
@@ -106,6 +109,10 @@ def _sample(frames: Sequence[Picture], clip_count: int) -> Tensor:
 def _mass_of_nodes(counts: Tensor) -> Tensor:
     """Return each node's mass in the EM, ``(B, nodes)``, from how many samples it carries. Most nodes get none."""
     touched = functional.threshold(counts, _TOUCHED_SAMPLES, 0)
+    room = operators.most_moved_colors(counts)
+    if room < counts.shape[1]:  # If the source touches more nodes than that, the lightest count as untouched.
+        heaviest = touched.topk(room - _GRID_NODES, sorted=False)
+        touched = torch.zeros_like(touched).scatter_(1, heaviest.indices, heaviest.values)
     return touched.add_(_is_on_grid(counts.dtype, counts.device), alpha=_GRID_MASS)
 
 

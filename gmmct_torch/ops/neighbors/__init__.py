@@ -22,6 +22,12 @@ _SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
 _FARTHEST = 1e4  # FAISS answers with the index -1 where a distance is no number.
 _GRID = 4096  # Colors that agree to 1 / 4096 share one search.
 
+_FEW_COLORS = 1 << 14
+"""On a GPU, images of so few colors are searched all at once by brute force. Sorting out the repeated colors, or
+calling FAISS, would make the host wait for each image."""
+_DISTANCES_AT_ONCE = 1 << 25
+"""That brute force holds so many distances at a time, which take 400 MB."""
+
 
 @dataclass(frozen=True)
 class Search:
@@ -98,6 +104,9 @@ def of_pixels(colors: Tensor, palettes: Tensor, count: int, search: str) -> Tens
     batch, _, height, width = colors.shape
     dtype = torch.int16 if palettes.shape[1] <= 1 << 15 else torch.int32
     found = colors.new_empty((batch, count, height, width), dtype=dtype)
+    if not colors.is_cpu and search != "faiss" and height * width <= _FEW_COLORS:
+        indices = _nearest_by_brute_force(colors.flatten(2).mT, palettes, count)
+        return found.copy_(indices.mT.unflatten(2, (height, width)))
     for image in range(batch):
         for rows in chunks.slices(height, max(1, most_colors(count, found.device) // width)):
             indices = nearest(colors[image, :, rows].flatten(1).T, palettes[image], count, search)
@@ -109,7 +118,8 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
     """Indices ``(N, count)`` of the colors of ``palette`` ``(K, 3)`` nearest to ``colors`` ``(N, 3)``."""
     if colors.is_meta:
         return torch_search(colors, palette, count)
-    colors, palette = (each.detach().float().nan_to_num().clamp_(-_FARTHEST, _FARTHEST) for each in (colors, palette))
+    colors = _tamed(colors)
+    palette = _tamed(palette)
 
     # Photographs repeat their colors, and a flat area repeats in the palette: search each once.
     levels = ((colors + 256) * _GRID).long()  # 21 bits each
@@ -122,6 +132,28 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
         starts = repeats.cumsum(0) - repeats
         found = _expand(by_index[found], starts, repeats, kind.argsort(stable=True), count)
     return found.int()[copies]
+
+
+def _nearest_by_brute_force(colors: Tensor, palettes: Tensor, count: int) -> Tensor:
+    """Do as ``nearest`` for a whole batch, without a wait: from ``(B, N, 3)`` and ``(B, K, 3)`` to ``(B, N, count)``."""
+    colors = _tamed(colors)
+    palettes = _tamed(palettes)
+    batch, length, _ = colors.shape
+    palette_indices = torch.arange(palettes.shape[1], device=colors.device)
+
+    def of_piece(images: slice, run: slice) -> Tensor:
+        # The bits of positive floats rank as the floats do. With the index below them, a tie goes to the lower one.
+        bits = squared_distances(colors[images, run], palettes[images]).view(torch.int32)
+        return palette_indices.add(bits, alpha=1 << 32).topk(count, largest=False).indices
+
+    pieces = chunks.pieces(batch, length, palettes.shape[1], _DISTANCES_AT_ONCE)
+    parts = [of_piece(images, run).flatten(0, 1) for images, runs in pieces for run in runs]
+    return chunks.join(parts).view(batch, length, count)  # Either whole images or runs of one lie in each part.
+
+
+def _tamed(colors: Tensor) -> Tensor:
+    """Return ``colors`` in float32, and such that every distance between them is a number."""
+    return colors.detach().float().nan_to_num().clamp_(-_FARTHEST, _FARTHEST)
 
 
 def _search(search: str, queries: Tensor, palette: Tensor, count: int) -> Tensor:
