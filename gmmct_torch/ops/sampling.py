@@ -63,6 +63,16 @@ def sample_colors(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
     return color.to_unit(sample_pixels(pixels, mass, count), color.precise_dtype(pixels.device))
 
 
+def first_true(flags: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Find the first ``count`` of each image's ``flags`` ``(B, N)`` that are true, without making the host wait.
+
+    Return their indices ``(B, count)``, and whether each was found. One that was not has the last index.
+    """
+    ranks = torch.arange(1, count + 1, device=flags.device).repeat(len(flags), 1)
+    indices = torch.searchsorted(flags.cumsum(1), ranks)
+    return indices.clamp(max=flags.shape[1] - 1), indices < flags.shape[1]
+
+
 def take(rows: Tensor, indices: Tensor) -> Tensor:
     """From each image's ``rows`` ``(B, N, C)``, those at its ``indices`` ``(B, M)``."""
     return rows.gather(1, indices[..., None].expand(rows.shape[0], -1, rows.shape[2]))

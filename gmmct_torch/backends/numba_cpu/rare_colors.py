@@ -27,12 +27,12 @@ def least_distances(points: Tensor, others: Tensor) -> Tensor:
 
 @kernel
 def _first_in_boxes(colors: np.ndarray, white: float, side: int, shuffle: int, firsts: Indices) -> None:
+    boxes_per_level = np.float32((side - 0.01) / white)
     for place in range(len(colors) - 1, -1, -1):  # The first is written last.
         box = 0
         for channel in (2, 1, 0):
-            value = np.float32(colors[place, channel]) / np.float32(white)
-            box = box * side + np.int32(value * np.float32(side - 0.01))
-        firsts[box * shuffle & len(firsts) - 1] = place
+            box = box * side + np.int32(np.float32(colors[np.uint64(place), channel]) * boxes_per_level)
+        firsts[np.uint64(box * shuffle & len(firsts) - 1)] = place
 
 
 @kernel

@@ -8,13 +8,15 @@ Colors are in scaled Lab. Distances are taken between whole numbers below 256, w
 and also in a GPU's TF32, so that all devices choose the same colors.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, palette
-from ...ops.sampling import sample_colors, sample_pixels, take
+from ...ops.sampling import first_true, sample_colors, sample_pixels, take
 from ...pictures.picture import Picture
+from ...runtime.resident import resident
 from . import constants
 
 _INDEX_BITS = 32
@@ -73,7 +75,7 @@ def with_rare_colors(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
     rare_points = _rounded(rare)
 
     squared_reach = constants.CAPTURE_REACH**2 * operators.least_distances(source_points, _rounded(common))[..., None]
-    captured_counts = (_squared_distances(source_points, rare_points) < squared_reach).sum(1)
+    captured_counts = _squared_distances(source_points, rare_points).lt_(squared_reach).sum(1)
     is_rare = captured_counts <= constants.MOST_CAPTURED
     is_present = operators.least_distances(rare_points, _rounded(_candidates(source))) <= constants.NEAR**2
 
@@ -87,19 +89,22 @@ def _candidates(picture: Picture) -> Tensor:
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
     first_pixels = operators.first_in_boxes(pixels.detach(), constants.RARE_GRID, constants.RARE_SHUFFLE)
 
-    # An empty box names the pixel ``count``. Such boxes are sorted last, and any that are still taken name pixel 0.
-    is_empty = first_pixels == count
-    boxes = is_empty.byte().argsort(dim=1, stable=True)[:, : min(count, constants.RARE_CANDIDATES)]
-    indices = first_pixels.gather(1, boxes).long() % count
+    # An empty box names the pixel ``count``. If too few boxes are occupied, pixel 0 stands for the rest.
+    boxes, is_occupied = first_true(first_pixels < count, min(count, constants.RARE_CANDIDATES))
+    indices = first_pixels.gather(1, boxes).long() * is_occupied
     rgb = color.rearrange(lambda rows: take(rows, indices), pixels)
     return color.rows_to_lab(color.to_unit(rgb, color.precise_dtype(rgb.device)))
 
 
 def _gaps_to_earlier(points: Tensor) -> Tensor:
     """Return the squared distance ``(B, N)`` from each of ``points`` ``(B, N, 3)`` to the nearest one before it."""
-    count = points.shape[1]
-    not_earlier = torch.full((count, count), torch.inf, dtype=points.dtype, device=points.device).triu_()
+    not_earlier = _infinite_from_diagonal(points.dtype, points.device, points.shape[1])
     return _squared_distances(points, points).add_(not_earlier).amin(2)
+
+
+@resident
+def _infinite_from_diagonal(count: int) -> np.ndarray:
+    return np.triu(np.full((count, count), np.inf, np.float32))
 
 
 def _in_half_delta_e(colors: Tensor) -> Tensor:
@@ -113,10 +118,12 @@ def _rounded(colors: Tensor) -> Tensor:
 
 def _squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
     """Return ``(B, N, M)`` for the colors ``rows`` ``(B, N, 3)`` and ``columns`` ``(B, M, 3)``."""
-    squares = torch.baddbmm(columns.square().sum(2)[:, None], rows, columns.mT, alpha=-2)
-    return squares.add_(rows.square().sum(2, keepdim=True))
+    squares = rows.square().sum(2, keepdim=True) + columns.square().sum(2)[:, None]
+    return squares.baddbmm_(rows, columns.mT, alpha=-2)
 
 
 def _indices_of_largest(values: Tensor, count: int) -> Tensor:
-    """Return ``(B, count)`` for ``values`` ``(B, N)``. Unlike ``topk``, this breaks ties alike on every device."""
-    return values.argsort(dim=1, descending=True, stable=True)[:, :count]
+    """Return ``(B, count)`` for the whole numbers ``values`` ``(B, N)``. On every device, a tie goes to the first."""
+    length = values.shape[1]
+    ranks = torch.arange(0, -length, -1, device=values.device).add(values.long(), alpha=length)
+    return ranks.topk(min(count, length)).indices
