@@ -5,7 +5,10 @@ its pixels' neighbors, and each *entry* of the list says in its low bits which l
 to. The EM sweep then runs with one pixel per lane and never gathers from the palette.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .memory import aligned, at, load, load_color, store
 from .runtime import inline, kernel, part
@@ -26,33 +29,28 @@ from .simd import (
     squared_norm,
 )
 
-Tree = tuple[Floats, Floats, Floats]
-"""A palette, and its ``palette_boxes`` of one and of ``LANES`` colors."""
+
+class Tree(NamedTuple):
+    """A palette, with boxes around its colors. A box is six planes: the least and the most of each channel."""
+
+    palette: Floats  # (K, 3)
+    points: Floats  # (6, K): a box for each color
+    boxes: Floats  # (6, K / LANES): one for each run of LANES colors, which median cut leaves close together
+
 
 _FAR = 1e15
 _MOST_LAB = 1e4
 """Far beyond any color. Within it, every distance is a number below ``_FAR``, on which the lists' lengths rest."""
-_ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
+ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)
-_SPREAD = np.array([int(f"{value:b}", 8) for value in range(512)], np.int64)  # bit i to bit 3 i
 
-
-def trees_of(palettes: Floats) -> list[Tree]:
-    palettes = np.fmin(np.fmax(palettes, np.float32(-_MOST_LAB)), np.float32(_MOST_LAB))  # as ``tamed``
-    return list(zip(palettes, palette_boxes(palettes, 1), palette_boxes(palettes, LANES), strict=True))
-
-
-def palette_boxes(palette: Floats, colors_per_box: int) -> Floats:
-    """Bounds ``(B, 6, boxes)`` of runs of palette colors, which median cut leaves close together."""
-    starts = np.arange(0, palette.shape[1], colors_per_box)
-    bounds = [palette] * 2
-    if colors_per_box > 1:
-        bounds = [extreme.reduceat(palette, starts, axis=1) for extreme in (np.minimum, np.maximum)]
-    boxes = np.full((len(palette), 6, -(-len(starts) // LANES) * LANES), np.inf, np.float32)
-    boxes[:, :, : len(starts)] = np.concatenate(bounds, axis=2).transpose(0, 2, 1)
-    return boxes
+_DIGIT_BITS = 9
+"""A color is sorted by so many bits of each channel, which are half units of Lab. Its code has three such digits."""
+_DIGIT_VALUES = 1 << _DIGIT_BITS
+_NEUTRAL = np.float32(128)
+"""Added to a and b, this lets them start at 0."""
 
 
 @inline
@@ -61,36 +59,73 @@ def tamed(value: float) -> np.float32:
     return np.float32(min(value, _MOST_LAB) if value > -_MOST_LAB else -_MOST_LAB)
 
 
+@inline
+def _spread_level(value: float) -> int:
+    """Round a channel, counted from 0, to a level of nine bits, and move its bit ``i`` to bit ``3 i``."""
+    level = np.float32(2) * value
+    bits = np.int32(min(level, np.float32(_DIGIT_VALUES - 1)) if level > 0 else np.float32(0))
+    bits = np.int32((bits | bits << 16) & 0x030000FF)
+    bits = np.int32((bits | bits << 8) & 0x0300F00F)
+    bits = np.int32((bits | bits << 4) & 0x030C30C3)
+    return np.int32((bits | bits << 2) & 0x09249249)  # type: ignore[return-value]
+
+
 @part
 def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
-    """The tile's selected pixels, as ``row << 16 | column`` within it, along a Morton curve."""
+    """Sort the selected pixels of a tile of ``lab`` ``(3, H, W)`` along a Morton curve through the colors.
+
+    The low 32 bits of each result hold the pixel's ``row << 16 | column`` within the tile. ``mass`` may be empty.
+    """
     items = np.empty((bottom - top) * (right - left), np.int64)
-    starts = np.empty(3 * 513, np.int64)  # Each kind of allocation is compiled by itself, so few are used.
-    for i in range(len(starts)):
-        starts[i] = 0
+    plane = lab.shape[1] * lab.shape[2]
     count = 0
     for y in range(top, bottom):
-        for x in range(left, right):
-            if mass.size == 0 or mass[y, x] > 0:
-                code = 0
-                for channel in range(3):
-                    level = np.int64(2 * tamed(lab[channel, y, x]) + (256 if channel else 0))
-                    code |= at(_SPREAD, min(max(level, 0), 511)) << (2 - channel)
-                items[count] = code << 32 | (y - top) << 16 | (x - left)
-                count += 1
-                for digit in range(3):
-                    starts[513 * digit + (code >> 9 * digit & 511) + 1] += 1
+        first, row = y * lab.shape[2] + left, items[count:]
+        for x in range(right - left):
+            code = _spread_level(at(lab, first + x)) << 2
+            code |= _spread_level(at(lab, plane + first + x) + _NEUTRAL) << 1
+            code |= _spread_level(at(lab, 2 * plane + first + x) + _NEUTRAL)
+            row[x] = code << 32 | (y - top) << 16 | x
+        if mass.size == 0:
+            count += right - left
+            continue
+        for x in range(right - left):
+            items[count] = row[x]
+            count += at(mass, first + x) > 0
+
+    # A radix sort. Each kind of allocation is compiled by itself, so ``starts`` is not made by ``np.zeros``.
     spare = np.empty(len(items), np.int64)
-    for digit in range(3):  # A radix sort, nine bits at a time.
-        start = starts[513 * digit :]
-        for value in range(512):
-            start[value + 1] += start[value]
+    starts = np.empty(3 * _DIGIT_VALUES, np.int64)
+    for i in range(len(starts)):
+        starts[i] = 0
+    for i in range(count):
+        for digit in range(3):
+            starts[_bucket(at(items, i), digit)] += 1
+    for digit in range(3):
+        start = 0
+        for i in range(digit * _DIGIT_VALUES, (digit + 1) * _DIGIT_VALUES):
+            start, starts[i] = start + at(starts, i), start
         for i in range(count):
-            value = items[i] >> (32 + 9 * digit) & 511
-            spare[np.uint64(start[value])] = items[i]
-            start[value] += 1
+            bucket = _bucket(at(items, i), digit)
+            spare[np.uint64(starts[bucket])] = at(items, i)
+            starts[bucket] += 1
         items, spare = spare, items
     return items[:count]
+
+
+@inline
+def _bucket(item: int, digit: int) -> np.uint64:
+    return np.uint64(digit * _DIGIT_VALUES + (item >> (32 + _DIGIT_BITS * digit) & _DIGIT_VALUES - 1))
+
+
+def tree_of(palette: Floats) -> Tree:
+    """Put boxes around the colors of a ``palette`` ``(K, 3)``. They fill whole vectors, and spare ones lie far away."""
+    colors = np.fmin(np.fmax(palette, np.float32(-_MOST_LAB)), np.float32(_MOST_LAB))  # as ``tamed``
+    points = np.full((6, len(colors) + -len(colors) % LANES**2), np.nan, np.float32)
+    points[:3, : len(colors)] = points[3:, : len(colors)] = colors.T
+    runs = points[:3].reshape(3, -1, LANES).transpose(2, 0, 1).copy()
+    boxes = np.concatenate([np.fmin.reduce(runs), np.fmax.reduce(runs)])
+    return Tree(colors, np.fmin(points, np.inf), np.fmin(boxes, np.inf))  # NaN, which fmin and fmax pass over, is far.
 
 
 @inline
@@ -178,8 +213,8 @@ def _same(a: Color, b: Color) -> bool:
 @kernel
 def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
     """Exact nearest neighbors as entries ``palette index << LANES | lanes``. Ties go to the lower index."""
-    palette = tree[0]
-    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, _ENTRY)
+    palette = tree.palette
+    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, ENTRY)
     ranked = aligned(np.empty(LANES * (neighbors + 2), np.float32))
     lists = np.empty(2 * (len(palette) + 2 * LANES), np.uint32)
     distances = aligned(np.empty(LANES * (len(palette) + 2), np.float32))
@@ -216,32 +251,29 @@ def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices
 
 
 @kernel
-def sort_tile(
+def sort_tiles(
+    tiles: NDArray[np.void],
     lab: Floats,
     mass: Floats,
-    bounds: tuple[int, int, int, int],
     state: Floats,
     positions: Indices,
     colors: Floats,
     masses: Floats,
-) -> int:
-    """Fill a tile's share of the per-group arrays (see ``sweep.Groups``), mark its pixels in ``state``, and count."""
-    top, bottom, left, right = bounds
-    order = sort_by_color(lab, mass, top, bottom, left, right)
-    groups = -(-len(order) // LANES)
-    for slot in range(groups * LANES):
-        # Spare lanes repeat the last pixel, without mass.
-        pixel = order[min(slot, len(order) - 1)] & 0xFFFFFFFF
-        y, x = top + (pixel >> 16), left + (pixel & 0xFFFF)
-        group, lane = slot // LANES, slot % LANES
-        positions[group, lane] = y * state.shape[1] + x
-        masses[group, lane] = 0.0 if slot >= len(order) else mass[y, x] if mass.size else 1.0
-        for channel in range(3):
-            colors[group, channel, lane] = tamed(lab[channel, y, x])
-    for y in range(top, bottom):
-        for x in range(left, right):
-            state[y, x, 3] = mass.size == 0 or mass[y, x] > 0
-    return groups
+) -> None:
+    """Fill the share of some ``tiles`` of one image in the arrays of ``sweep.Groups``, and mark them in ``state``."""
+    width, plane = lab.shape[2], lab.shape[1] * lab.shape[2]
+    for tile in tiles:
+        top, left = tile["top"], tile["left"]
+        order = sort_by_color(lab, mass, top, tile["bottom"], left, tile["right"])
+        for slot in range(tile["groups"] * LANES):
+            pixel = at(order, min(slot, len(order) - 1))  # Spare lanes repeat the last pixel, without mass.
+            y, x = top + (pixel >> 16 & 0xFFFF), left + (pixel & 0xFFFF)
+            group, lane = np.uint64(tile["first_group"] + slot // LANES), np.uint64(slot % LANES)
+            positions[group, lane] = y * state.shape[1] + x
+            masses[group, lane] = 0.0 if slot >= len(order) else at(mass, y * width + x) if mass.size else 1.0
+            for channel in range(3):
+                colors[group, channel, lane] = tamed(at(lab, channel * plane + y * width + x))
+            state[np.uint64(y), np.uint64(x), 3] = 1
 
 
 def unite(found: Indices, ends: Indices) -> Indices:
@@ -251,13 +283,4 @@ def unite(found: Indices, ends: Indices) -> Indices:
     # A lane names a color once, so adding the lanes' bits is the same as joining them.
     lanes = np.bincount(key_of.ravel(), np.broadcast_to(1 << lane, found.shape).ravel()).astype(np.int64)
     ends[: len(found)] = np.bincount(keys >> 32).cumsum()
-    return ((keys & 0xFFFFFFFF) << LANES | lanes).astype(_ENTRY)
-
-
-def renumber(entries: Indices, palette_size: int) -> tuple[Indices, Indices]:
-    """The entries with indices into the list of palette colors that they reach, and that list."""
-    indices = entries >> LANES
-    is_reached = np.zeros(palette_size, bool)
-    is_reached[indices] = True
-    places = (is_reached.cumsum() - 1).astype(_ENTRY)
-    return places[indices] << LANES | entries & ALL_LANES, np.flatnonzero(is_reached).astype(np.uint32)
+    return ((keys & 0xFFFFFFFF) << LANES | lanes).astype(ENTRY)

@@ -9,25 +9,29 @@ from torch import Tensor
 from ...ops import neighbors
 from ...ops.constants import MOST_MISS
 from ...paper import Problem
+from ...runtime import chunks
 from . import grouping, sweep
 from .memory import aligned
-from .posteriors import NEVER
 from .prediction import Trends
 from .rows import floats
 from .runtime import parallel_map
 from .simd import LANES, PIXELS, Floats, Indices
 
-# Larger tiles hold more pixels of like color, so their groups' lists are shorter; smaller ones stay
-# in the cache. The cut depends on the image's size alone, which makes results repeat bit for bit.
-_TILE_PIXELS = 1 << 14
+_TILE_PIXELS = 512 * LANES
+"""Larger tiles hold more pixels of like color, so their groups' lists are shorter; smaller ones stay in the cache. The
+cut depends on the image's size alone, which makes results repeat bit for bit."""
 _TILE_WIDTH = 256
 
-# A step sums at a fixed scale, and ``exp2`` stops falling at 2 ** -100. Below this, which photographs
-# reach only before the first step, that could show, and the sums are taken again.
-_LEAST_PLAIN_LOG_SUM = -55
+_TILES_PER_JOB = 4
+"""So many tiles are sorted and searched in one job, so that the Python around the kernels takes little time."""
+
+_LEAST_PLAIN_SUM = 2.0**-55
+"""A step sums at a fixed scale, and ``exp2`` stops falling at ``2 ** -100``. Below this, which photographs reach only
+before the first step, that could show, and the sums are taken again."""
 
 
-def _cut_tiles(batch: int, height: int, width: int) -> np.ndarray:
+def _cut_tiles(batch: int, height: int, width: int, mass: Floats) -> np.ndarray:
+    """Cut a batch into tiles, and leave out those where no pixel has ``mass`` ``(B, H, W)``, which may be empty."""
     across = -(-width // max(_TILE_WIDTH, _TILE_PIXELS // height))
     columns = PIXELS * -(-width // (PIXELS * across))  # whole vectors
     down = -(-height // (_TILE_PIXELS // columns))
@@ -36,13 +40,23 @@ def _cut_tiles(batch: int, height: int, width: int) -> np.ndarray:
     tiles = np.zeros(len(image), sweep.TILE)
     tiles["image"], tiles["top"], tiles["left"] = image, top, left
     tiles["bottom"], tiles["right"] = np.minimum(top + rows, height), np.minimum(left + columns, width)
-    tiles["groups"] = -(-(tiles["bottom"] - top) * (tiles["right"] - left) // LANES)
-    tiles["first_group"] = _starts(tiles["groups"])
-    return tiles
+    pixel_counts = (tiles["bottom"] - top) * (tiles["right"] - left)
+    if mass.size:
+        in_rows = np.add.reduceat(mass > 0, range(0, width, columns), axis=2, dtype=np.int32)
+        pixel_counts = np.add.reduceat(in_rows, range(0, height, rows), axis=1).ravel()
+    tiles["groups"] = -(-pixel_counts // LANES)
+    tiles["first_group"] = np.cumsum(tiles["groups"]) - tiles["groups"]
+    return tiles[pixel_counts > 0]
 
 
-def _starts(lengths: np.ndarray | list[int]) -> np.ndarray:
-    return np.cumsum(lengths) - lengths
+def _groups_of(tiles: np.ndarray) -> slice:
+    """Return the share of some consecutive ``tiles`` in the arrays of ``sweep.Groups``."""
+    return slice(tiles["first_group"][0], tiles["first_group"][-1] + tiles["groups"][-1])
+
+
+def _floats(*shape: int) -> Floats:
+    size = math.prod(shape)
+    return aligned(np.empty(size + LANES, np.float32)).reshape(shape)
 
 
 def _zeros(*shape: int) -> Floats:
@@ -55,26 +69,32 @@ class Mixture:
         batch, _, height, self._width = problem.colors.shape
         self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
-        self._tiles = _cut_tiles(batch, height, self._width)
+        mass = np.empty((batch, 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
+        self._tiles = _cut_tiles(batch, height, self._width, mass)
         self._shape = batch, height, self._width + -self._width % PIXELS, 4
-        self._state = _zeros(*self._shape)
-        self._groups = self._group(problem, search)
-        self._spare = _zeros(*self._shape)  # Its pages are not touched before the first step.
+        self._state, self._spare = _zeros(2, *self._shape)
+        self._groups = self._group(problem, mass, search)
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
-        self._trends, self._iteration = Trends(self._sweep(sweep.SUMS), MOST_MISS if problem.may_predict else -1.0), 0
+        self._iteration = 0
+        first_log_sums, _ = self._sweep(np.full(batch, sweep.SUMS))
+        self._trends = Trends(first_log_sums, MOST_MISS if problem.may_predict else -1.0)
 
     def step(self) -> None:
         is_one_walk = self._trends.hold
         self._log_sums = self._trends.at(self._iteration)
-        found = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, sweep.STEP if self._iteration else sweep.FIRST_STEP))
-        self._state, self._spare, self._iteration = self._spare, self._state, self._iteration + 1
+        two_walks = sweep.FIRST_STEP if self._iteration == 0 else sweep.STEP
+        found, least_sums = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, two_walks))
+        self._state, self._spare = self._spare, self._state
+        self._iteration += 1
 
-        scales = self._log_sums * is_one_walk[:, None]
-        has_underflown = np.asarray(((found - scales < _LEAST_PLAIN_LOG_SUM) & (found > -np.inf)).any(1))
-        if has_underflown.any():
-            found = np.where(has_underflown[:, None], self._sweep(sweep.SUMS), found)
-        self._trends.add(found, self._iteration - (is_one_walk & ~has_underflown))
+        if least_sums.min() < _LEAST_PLAIN_SUM:
+            has_underflown = least_sums < _LEAST_PLAIN_SUM
+            exact, _ = self._sweep(np.full(len(found), sweep.SUMS))
+            found[has_underflown] = exact[has_underflown]
+            is_one_walk = is_one_walk & ~has_underflown
+        # One walk finds the sums from before its move. Otherwise they are those of the next iteration.
+        self._trends.add(found, self._iteration - is_one_walk)
 
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
@@ -86,46 +106,43 @@ class Mixture:
             variances[tile["image"]].put(self._groups.positions[share], self._groups.variances[share])
         return torch.from_numpy(variances)[:, :, : self._width]
 
-    def _group(self, problem: Problem, search: str) -> sweep.Groups:
-        tiles, lab = self._tiles, floats(problem.colors)
-        trees = grouping.trees_of(self._palette)
-        mass = np.empty((len(lab), 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
-        count = tiles["groups"].sum()
-        positions, ends = np.empty((count, LANES), np.uint32), np.empty(count, np.uint32)
-        colors = _zeros(count, 3, LANES)
-        masses, variances = _zeros(2, count, LANES)
+    def _group(self, problem: Problem, mass: Floats, search: str) -> sweep.Groups:
+        """Sort each tile's pixels into groups, and find the groups' neighbors."""
+        lab = floats(problem.colors)
+        trees = [grouping.tree_of(palette) for palette in self._palette]
+        count = self._tiles["groups"].sum()
+        block = _floats(6, count, LANES)  # As one block they get huge pages, which are far quicker to touch.
+        colors = block[:3].reshape(count, 3, LANES)
+        masses, variances, positions = block[3], block[4], block[5].view(np.uint32)
+        bounds = np.zeros(count + 1, np.int64)
+        ends = bounds[1:]
 
-        def group(tile: np.void) -> tuple[int, Indices, Indices]:
-            image, bounds = tile["image"], (tile["top"], tile["bottom"], tile["left"], tile["right"])
-            share = slice(tile["first_group"], tile["first_group"] + tile["groups"])
+        def group(tiles: np.ndarray) -> Indices:
+            image, share = tiles["image"][0], _groups_of(tiles)
             variances[share] = problem.variance
-            outputs = positions[share], colors[share], masses[share]
-            groups = grouping.sort_tile(lab[image], mass[image], bounds, self._state[image], *outputs)
-            if search == "faiss" and groups:
-                rows = torch.from_numpy(colors[share][:groups]).mT.reshape(-1, 3)
-                found = neighbors.nearest(rows, problem.palette[image], problem.neighbors, search)
-                entries = grouping.unite(found.view(groups, LANES, -1).numpy(), ends[share])
-            else:
-                entries = grouping.search(colors[share][:groups], trees[image], problem.neighbors, ends[share])
-            return groups, *grouping.renumber(entries, self._palette.shape[1])
+            grouping.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
+            if search != "faiss":
+                return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])  # type: ignore[no-any-return]
+            rows = torch.from_numpy(colors[share]).mT.reshape(-1, 3)
+            found = neighbors.nearest(rows, problem.palette[image], problem.neighbors, search)
+            return grouping.unite(found.view(-1, LANES, problem.neighbors).numpy(), ends[share])
 
-        # FAISS brings its own threads.
-        grouped = list(map(group, tiles)) if search == "faiss" else parallel_map(group, list(tiles))
-        tiles["groups"], entries, reached = zip(*grouped, strict=True)
-        tiles["colors"] = [len(listed) for listed in reached]
-        tiles["first_color"] = _starts(tiles["colors"])
-        tiles["first_entry"] = _starts([len(listed) for listed in entries])
-        lists = np.concatenate(entries), np.concatenate(reached)
-        return sweep.Groups(positions, colors, masses, variances, ends, *lists)
+        jobs = [self._tiles[run] for run in chunks.runs(self._tiles["image"].tolist(), _TILES_PER_JOB)]
+        parts = list(map(group, jobs)) if search == "faiss" else parallel_map(group, jobs)  # FAISS has its own threads.
+        for share in map(_groups_of, jobs):  # Each job has counted its entries from 0.
+            ends[share] += bounds[share.start]
+        entries = np.concatenate(parts) if parts else np.empty(0, grouping.ENTRY)
+        reached = sweep.list_reached(self._tiles, bounds, entries, self._palette.shape[1])
+        return sweep.Groups(positions, colors, masses, variances, bounds, entries, reached)
 
-    def _sweep(self, modes: int | np.ndarray) -> Floats:
-        modes = np.full(len(self._palette), modes, np.int64)
+    def _sweep(self, modes: np.ndarray) -> tuple[Floats, Floats]:
+        """Sweep each image in its mode ``(B,)``, and return what ``sweep.merge_sums`` finds."""
         next_tile = np.zeros(1, np.int64)
         layout = next_tile, self._tiles, self._groups, self._palette, self._log_sums
         images = self._state, self._spare, self._width
         threads = range(min(torch.get_num_threads(), len(self._tiles)))
         parallel_map(lambda _: sweep.sweep(modes, *layout, *images, self._step, self._tile_sums), threads)
-        sums, scales = np.zeros(self._log_sums.shape), np.full(self._log_sums.shape, NEVER, np.float32)
-        sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, sums, scales)
-        with np.errstate(divide="ignore"):  # minus infinity if unreached
-            return np.asarray(scales + np.log2(sums), np.float32)
+        log_sums = np.empty_like(self._log_sums)
+        least_sums = np.empty(len(modes), np.float32)
+        sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, log_sums, least_sums)
+        return log_sums, least_sums

@@ -36,14 +36,15 @@ def move_colors(
 ) -> Tensor | None:
     if context.current().search == "faiss":
         return None
-    all_colors, masses, trees = colors.detach().numpy(), floats(mass), grouping.trees_of(floats(targets))
+    all_colors, masses, palettes = colors.detach().numpy(), floats(mass), floats(targets)
     moves = np.zeros(colors.shape, np.float32)
 
     def solve(image: int) -> None:
         places, lab, weights = _in_groups(np.ascontiguousarray(all_colors[image], np.float32), masses[image])
-        ends = np.empty(len(lab), np.uint32)
-        entries = grouping.search(lab, trees[image], neighbors, ends)
-        _iterate(lab, weights, ends, entries, trees[image][0], (iterations, alpha, variance), places, moves[image])
+        tree = grouping.tree_of(palettes[image])
+        ends = np.empty(len(lab), np.int64)
+        entries = grouping.search(lab, tree, neighbors, ends)
+        _iterate(lab, weights, ends, entries, tree.palette, (iterations, alpha, variance), places, moves[image])
 
     parallel_map(solve, range(len(moves)))
     return torch.from_numpy(moves)
@@ -132,7 +133,7 @@ def _iterate(
             store(rows, row + SUM, splat(0.0))
         end = 0
         for group in range(len(lab)):
-            begin, end, slot = end, np.int64(at(ends, group)), 4 * LANES * group
+            begin, end, slot = end, at(ends, group), 4 * LANES * group
             own = Gaussians(load_color(state, slot, LANES), load(state, slot + 3 * LANES), begin, end)
             if iteration:
                 peak = peak_of(own, entries, rows) if iteration == 1 else splat(0.0)

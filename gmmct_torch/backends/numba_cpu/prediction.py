@@ -15,25 +15,26 @@ _UNPREDICTED = 3
 
 
 class Trends:
-    """Of the logarithms ``(B, K)``, in base 2. They are minus infinity where no pixel reaches."""
+    """The straight lines of the denominators' logarithms ``(B, K)``, in base 2."""
 
     def __init__(self, log_sums: Floats, most_miss: float) -> None:
-        self._most_miss, self._is_reached = most_miss, log_sums > -np.inf
-        self._last, self._slopes = np.where(self._is_reached, log_sums, np.float32(0)), np.zeros_like(log_sums)
-        self._iterations = np.zeros((len(log_sums), 1), np.float32)
+        self._most_miss = most_miss
+        self._last = log_sums
+        self._slopes = np.zeros_like(log_sums)
+        self._iterations = np.zeros((len(log_sums), 1), np.float32)  # to which each image's last values belong
         self.hold: NDArray[np.bool_] = np.zeros(len(log_sums), bool)
         """For each image, whether its predictions are good enough."""
 
     def add(self, log_sums: Floats, iterations: NDArray[np.int64]) -> None:
         """Take in each image's true values, which belong to one of ``iterations``."""
-        true, gaps = (
-            np.where(self._is_reached, log_sums, np.float32(0)),
-            iterations.astype(np.float32)[:, None] - self._iterations,
-        )
-        change = true - self._last
-        self.hold = (np.abs(change - gaps * self._slopes).max(1) <= self._most_miss) & (iterations >= _UNPREDICTED)
+        gaps = iterations.astype(np.float32)[:, None] - self._iterations
+        change = log_sums - self._last
+        misses = np.abs(change - gaps * self._slopes).max(1)
+        self.hold = (misses <= self._most_miss) & (iterations >= _UNPREDICTED)
         np.divide(change, gaps, out=self._slopes, where=gaps > 0)
-        self._last, self._iterations = true, self._iterations + gaps
+        self._last = log_sums
+        self._iterations += gaps
 
     def at(self, iteration: int) -> Floats:
+        """Predict the values ``(B, K)`` of an ``iteration``."""
         return np.asarray(self._last + (iteration - self._iterations) * self._slopes)

@@ -29,7 +29,7 @@ from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 FIRST_STEP, STEP, ONE_WALK, SUMS = range(4)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
-_SHARES = "first_group", "groups", "first_entry", "first_color", "colors"  # of the arrays in ``Groups``
+_SHARES = "first_group", "groups", "first_color", "colors"  # of the arrays in ``Groups``
 TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 
@@ -40,19 +40,19 @@ class Groups(NamedTuple):
     colors: Floats  # (groups, 3, lanes): s_m
     masses: Floats  # (groups, lanes)
     variances: Floats  # (groups, lanes)
-    ends: Indices  # (groups,): where a group's entries end, counted within its tile
+    bounds: Indices  # (groups + 1,): where each group's entries begin, and so where those before it end
     entries: Indices
-    reached: Indices  # for each tile, the palette colors that its entries count in
+    reached: Indices  # for each tile, the palette colors that its entries name
 
 
 @inline
 def _step_groups(
     mode: int, tile: np.void, groups: Groups, old: Floats, new: Floats, rows: Floats, scratch: Floats, alpha: float
 ) -> None:
-    positions, colors, masses, variances, ends, entries, _ = groups
-    origin, end = 4 * tile["image"] * old.shape[1] * old.shape[2], tile["first_entry"]
+    positions, colors, masses, variances, bounds, entries, _ = groups
+    origin = 4 * tile["image"] * old.shape[1] * old.shape[2]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
-        begin, end, slot = end, tile["first_entry"] + at(ends, group), LANES * group
+        begin, end, slot = at(bounds, group), at(bounds, group + 1), LANES * group
         s, d = load_color(colors, 3 * slot, LANES), gather_pixels(old, origin, positions, slot)
         before = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / load(variances, slot), begin, end)
         if mode == ONE_WALK:
@@ -76,10 +76,10 @@ def _step_groups(
 
 @inline
 def _sum_groups(tile: np.void, groups: Groups, state: Floats, rows: Floats) -> None:
-    positions, colors, masses, variances, ends, entries, _ = groups
-    origin, end = 4 * tile["image"] * state.shape[1] * state.shape[2], tile["first_entry"]
+    positions, colors, masses, variances, bounds, entries, _ = groups
+    origin = 4 * tile["image"] * state.shape[1] * state.shape[2]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
-        begin, end, slot = end, tile["first_entry"] + at(ends, group), LANES * group
+        begin, end, slot = at(bounds, group), at(bounds, group + 1), LANES * group
         s, d = load_color(colors, 3 * slot, LANES), gather_pixels(state, origin, positions, slot)
         variance, mass = load(variances, slot), load(masses, slot)
         gaussians = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / variance, begin, end)
@@ -114,41 +114,78 @@ def sweep(
         if ticket >= len(tiles):
             break
         tile = tiles[ticket]
-        if tile["groups"] == 0:
-            continue
         mode = modes[tile["image"]]
         moves = mode < SUMS
         for i in range(tile["colors"]):
             index = groups.reached[tile["first_color"] + i]
+            row = ROW * index
             for channel in range(3):
-                rows[ROW * i + channel] = palette[tile["image"], index, channel]
-            rows[ROW * i + LOG_SUM] = log_sums[tile["image"], index]
-            rows[ROW * i + SCALE] = rows[ROW * i + LOG_SUM] if mode == ONE_WALK else 0 if moves else NEVER
-            store(rows, ROW * i + SUM, splat(0.0))
+                rows[row + channel] = palette[tile["image"], index, channel]
+            rows[row + LOG_SUM] = log_sums[tile["image"], index]
+            rows[row + SCALE] = rows[row + LOG_SUM] if mode == ONE_WALK else 0 if moves else NEVER
+            store(rows, row + SUM, splat(0.0))
         if moves:
             smooth(old, new, tile, width, columns, size, mu)
             _step_groups(mode, tile, groups, old, new, rows, scratch, alpha)
         else:
             _sum_groups(tile, groups, old, rows)
-        for i in range(tile["colors"]):
-            tile_sums[tile["first_color"] + i, 0] = total(load(rows, ROW * i + SUM))
-            tile_sums[tile["first_color"] + i, 1] = rows[ROW * i + SCALE]
+        for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
+            row = ROW * groups.reached[i]
+            tile_sums[i, 0] = total(load(rows, row + SUM))
+            tile_sums[i, 1] = rows[row + SCALE]
     swap_float_mode(float_mode)
 
 
 @kernel
+def list_reached(tiles: NDArray[np.void], bounds: Indices, entries: Indices, palette_size: int) -> Indices:
+    """List the palette colors that each tile's entries name, and write its share of that list into the tile."""
+    reached = np.empty(min(len(entries), len(tiles) * palette_size), np.uint32)
+    last_tile = np.empty(palette_size, np.int64)  # for each color, the last that has named it
+    for index in range(palette_size):
+        last_tile[index] = -1
+    count = 0
+    for number in range(len(tiles)):
+        tile = tiles[number]
+        tile["first_color"] = count
+        for entry in range(bounds[tile["first_group"]], bounds[tile["first_group"] + tile["groups"]]):
+            index = at(entries, entry) >> LANES
+            if at(last_tile, index) != number:
+                last_tile[index] = number
+                reached[count] = index
+                count += 1
+        tile["colors"] = count - tile["first_color"]
+    return reached[:count]
+
+
+@kernel
 def merge_sums(
-    tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, sums: NDArray[np.float64], scales: Floats
+    tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, log_sums: Floats, least_sums: Floats
 ) -> None:
-    """Add each tile's part to each palette color's ``sum * 2 ** scale``."""
-    for tile in tiles:
-        image = tile["image"]
-        for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
-            index, part, scale = reached[i], np.float64(tile_sums[i, 0]), tile_sums[i, 1]
-            if scale > scales[image, index]:
-                if sums[image, index]:
-                    sums[image, index] *= np.exp2(scales[image, index] - scale)
-                scales[image, index] = scale
-            elif scale < scales[image, index]:
-                part *= np.exp2(scale - scales[image, index])
-            sums[image, index] += part
+    """Add up each color's parts ``sum * 2 ** scale``, and write the logarithms into ``log_sums`` ``(B, K)``.
+
+    A color that no pixel reaches gets 0. ``least_sums`` ``(B,)`` gets each image's smallest sum, without its scale.
+    """
+    sums = np.empty(log_sums.shape[1], np.float32)
+    number = 0
+    for image in range(len(log_sums)):
+        scales = log_sums[image]
+        for index in range(len(sums)):
+            sums[index], scales[index] = 0, NEVER
+        while number < len(tiles) and tiles[number]["image"] == image:
+            tile = tiles[number]
+            number += 1
+            for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
+                index, part, scale = at(reached, i), at(tile_sums, 2 * i), at(tile_sums, 2 * i + 1)
+                if scale > scales[index]:
+                    if sums[index]:
+                        sums[index] *= np.exp2(scales[index] - scale)
+                    scales[index] = scale
+                elif scale < scales[index]:
+                    part *= np.exp2(scale - scales[index])
+                sums[index] += part
+        least = np.float32(1)
+        for index in range(len(sums)):
+            if scales[index] > np.float32(NEVER):
+                least = min(least, sums[index])
+            log_sums[image, index] = scales[index] + np.log2(sums[index]) if sums[index] else 0
+        least_sums[image] = least
