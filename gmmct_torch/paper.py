@@ -230,10 +230,7 @@ def _log_posteriors(nearby: Nearby, variance: Tensor, log_sums: Tensor) -> Tenso
 def _log_sums_of_band(problem: Problem, band: Band, nearby: Nearby, variance: Tensor) -> Tensor:
     """Return ``log sum_m mass_m e_mk`` ``(B, K)``, over the pixels of one ``band``."""
     images, rows = band
-    if problem.mass is None:
-        log_mass = variance.new_zeros(())
-    else:
-        log_mass = sparse.log_of(problem.mass[images, :, rows])
+    log_mass = variance.new_zeros(()) if problem.mass is None else sparse.log_of(problem.mass[images, :, rows])
     return sparse.log_sums(_plus_log_kernels(log_mass, nearby, variance), nearby.k, problem.palette.shape[1])
 
 

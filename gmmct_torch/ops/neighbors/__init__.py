@@ -135,7 +135,7 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
 
 
 def _nearest_by_brute_force(colors: Tensor, palettes: Tensor, count: int) -> Tensor:
-    """Do as ``nearest`` for a whole batch, without a wait: from ``(B, N, 3)`` and ``(B, K, 3)`` to ``(B, N, count)``."""
+    """Do as ``nearest`` for a batch, without a wait: from ``(B, N, 3)`` and ``(B, K, 3)`` to ``(B, N, count)``."""
     colors = _tamed(colors)
     palettes = _tamed(palettes)
     batch, length, _ = colors.shape
