@@ -12,6 +12,7 @@ from ...paper import Problem
 from ...runtime import chunks
 from . import grouping, sweep
 from .memory import aligned
+from .posteriors import LEAST_PLAIN_SUM
 from .prediction import Trends
 from .rows import floats
 from .runtime import parallel_map
@@ -24,10 +25,6 @@ _TILE_WIDTH = 256
 
 _TILES_PER_JOB = 4
 """So many tiles are sorted and searched in one job, so that the Python around the kernels takes little time."""
-
-_LEAST_PLAIN_SUM = 2.0**-55
-"""A step sums at a fixed scale, and ``exp2`` stops falling at ``2 ** -100``. Below this, which photographs reach only
-before the first step, that could show, and the sums are taken again."""
 
 
 def _cut_tiles(batch: int, height: int, width: int, mass: Floats) -> np.ndarray:
@@ -88,8 +85,8 @@ class Mixture:
         self._state, self._spare = self._spare, self._state
         self._iteration += 1
 
-        if least_sums.min() < _LEAST_PLAIN_SUM:
-            has_underflown = least_sums < _LEAST_PLAIN_SUM
+        if least_sums.min() < LEAST_PLAIN_SUM:
+            has_underflown = least_sums < LEAST_PLAIN_SUM
             exact, _ = self._sweep(np.full(len(found), sweep.SUMS))
             found[has_underflown] = exact[has_underflown]
             is_one_walk = is_one_walk & ~has_underflown

@@ -29,6 +29,10 @@ from .simd import (
 NEVER = -1e30
 HALF_LOG2_E = 0.5 * math.log2(math.e)
 
+LEAST_PLAIN_SUM = 2.0**-55
+"""A step sums at a fixed scale, and ``exp2`` stops falling at ``2 ** -100``. Below this, which photographs reach only
+before the first step, that could show, and the sums are taken again."""
+
 # A row: the color, its log sum from the last E-step, then the new sum's scale and its lanes.
 LOG_SUM, SCALE, SUM, ROW = 3, 4, LANES, 2 * LANES
 
@@ -43,7 +47,7 @@ class Gaussians(NamedTuple):
 
 
 @inline
-def _kernel(rows: Floats, entry: int, group: Gaussians) -> tuple[int, Vector, Vector]:
+def log_kernel(rows: Floats, entry: int, group: Gaussians) -> tuple[int, Vector, Vector]:
     """An entry's row, its ``|y_k - x_m| ** 2``, and the exponent of ``e_mk``."""
     row, x = (entry >> LANES) * ROW, group.center
     distance = squared_norm(at(rows, row) - x[0], at(rows, row + 1) - x[1], at(rows, row + 2) - x[2])
@@ -55,7 +59,7 @@ def peak_of(group: Gaussians, entries: Indices, rows: Floats) -> Vector:
     """Each pixel's largest log posterior."""
     peak = splat(NEVER)
     for i in range(group.begin, group.end):
-        row, _, exponent = _kernel(rows, at(entries, i), group)
+        row, _, exponent = log_kernel(rows, at(entries, i), group)
         peak = maximum(peak, exponent - at(rows, row + LOG_SUM))
     return peak
 
@@ -70,7 +74,7 @@ def moments(
     denominator differs from the one that was used.
     """
     for i in range(group.end - group.begin):
-        row, distance, exponent = _kernel(rows, at(entries, group.begin + i), group)
+        row, distance, exponent = log_kernel(rows, at(entries, group.begin + i), group)
         store(scratch, 2 * LANES * i, exponent - at(rows, row + LOG_SUM) - peak)
         store(scratch, 2 * LANES * i + LANES, distance)
     weight = first = second = third = spread = splat(0.0)
@@ -91,7 +95,7 @@ def moments(
 def add_to_sums(group: Gaussians, mass: Vector, entries: Indices, rows: Floats, scratch: Floats) -> None:
     """Add a group's ``e_mk`` to the denominators."""
     for i in range(group.end - group.begin):
-        store(scratch, LANES * i, _kernel(rows, at(entries, group.begin + i), group)[2])
+        store(scratch, LANES * i, log_kernel(rows, at(entries, group.begin + i), group)[2])
     for i in range(group.end - group.begin):
         place = (at(entries, group.begin + i) >> LANES) * ROW + SUM
         store(rows, place, load(rows, place) + mass * exp2(load(scratch, LANES * i)))
@@ -101,7 +105,7 @@ def add_to_sums(group: Gaussians, mass: Vector, entries: Indices, rows: Floats, 
 def add_to_scaled_sums(group: Gaussians, mass: Vector, entries: Indices, rows: Floats) -> None:
     """As ``add_to_sums`` for exponents of any size: each denominator is kept as ``sum * 2 ** scale``."""
     for i in range(group.begin, group.end):
-        row, _, exponent = _kernel(rows, at(entries, i), group)
+        row, _, exponent = log_kernel(rows, at(entries, i), group)
         scale, held = at(rows, row + SCALE), load(rows, row + SUM)
         if lanes_at_most(exponent, scale) != ALL_LANES:
             raised = np.float32(16 * np.ceil(largest(exponent) / 16))  # Coarse steps make this branch rare.
