@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops import color, luts
+from ...ops import luts
 from ...ops.constants import LUT_SIZE
 from .color import rgb_of
 from .memory import at, load_color, store
-from .rows import floats
+from .rows import floats, unit_planes
 from .runtime import inline, kernel, parallel_map
 from .simd import LANES, Floats, maximum, minimum
 
@@ -17,8 +17,8 @@ _PLANE = LUT_SIZE**2 + -(LUT_SIZE**2) % LANES
 
 
 def count_at_nodes(rgb: Tensor) -> Tensor:
-    colors, counts = floats(color.to_unit(rgb)), np.zeros((len(rgb), LUT_SIZE**3), np.float32)
-    parallel_map(lambda image: _count(colors[image], counts[image]), range(len(colors)))
+    colors, counts = unit_planes(rgb), np.zeros((len(rgb), LUT_SIZE**3), np.float32)
+    parallel_map(lambda image: _count(colors[image], rgb.shape[1], counts[image]), range(len(colors)))
     return torch.from_numpy(counts)
 
 
@@ -37,10 +37,10 @@ def _between_nodes(value: float) -> tuple[int, np.float32]:
 
 
 @kernel
-def _count(colors: Floats, counts: Floats) -> None:
+def _count(colors: Floats, count: int, counts: Floats) -> None:
     one = np.float32(1)
-    for i in range(len(colors)):
-        red, green, blue = _between_nodes(colors[i, 0]), _between_nodes(colors[i, 1]), _between_nodes(colors[i, 2])
+    for i in range(count):
+        red, green, blue = _between_nodes(colors[0, i]), _between_nodes(colors[1, i]), _between_nodes(colors[2, i])
         for b in range(2):
             for g in range(2):
                 share = (blue[1] if b else one - blue[1]) * (green[1] if g else one - green[1])
