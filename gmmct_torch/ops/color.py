@@ -91,7 +91,7 @@ def rows_to_lab(rgb: Tensor) -> Tensor:
     """``to_lab`` for colors ``(..., 3)``."""
     to_xyz, _, to_lab, _ = _matrices(precise_dtype(rgb.device), rgb.device)
     encoded = rgb.to(to_xyz.dtype)
-    curved = _power((encoded.clamp(min=SRGB.knee) + SRGB.offset) / (1 + SRGB.offset), SRGB.gamma)
+    curved = _power(encoded.clamp(min=SRGB.knee).add_(SRGB.offset).div_(1 + SRGB.offset), SRGB.gamma)
     xyz = torch.where(encoded > SRGB.knee, curved, encoded / SRGB.slope) @ to_xyz
     roots = _power(xyz.clamp(min=_STRAIGHT_BELOW), 1 / 3) - _ROOT_OF_BLACK
     return (torch.where(xyz > _STRAIGHT_BELOW, roots, _STRAIGHT_SLOPE * xyz) @ to_lab).to(rgb.dtype)
@@ -137,7 +137,7 @@ def _matrices() -> np.ndarray:
 
 def _power(base: Tensor, exponent: float) -> Tensor:
     """On a CPU this is several times as fast as ``pow``."""
-    return (base.log() * exponent).exp()
+    return base.log().mul_(exponent).exp_()
 
 
 def _scale_lightness(lab: Tensor, factor: float) -> Tensor:
