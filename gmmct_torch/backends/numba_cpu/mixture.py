@@ -85,7 +85,7 @@ class Mixture:
         self._state, self._spare = self._spare, self._state
         self._iteration += 1
 
-        if least_sums.min() < LEAST_PLAIN_SUM:
+        if min(least_sums) < LEAST_PLAIN_SUM:
             has_underflown = least_sums < LEAST_PLAIN_SUM
             exact, _ = self._sweep(np.full(len(found), sweep.SUMS))
             found[has_underflown] = exact[has_underflown]
