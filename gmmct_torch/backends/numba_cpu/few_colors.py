@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...ops.constants import LEAST_VARIANCE
 from ...runtime import context
-from . import grouping
+from . import grouping, sorting
 from .memory import aligned, at, load, load_color, store, store_color
 from .posteriors import (
     HALF_LOG2_E,
@@ -77,7 +77,7 @@ def _in_groups(colors: Floats, mass: Floats) -> tuple[Indices, Floats, Floats]:
         most = max(most, mass[taken[i]])
         for channel in range(3):
             planes[channel, 0, i] = colors[taken[i], channel]
-    order = grouping.sort_by_color(planes, np.empty((0, 0), np.float32), 0, 1, 0, count)
+    order = sorting.sort_by_color(planes, np.empty((0, 0), np.float32), 0, 1, 0, count)
 
     groups = -(-count // LANES)
     places, lab = np.empty(count, np.int64), np.empty((groups, 3, LANES), np.float32)
@@ -86,7 +86,7 @@ def _in_groups(colors: Floats, mass: Floats) -> tuple[Indices, Floats, Floats]:
         place = places[min(slot, count - 1)] = taken[order[min(slot, count - 1)] & 0xFFFFFFFF]
         weights[slot // LANES, slot % LANES] = mass[place] / most if slot < count else 0
         for channel in range(3):
-            lab[slot // LANES, channel, slot % LANES] = grouping.tamed(colors[place, channel])
+            lab[slot // LANES, channel, slot % LANES] = sorting.tamed(colors[place, channel])
     return places, lab, weights
 
 

@@ -1,4 +1,4 @@
-"""Sort a tile's pixels by color, cut them into groups that fill a vector, and find each group's neighbors.
+"""Find the neighbors of each group of pixels.
 
 Pixels of like color have nearly the same neighbors. A group therefore keeps one list, the union of
 its pixels' neighbors, and each *entry* of the list says in its low bits which lanes it belongs
@@ -8,10 +8,9 @@ to. The EM sweep then runs with one pixel per lane and never gathers from the pa
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .memory import aligned, at, load, load_color, store
-from .runtime import inline, kernel, part
+from .runtime import inline, kernel
 from .simd import (
     ALL_LANES,
     LANES,
@@ -28,6 +27,7 @@ from .simd import (
     splat,
     squared_norm,
 )
+from .sorting import MOST_LAB
 
 
 class Tree(NamedTuple):
@@ -39,88 +39,16 @@ class Tree(NamedTuple):
 
 
 _FAR = 1e15
-_MOST_LAB = 1e4
-"""Far beyond any color. Within it, every distance is a number below ``_FAR``, on which the lists' lengths rest."""
+"""Every distance within ``MOST_LAB`` is below this, and the lists' lengths rest on that."""
 ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)
 
-_DIGIT_BITS = 9
-"""A color is sorted by so many bits of each channel, which are half units of Lab. Its code has three such digits."""
-_DIGIT_VALUES = 1 << _DIGIT_BITS
-_NEUTRAL = np.float32(128)
-"""Added to a and b, this lets them start at 0."""
-
-
-@inline
-def tamed(value: float) -> np.float32:
-    """A Lab value that the search can take, whatever it was. NaN fails the comparison."""
-    return np.float32(min(value, _MOST_LAB) if value > -_MOST_LAB else -_MOST_LAB)
-
-
-@inline
-def _spread_level(value: float) -> int:
-    """Round a channel, counted from 0, to a level of nine bits, and move its bit ``i`` to bit ``3 i``."""
-    level = np.float32(2) * value
-    bits = np.int32(min(level, np.float32(_DIGIT_VALUES - 1)) if level > 0 else np.float32(0))
-    bits = np.int32((bits | bits << 16) & 0x030000FF)
-    bits = np.int32((bits | bits << 8) & 0x0300F00F)
-    bits = np.int32((bits | bits << 4) & 0x030C30C3)
-    return np.int32((bits | bits << 2) & 0x09249249)  # type: ignore[return-value]
-
-
-@part
-def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
-    """Sort the selected pixels of a tile of ``lab`` ``(3, H, W)`` along a Morton curve through the colors.
-
-    The low 32 bits of each result hold the pixel's ``row << 16 | column`` within the tile. ``mass`` may be empty.
-    """
-    items = np.empty((bottom - top) * (right - left), np.int64)
-    plane = lab.shape[1] * lab.shape[2]
-    count = 0
-    for y in range(top, bottom):
-        first, row = y * lab.shape[2] + left, items[count:]
-        for x in range(right - left):
-            code = _spread_level(at(lab, first + x)) << 2
-            code |= _spread_level(at(lab, plane + first + x) + _NEUTRAL) << 1
-            code |= _spread_level(at(lab, 2 * plane + first + x) + _NEUTRAL)
-            row[x] = code << 32 | (y - top) << 16 | x
-        if mass.size == 0:
-            count += right - left
-            continue
-        for x in range(right - left):
-            items[count] = row[x]
-            count += at(mass, first + x) > 0
-
-    # A radix sort. Each kind of allocation is compiled by itself, so ``starts`` is not made by ``np.zeros``.
-    spare = np.empty(len(items), np.int64)
-    starts = np.empty(3 * _DIGIT_VALUES, np.int64)
-    for i in range(len(starts)):
-        starts[i] = 0
-    for i in range(count):
-        for digit in range(3):
-            starts[_bucket(at(items, i), digit)] += 1
-    for digit in range(3):
-        start = 0
-        for i in range(digit * _DIGIT_VALUES, (digit + 1) * _DIGIT_VALUES):
-            start, starts[i] = start + at(starts, i), start
-        for i in range(count):
-            bucket = _bucket(at(items, i), digit)
-            spare[np.uint64(starts[bucket])] = at(items, i)
-            starts[bucket] += 1
-        items, spare = spare, items
-    return items[:count]
-
-
-@inline
-def _bucket(item: int, digit: int) -> np.uint64:
-    return np.uint64(digit * _DIGIT_VALUES + (item >> (32 + _DIGIT_BITS * digit) & _DIGIT_VALUES - 1))
-
 
 def tree_of(palette: Floats) -> Tree:
     """Put boxes around the colors of a ``palette`` ``(K, 3)``. They fill whole vectors, and spare ones lie far away."""
-    colors = np.fmin(np.fmax(palette, np.float32(-_MOST_LAB)), np.float32(_MOST_LAB))  # as ``tamed``
+    colors = np.fmin(np.fmax(palette, np.float32(-MOST_LAB)), np.float32(MOST_LAB))  # as ``sorting.tamed``
     points = np.full((6, len(colors) + -len(colors) % LANES**2), np.nan, np.float32)
     points[:3, : len(colors)] = points[3:, : len(colors)] = colors.T
     runs = points[:3].reshape(3, -1, LANES).transpose(2, 0, 1).copy()
@@ -248,32 +176,6 @@ def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices
             end += lanes != 0
         ends[group] = end
     return entries[:end]
-
-
-@kernel
-def sort_tiles(
-    tiles: NDArray[np.void],
-    lab: Floats,
-    mass: Floats,
-    state: Floats,
-    positions: Indices,
-    colors: Floats,
-    masses: Floats,
-) -> None:
-    """Fill the share of some ``tiles`` of one image in the arrays of ``sweep.Groups``, and mark them in ``state``."""
-    width, plane = lab.shape[2], lab.shape[1] * lab.shape[2]
-    for tile in tiles:
-        top, left = tile["top"], tile["left"]
-        order = sort_by_color(lab, mass, top, tile["bottom"], left, tile["right"])
-        for slot in range(tile["groups"] * LANES):
-            pixel = at(order, min(slot, len(order) - 1))  # Spare lanes repeat the last pixel, without mass.
-            y, x = top + (pixel >> 16 & 0xFFFF), left + (pixel & 0xFFFF)
-            group, lane = np.uint64(tile["first_group"] + slot // LANES), np.uint64(slot % LANES)
-            positions[group, lane] = y * state.shape[1] + x
-            masses[group, lane] = 0.0 if slot >= len(order) else at(mass, y * width + x) if mass.size else 1.0
-            for channel in range(3):
-                colors[group, channel, lane] = tamed(at(lab, channel * plane + y * width + x))
-            state[np.uint64(y), np.uint64(x), 3] = 1
 
 
 def unite(found: Indices, ends: Indices) -> Indices:

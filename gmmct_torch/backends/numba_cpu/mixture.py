@@ -10,7 +10,7 @@ from ...ops import neighbors
 from ...ops.constants import MOST_MISS
 from ...paper import Problem
 from ...runtime import chunks
-from . import grouping, sweep
+from . import grouping, sorting, sweep
 from .memory import aligned
 from .posteriors import LEAST_PLAIN_SUM
 from .prediction import Trends
@@ -117,7 +117,7 @@ class Mixture:
         def group(tiles: np.ndarray) -> Indices:
             image, share = tiles["image"][0], _groups_of(tiles)
             variances[share] = problem.variance
-            grouping.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
+            sorting.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
             if search != "faiss":
                 return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])  # type: ignore[no-any-return]
             rows = torch.from_numpy(colors[share]).mT.reshape(-1, 3)
