@@ -33,8 +33,8 @@ from .ops import color, neighbors, sparse
 from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
-_LEAST_BAND_NEIGHBORS = 1 << 20
-"""A band may always have so many neighbors in all. In a smaller one, starting the operations takes too long."""
+_CPU_BAND_SIZE = 2
+"""On the CPU a band is so many times the usual piece. In a smaller one, starting the operations takes too long."""
 
 _MOST_KEPT_NEIGHBORS = 1 << 23
 """Up to so many neighbors in all, their colors and distances are kept between iterations, which saves a third of the
@@ -271,5 +271,5 @@ def _add_up_bands(problem: Problem, log_sums_of: Callable[[Band], Tensor]) -> Te
 def _bands(problem: Problem) -> list[tuple[slice, list[slice]]]:
     """Cut the batch into runs of images, each with its bands of rows, so that a band's posteriors stay small."""
     batch, _, height, width = problem.colors.shape
-    most_neighbors = max(chunks.budget(problem.colors.device), _LEAST_BAND_NEIGHBORS)
+    most_neighbors = chunks.budget(problem.colors.device) * (_CPU_BAND_SIZE if problem.colors.is_cpu else 1)
     return chunks.pieces(batch, height, width, most_neighbors // problem.neighbors)

@@ -3,6 +3,8 @@
 A table is ``(B, K)``. Entries are ``(B, N, ...)``, and their ``indices`` into the table are int64 of the same shape.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -52,10 +54,16 @@ def log_sums(exponents: Tensor, indices: Tensor, size: int) -> Tensor:
     tables = (*indices.shape[:2], size)
 
     # Each color's terms are divided by the largest of them, since all of them may be too small for a float.
-    peaks = exponents.new_full(tables, LOG_OF_ZERO).scatter_reduce_(2, indices, exponents.detach(), "amax").amax(1)
-    terms = look_up(-peaks, indices).add_(exponents).clamp_(min=LEAST_EXPONENT).exp_()
-    sums = exponents.new_full(tables, _EMPTY_SUM).scatter_add_(2, indices, terms).sum(1)
-    return peaks + sums.log()
+    peaks = exponents.new_full(tables, LOG_OF_ZERO).scatter_reduce_(2, indices, exponents.detach(), "amax")
+    peaks = _join_rows(peaks, torch.amax)
+    terms = (exponents - look_up(peaks, indices)).clamp_(min=LEAST_EXPONENT).exp_()
+    sums = exponents.new_full(tables, _EMPTY_SUM).scatter_add_(2, indices, terms)
+    return peaks + _join_rows(sums, torch.sum).log()
+
+
+def _join_rows(tables: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """Reduce the rows' own ``tables`` ``(B, rows, K)`` to one, ``(B, K)``. A single one takes no work."""
+    return tables.squeeze(1) if tables.shape[1] == 1 else reduce(tables, 1)
 
 
 def _as_rows(entries: Tensor, size: int) -> Tensor:

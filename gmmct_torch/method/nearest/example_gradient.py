@@ -67,9 +67,9 @@ def _soft_em(centers: Tensor, mass: Tensor, palettes: Tensor, config: Config) ->
     log_weights = log_membership + log_mass
     for _ in range(config.iterations):
         exponents = torch.addcdiv(log_weights, squares, variance, value=-0.5)
-        log_sums = sparse.log_sums(exponents.flatten(1)[:, None], indices[:, None], palette_size).gather(1, indices)
+        log_sums = sparse.look_up(sparse.log_sums(exponents, nearest.indices, palette_size), nearest.indices)
         # The softmax makes each node's posteriors sum to 1, and so the node's own mass cancels.
-        posteriors = (exponents - log_sums.view_as(exponents) + log_membership).softmax(2)
+        posteriors = (exponents - log_sums + log_membership).softmax(2)
         posteriors = functional.threshold(posteriors, _LEAST_POSTERIOR, 0)
         centers = centers.lerp((posteriors[..., None] * candidates).sum(2), config.alpha)
         squares = (candidates - centers[:, :, None]).square().sum(3)
