@@ -50,7 +50,8 @@ def _count_all(scale: float) -> list[Row]:
                 call(*images)
         batch, (height, width) = images[0][..., 0, 0, 0].numel(), images[0].shape[-2:]
         figures = {"launches": count.launches.total(), "pinned uploads": count.pinned_uploads}
-        return {"call": name, "input": f"{batch} of {width}x{height}", **figures, "waits": count.waits}
+        figures |= {"waits": count.waits, "MB that torch moves": count.moved_bytes / 1e6}
+        return {"call": name, "input": f"{batch} of {width}x{height}", **figures}
 
     pairs = load_pairs(None)
     small = torch.from_numpy(np.stack(crops(pairs, 32, max(32, round(224 * scale**0.5))))).permute(0, 3, 1, 2).cuda()
@@ -69,8 +70,6 @@ def _count_all(scale: float) -> list[Row]:
     for match in ("grade", "nearest"):
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), match=match)
         rows.append(row(f"RandomColorTransfer, {match}", augment, floats))
-        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match, backend="torch")
-        rows.append(row(f"RandomColorTransfer, {match}, without Triton", augment, floats[:4]))
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match)
         rows.append(row(f"RandomColorTransfer, {match}, 8 clips", augment, floats.unflatten(0, (8, 4))))
         rows.append(row(f"RandomColorTransfer, {match}, no examples", gmmct.RandomColorTransfer(match=match), floats))
@@ -80,6 +79,13 @@ def _count_all(scale: float) -> list[Row]:
         )
         rows.append(row(f"forward and backward, {match}", fixed, floats.clone().requires_grad_()))
         rows.append(row(f"forward and backward, {match}, a learned example", learned, floats))
+    batch = floats[: max(2, round(len(floats) * scale))]
+    for match in ("grade", "nearest"):
+        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match, backend="torch")
+        rows.append(row(f"RandomColorTransfer, {match}, without Triton", augment, batch))
+    for iterations in (1, 11):  # The difference is ten iterations of the plain loop.
+        call = partial(gmmct.transfer, iterations=iterations, backend="torch")
+        rows.append(row(f"nearest, iterations={iterations}, without Triton", call, small[:1], small[1:2]))
     rows.append(row("ColorTransfer", gmmct.ColorTransfer(small[0].cpu()).cuda(), small))
     look = gmmct.fit_look(small[0].cpu(), small[1].cpu(), match="grade").cuda()
     return [*rows, row("a look's table", look, frame)]

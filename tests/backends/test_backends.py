@@ -11,7 +11,7 @@ from helpers import BACKENDS, CPU_BACKENDS, EM_MATCHES, assert_agree, delta_e, o
 from numba.core import event
 
 import gmmct_torch as gmmct
-from gmmct_torch import reference
+from gmmct_torch import paper, reference
 from gmmct_torch.backends.numba_cpu import median_cut, mixture, prediction, runtime, sweep
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.ops import palette
@@ -101,6 +101,25 @@ def test_tiles_and_pieces_leave_no_seams(backend, match, monkeypatch, example):
         gmmct.transfer(source, example, **options, **on(backend)), reference.transfer(source, example, **options)
     )
     assert np.quantile(errors, 0.999) < 0.05
+
+
+def test_what_the_plain_loop_keeps_between_iterations_changes_no_bit(monkeypatch, source, example):
+    monkeypatch.setattr(chunks, "budget", lambda device: 1 << 12)
+    looks, look_around = [], paper.look_around
+    monkeypatch.setattr(paper, "look_around", lambda *args: looks.append(1) or look_around(*args))
+    sources = torch.stack([tensor(source), tensor(source[::-1])])
+    options = {"iterations": 4, "source_mask": torch.rand(sources.shape[2:]).round(decimals=1), "backend": "torch"}
+    kept, looks_if_kept = gmmct.transfer(sources, example, **options), len(looks)
+    monkeypatch.setattr(paper, "_MOST_KEPT_NEIGHBORS", 0)
+    assert torch.equal(gmmct.transfer(sources, example, **options), kept)
+    assert len(looks) - looks_if_kept == 2.5 * looks_if_kept  # once for the first sums, and then once or four times
+
+
+def test_a_mask_may_empty_any_of_the_tiles(example):
+    sources, masks = tensor(photograph("rocket")[:70, :589]).expand(3, -1, -1, -1), torch.zeros(3, 70, 589)
+    masks[0, 50:, 570:] = masks[2, :3, :5] = masks[2, 69, 300] = 1
+    fused, plain = (gmmct.transfer(sources, example, source_mask=masks, iterations=3, **on(b)) for b in CPU_BACKENDS)
+    assert delta_e(fused, plain).max() < 0.05 < delta_e(fused, sources).max()
 
 
 @pytest.mark.parametrize("match", EM_MATCHES)

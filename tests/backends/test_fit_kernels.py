@@ -172,6 +172,20 @@ def test_move_colors(backend, neighbors):
     assert plain[mass > 0].norm(dim=1).mean() > 5 and not fused[mass == 0].any()
 
 
+def test_move_colors_whose_kernels_underflow_after_the_first_iteration(backend):
+    colors, targets = torch.zeros(1, 2, 3), torch.zeros(1, 400, 3)
+    colors[0, 1, 0], targets[0, 0, 0] = 0.01, 100  # one far color, with too little weight to widen the Gaussians
+    fused, plain = both(backend, "move_colors", colors, torch.ones(1, 2), targets, 5, 0.3, 5.0, 400)
+    torch.testing.assert_close(fused, plain, atol=2e-3, rtol=0)
+
+
+def test_move_colors_leaves_an_image_without_mass_alone(backend):
+    colors, targets = cells(["astronaut", "rocket"], 20).float(), cells(["coffee", "astronaut"], 30)
+    mass = torch.stack([torch.zeros(20), torch.ones(20)])
+    for moves in both(backend, "move_colors", colors, mass, targets, 2, 0.3, 5.0, 4):
+        assert not moves[0].any() and moves[1].all()
+
+
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32])
 def test_cut_cells(backend, dtype):
     images = [tensor(photograph("coffee"))[None], torch.full((1, 3, 1, 1), 0.4)]

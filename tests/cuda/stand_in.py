@@ -52,6 +52,7 @@ class Count:
     uploaded_bytes: int = 0
     reads: int = 0
     read_bytes: int = 0
+    moved_bytes: int = 0  # by torch's launches, if each reads its arguments and writes its results once
 
     @property
     def waits(self):
@@ -240,6 +241,12 @@ def _device_of_result(name, args, kwargs):
     return devices.pop()
 
 
+def _bytes_of(tensor):
+    """An expanded dimension holds its values only once."""
+    sizes = [size for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
+    return math.prod(sizes) * tensor.element_size()
+
+
 def _run(function, args, kwargs):
     torch.cuda._lazy_init()  # It refuses in a forked process.
     name = function.overloadpacket.__name__
@@ -263,6 +270,9 @@ def _run(function, args, kwargs):
     result = function(*inner_args, **inner_kwargs)
     if device.type != "cuda":
         return args[0] if name == "copy_" else result
+    if not (function.is_view or name in _LAUNCH_NOTHING):
+        read = () if name.startswith("new_") or name.endswith("_like") else inner_args[name == "copy_" :]
+        _state.count.moved_bytes += sum(map(_bytes_of, filter(torch.is_tensor, tree_leaves((read, result)))))
     # A view of a normal tensor stays normal in inference mode, and a view of an inference tensor never is.
     with torch.inference_mode(args[0].is_inference()) if function.is_view else contextlib.nullcontext():
         result = tree_map(lambda leaf: OnDevice(leaf, device) if torch.is_tensor(leaf) else leaf, result)

@@ -6,6 +6,7 @@ import functools
 import pytest
 import stand_in
 import torch
+from helpers import delta_e
 
 import gmmct_torch as gmmct
 from benchmarks import headline, report
@@ -13,8 +14,8 @@ from benchmarks.pairs import load_pairs
 from benchmarks.sections.setting import Setting
 from benchmarks.timing import Runner
 from gmmct_torch import functional
-from gmmct_torch.backends import choose_backend
-from gmmct_torch.ops import color
+from gmmct_torch.backends import choose_backend, operators
+from gmmct_torch.ops import color, neighbors
 from gmmct_torch.runtime.resident import resident
 
 STATISTICAL = [{}, {"match": "distribution"}, {"match": "grade", "scene": "different"}]
@@ -123,6 +124,46 @@ def test_an_augmented_batch_takes_few_launches(options, p, shape, most, example)
     params = augment.forward_parameters(images.shape) | {"batch_prob": (torch.arange(shape[0]) % 2 < 2 * p).float()}
     counted = count(functools.partial(augment, images, params=params))
     assert 3 < counted.launches.total() <= most and (counted.waits, counted.pinned_uploads) == (0, 1), counted
+
+
+def test_without_triton_a_batch_is_augmented_in_few_launches_and_without_a_wait(example):
+    augment, images = gmmct.RandomColorTransfer(example, p=1, backend="torch"), torch.rand(32, 3, 24, 24).cuda()
+    augment(images[:1])
+    with stand_in.counted() as counted:
+        augment(images)
+    assert counted.launches.total() < 1000 and counted.waits == 0, counted
+
+
+def test_without_triton_even_noise_gives_the_cpus_result(example):
+    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(2, 3, 70, 70)
+    images[1, :, 20:] = 0.5  # It touches far fewer nodes than the first.
+    expected = layer(images)
+    assert delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.01
+
+
+def test_without_triton_the_lightest_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
+    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 3, 70, 70)
+    expected = layer(images)
+    monkeypatch.setattr(operators, "_MOST_UNCOUNTED_COLORS", 4096)
+    assert 0.01 < delta_e(layer.cuda()(images.cuda()), expected).mean() < 1 < delta_e(images, expected).mean() / 10
+
+
+def test_the_search_of_a_whole_batch_is_exact_and_gives_ties_to_the_first(monkeypatch):
+    colors, palettes = 100 * torch.rand(3, 3, 5, 7), 100 * torch.rand(3, 90, 3)
+    palettes[:, 10::2] = palettes[:, :1]
+    expected = neighbors.of_pixels(colors, palettes, 16, "builtin")
+    for distances_at_once in (90 * 8, 90 * 70):  # It cuts each image, and then only the batch.
+        monkeypatch.setattr(neighbors, "_DISTANCES_AT_ONCE", distances_at_once)
+        on_device = colors.cuda(), palettes.cuda()
+        with stand_in.counted() as counted:
+            found = neighbors.of_pixels(*on_device, 16, "auto")
+        assert torch.equal(found.cpu(), expected) and counted.waits == 0
+
+
+def test_an_iteration_of_the_plain_loop_makes_few_passes_over_its_posteriors():
+    images = torch.rand(2, 3, 130, 130).cuda()
+    one, three = (count(functools.partial(gmmct.transfer, *images, iterations=n, backend="torch")) for n in (1, 3))
+    assert 100 < (three.moved_bytes - one.moved_bytes) / (2 * 16 * 130**2) < 300
 
 
 @pytest.mark.parametrize("options", [*QUICK, COHERENT[1]], ids=str)
