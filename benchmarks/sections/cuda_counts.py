@@ -70,6 +70,8 @@ def _count_all(scale: float) -> list[Row]:
     for match in ("grade", "nearest"):
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), match=match)
         rows.append(row(f"RandomColorTransfer, {match}", augment, floats))
+        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match, backend="torch")
+        rows.append(row(f"RandomColorTransfer, {match}, without Triton", augment, floats[: max(2, round(32 * scale))]))
         augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match)
         rows.append(row(f"RandomColorTransfer, {match}, 8 clips", augment, floats.unflatten(0, (8, 4))))
         rows.append(row(f"RandomColorTransfer, {match}, no examples", gmmct.RandomColorTransfer(match=match), floats))
@@ -79,10 +81,6 @@ def _count_all(scale: float) -> list[Row]:
         )
         rows.append(row(f"forward and backward, {match}", fixed, floats.clone().requires_grad_()))
         rows.append(row(f"forward and backward, {match}, a learned example", learned, floats))
-    batch = floats[: max(2, round(len(floats) * scale))]
-    for match in ("grade", "nearest"):
-        augment = gmmct.RandomColorTransfer(small[:4].cpu(), p=1.0, match=match, backend="torch")
-        rows.append(row(f"RandomColorTransfer, {match}, without Triton", augment, batch))
     for iterations in (1, 11):  # The difference is ten iterations of the plain loop.
         call = partial(gmmct.transfer, iterations=iterations, backend="torch")
         rows.append(row(f"nearest, iterations={iterations}, without Triton", call, small[:1], small[1:2]))

@@ -18,9 +18,13 @@ from ..runtime import chunks, context, devices
 from . import kernel_for
 from .registry import TensorSpec, operator
 
-_MOST_UNCOUNTED_COLORS = 1 << 14
+_ROOM = 6144
 """Plain torch cannot count the colors with mass unless the host waits, so it may have to take a fixed number of them.
-Of a LUT's nodes, a photograph gives mass to at most 6,000, and pure noise to 12,000."""
+This many hold the nodes of a LUT that a photograph touches. The most colorful of 40 touched 5,300."""
+_ROOM_IN_SMALL_BATCH = 16384
+"""This many also hold the 12,000 nodes that pure noise touches."""
+_SMALL_BATCH = 12
+"""So many images with the larger room are as much work as 32 with the smaller."""
 
 
 def _like(first: Tensor, *_: object) -> TensorSpec:
@@ -132,9 +136,7 @@ def move_colors(
     ``most_moved_colors`` of an image may have mass.
     """
     has_mass = mass > 0
-    count = _MOST_UNCOUNTED_COLORS
-    if devices.may_wait_for(mass):
-        count = max(1, int(has_mass.sum(1).amax()))
+    count = max(1, int(has_mass.sum(1).amax())) if devices.may_wait_for(mass) else _fixed_room(mass)
     taken = has_mass.byte().argsort(dim=1, descending=True, stable=True)[:, :count]  # Those with mass come first.
 
     # The colors are laid out as an image of one row. The largest mass becomes 1, and without any, all stay 0.
@@ -152,7 +154,12 @@ def most_moved_colors(mass: Tensor) -> int:
         return mass.shape[1]
     if kernel_for("move_colors", context.current().backend, mass, runs_em=True) is not None:
         return mass.shape[1]
-    return min(mass.shape[1], _MOST_UNCOUNTED_COLORS)
+    return _fixed_room(mass)
+
+
+def _fixed_room(mass: Tensor) -> int:
+    batch, count = mass.shape
+    return min(count, _ROOM_IN_SMALL_BATCH if batch <= _SMALL_BATCH else _ROOM)
 
 
 @operator(_like)

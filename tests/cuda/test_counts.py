@@ -131,7 +131,7 @@ def test_without_triton_a_batch_is_augmented_in_few_launches_and_without_a_wait(
     augment(images[:1])
     with stand_in.counted() as counted:
         augment(images)
-    assert counted.launches.total() < 1000 and counted.waits == 0, counted
+    assert counted.launches.total() < 1000 and counted.waits == 0 and counted.moved_bytes < 30e9, counted
 
 
 def test_without_triton_even_noise_gives_the_cpus_result(example):
@@ -144,8 +144,9 @@ def test_without_triton_even_noise_gives_the_cpus_result(example):
 def test_without_triton_the_lightest_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
     layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 3, 70, 70)
     expected = layer(images)
-    monkeypatch.setattr(operators, "_MOST_UNCOUNTED_COLORS", 4096)
-    assert 0.01 < delta_e(layer.cuda()(images.cuda()), expected).mean() < 1 < delta_e(images, expected).mean() / 10
+    monkeypatch.setattr(operators, "_SMALL_BATCH", 0)
+    assert 0.01 < delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.5
+    assert delta_e(images, expected).mean() > 10
 
 
 def test_the_search_of_a_whole_batch_is_exact_and_gives_ties_to_the_first(monkeypatch):
