@@ -125,5 +125,10 @@ def _squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
 def _indices_of_largest(values: Tensor, count: int) -> Tensor:
     """Return ``(B, count)`` for the whole numbers ``values`` ``(B, N)``. On every device, a tie goes to the first."""
     length = values.shape[1]
-    ranks = torch.arange(0, -length, -1, device=values.device).add(values.long(), alpha=length)
+    ranks = _falling(torch.int64, values.device, length).add(values.long(), alpha=length)
     return ranks.topk(min(count, length)).indices
+
+
+@resident
+def _falling(length: int) -> np.ndarray:
+    return -np.arange(length)
