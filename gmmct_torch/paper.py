@@ -264,7 +264,7 @@ def _add_up_bands(problem: Problem, log_sums_of: Callable[[Band], Tensor]) -> Te
     log_sums = []
     for images, bands in _bands(problem):
         parts = (log_sums_of((images, rows)) for rows in bands)
-        log_sums.append(functools.reduce(torch.logaddexp, parts))
+        log_sums.append(functools.reduce(sparse.add_logs, parts))
     return chunks.join(log_sums)
 
 

@@ -61,6 +61,11 @@ def log_sums(exponents: Tensor, indices: Tensor, size: int) -> Tensor:
     return peaks + _join_rows(sums, torch.sum).log()
 
 
+def add_logs(first: Tensor, second: Tensor) -> Tensor:
+    """Do as ``torch.logaddexp``, whose second derivative is NaN where one of the two is far smaller."""
+    return torch.stack([first, second]).logsumexp(0)
+
+
 def _join_rows(tables: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
     """Reduce the rows' own ``tables`` ``(B, rows, K)`` to one, ``(B, K)``. A single one takes no work."""
     return tables.squeeze(1) if tables.shape[1] == 1 else reduce(tables, 1)

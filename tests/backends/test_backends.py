@@ -115,6 +115,16 @@ def test_what_the_plain_loop_keeps_between_iterations_changes_no_bit(monkeypatch
     assert len(looks) - looks_if_kept == 2.5 * looks_if_kept  # once for the first sums, and then once or four times
 
 
+def test_second_derivatives_are_finite_where_only_some_bands_reach_a_color(monkeypatch, example):
+    monkeypatch.setattr(chunks, "budget", lambda device: 1 << 8)
+    source = 0.1 + 0.05 * torch.rand(3, 12, 8)
+    source[:, 8:] += 0.7
+    result = gmmct.transfer(source.requires_grad_(), example, iterations=2, backend="torch")
+    (first,) = torch.autograd.grad(result.square().sum(), source, create_graph=True)
+    (second,) = torch.autograd.grad(first.square().sum(), source)
+    assert second.isfinite().all() and second.any()
+
+
 def test_a_mask_may_empty_any_of_the_tiles(example):
     sources, masks = tensor(photograph("rocket")[:70, :589]).expand(3, -1, -1, -1), torch.zeros(3, 70, 589)
     masks[0, 50:, 570:] = masks[2, :3, :5] = masks[2, 69, 300] = 1
