@@ -34,10 +34,10 @@ from .ops.constants import LEAST_VARIANCE
 from .runtime import chunks
 
 _CPU_BAND_SIZE = 2
-"""On the CPU a band is so many times the usual piece. In a smaller one, starting the operations takes too long."""
+"""On the CPU a band has this many times ``chunks.budget``. In a smaller one, starting the operations takes too long."""
 
 _MOST_KEPT_NEIGHBORS = 1 << 23
-"""Up to so many neighbors in all, their colors and distances are kept between iterations, which saves a third of the
+"""Up to this many neighbors in all, their colors and distances are kept between iterations, which saves a third of the
 time. Each takes 24 bytes, so this is 200 MB, for half a megapixel."""
 
 Band = tuple[slice, slice]
@@ -112,7 +112,7 @@ def step(problem: Problem, gaussians: Gaussians, log_sums: Tensor, band: Band, n
 
     # The E-step, Eq. 3. A factor that all posteriors of a pixel share, such as its mass, cancels in w = p / totals.
     log_p = _log_posteriors(nearby, gaussians.variance[images, rows], log_sums[images])
-    p = sparse.exp_below_peak(log_p, dim=1)
+    p = sparse.exp_below_peak_(log_p, dim=1)
     totals = p.sum(1)
 
     # The M-step, Eq. 9.

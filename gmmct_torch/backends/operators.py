@@ -19,12 +19,12 @@ from . import kernel_for
 from .registry import TensorSpec, operator
 
 _ROOM = 6144
-"""Plain torch cannot count the colors with mass unless the host waits, so it may have to take a fixed number of them.
-This many hold the nodes of a LUT that a photograph touches. The most colorful of 40 touched 5,300."""
+"""Plain torch cannot count the colors with mass unless the host waits. Where it may not, ``move_colors`` has *room* for
+a fixed number in each image. This many hold a photograph's nodes: the most colorful of 40 touched 5,300."""
 _ROOM_IN_SMALL_BATCH = 16384
 """This many also hold the 12,000 nodes that pure noise touches."""
 _SMALL_BATCH = 12
-"""So many images with the larger room are as much work as 32 with the smaller."""
+"""Up to this many images get the larger room. They are then no more work than a usual batch of 32 with the smaller."""
 
 
 def _like(first: Tensor, *_: object) -> TensorSpec:
@@ -132,8 +132,8 @@ def move_colors(
 ) -> Tensor:
     """A whole EM without the Laplacian: how far the Lab ``colors`` ``(B, N, 3)`` move toward ``targets`` ``(B, K, 3)``.
 
-    Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, do not move. No more than
-    ``most_moved_colors`` of an image may have mass.
+    Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, do not move. The caller sees to it
+    that no more than ``most_moved_colors`` of an image have mass, since any later ones would not move either.
     """
     has_mass = mass > 0
     count = max(1, int(has_mass.sum(1).amax())) if devices.may_wait_for(mass) else _fixed_room(mass)
@@ -141,7 +141,8 @@ def move_colors(
 
     # The colors are laid out as an image of one row. The largest mass becomes 1, and without any, all stay 0.
     row = take(colors, taken).mT[:, :, None].contiguous()
-    row_mass = (mass.gather(1, taken) / mass.amax(1, keepdim=True)).nan_to_num()[:, None, None]
+    most_mass = mass.amax(1, keepdim=True)
+    row_mass = (mass.gather(1, taken) / most_mass.where(most_mass > 0, 1))[:, None, None]
     problem = paper.Problem(row, row_mass, targets.to(colors.dtype), neighbors, variance, alpha, mu=0, kernel_size=3)
     last = next(itertools.islice(paper.iterate(problem, context.current().search), iterations, None))
     moves = last.displacement[:, :, 0].mT
@@ -150,10 +151,10 @@ def move_colors(
 
 def most_moved_colors(mass: Tensor) -> int:
     """Return how many of each image's colors ``move_colors`` can move. ``mass`` is ``(B, N)``, as for that."""
-    if devices.may_wait_for(mass):
+    if devices.may_wait_for(mass):  # The host can count them.
         return mass.shape[1]
     if kernel_for("move_colors", context.current().backend, mass, runs_em=True) is not None:
-        return mass.shape[1]
+        return mass.shape[1]  # A kernel counts them on the device.
     return _fixed_room(mass)
 
 

@@ -1,6 +1,9 @@
 """Go back and forth between a table with a value for each palette color, and entries that each name such a color.
 
 A table is ``(B, K)``. Entries are ``(B, N, ...)``, and their ``indices`` into the table are int64 of the same shape.
+
+Torch gives each *row* of a gather or scatter to one thread of a CPU. So where there are many entries, each of the ``N``
+is a row with its own copy of the table. On a GPU, the rows' atomic adds then do not queue behind each other.
 """
 
 from collections.abc import Callable
@@ -38,11 +41,11 @@ def look_up_colors(palettes: Tensor, indices: Tensor) -> Tensor:
 
 
 def log_of(values: Tensor) -> Tensor:
-    """Return the logarithms of ``values`` from 0 on. They are finite, and so is their gradient."""
+    """Return the logarithms of ``values``, which may be 0. They are finite, and so is their gradient."""
     return torch.where(values > 0, values.clamp(min=_LEAST_LOGGED).log(), LOG_OF_ZERO)
 
 
-def exp_below_peak(exponents: Tensor, dim: int) -> Tensor:
+def exp_below_peak_(exponents: Tensor, dim: int) -> Tensor:
     """Overwrite ``exponents`` with their ``exp``, scaled so that the largest along ``dim`` is 1."""
     return exponents.sub_(exponents.detach().amax(dim, keepdim=True)).clamp_(min=LEAST_EXPONENT).exp_()
 
@@ -72,10 +75,7 @@ def _join_rows(tables: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tenso
 
 
 def _as_rows(entries: Tensor, size: int) -> Tensor:
-    """Shape ``entries`` as ``(B, N, M)``, or as ``(B, 1, N * M)`` if they are few for a table of this ``size``.
-
-    Torch gives each row to one thread of a CPU. On a GPU, the rows' atomic adds do not queue behind each other.
-    """
+    """Shape ``entries`` as ``(B, N, M)``, or as ``(B, 1, N * M)`` if they are few for a table of this ``size``."""
     rows = entries.flatten(2)
     if rows.shape[2] < _LEAST_ENTRIES_PER_COLOR * size:
         return rows.flatten(1)[:, None]

@@ -1,7 +1,8 @@
-"""The kernels of ``move_colors``: the EM of ``sweep`` for a thousand or two colors, an image to a thread.
+"""Run ``move_colors``: the EM of ``sweep`` for a thousand or two colors, an image to a thread.
 
-With no Laplacian it needs no tiles, and all its iterations run in one call. The colors are so few that every kernel
-``e_mk`` can be kept from the pass that adds up Eq. 3's denominators to the pass that divides by them.
+With no Laplacian it needs no tiles, and all its iterations run in one call. The colors are so few that every
+``e_mk``, which is called a kernel here, can be kept from the pass that adds up Eq. 3's denominators to the pass that
+divides by them. Entries and rows are those of ``posteriors``.
 """
 
 import math
@@ -114,12 +115,15 @@ def _iterate(
 
     float_mode = swap_float_mode(NO_DENORMALS)
     for iteration in range(iterations):
-        if iteration == 0 or not _invert_sums(state):
+        has_underflown = True  # At the start the Gaussians are so narrow that it is not worth a try.
+        if iteration > 0:
+            for group in range(len(lab)):
+                _keep_kernels(state, group)
+            has_underflown = _invert_sums(state) < LEAST_PLAIN_SUM
+        if has_underflown:
             _find_posteriors_by_logarithms(state)
         for group in range(len(lab)):
             _move(state, group, alpha)
-        for group in range(len(lab) if iteration < iterations - 1 else 0):
-            _keep_kernels(state, group)
     swap_float_mode(float_mode)
 
     for slot in range(len(places)):
@@ -158,7 +162,7 @@ def _keep_kernels(state: _State, group: int) -> None:
     own, mass = _gaussians_of(state, group), load(state.masses, LANES * group)
     for i in range(own.begin, own.end):
         _, distance, exponent = log_kernel(state.rows, at(state.entries, i), own)
-        store(state.kept, 2 * LANES * i, exponent)
+        store(state.kept, 2 * LANES * i, exponent)  # The second half turns it into the kernel.
         store(state.kept, 2 * LANES * i + LANES, distance)
     for i in range(own.begin, own.end):
         place, value = (at(state.entries, i) >> LANES) * ROW + SUM, exp2(load(state.kept, 2 * LANES * i))
@@ -167,15 +171,15 @@ def _keep_kernels(state: _State, group: int) -> None:
 
 
 @inline
-def _invert_sums(state: _State) -> bool:
-    """Turn each denominator into its row's factor, and clear it. Return whether all were large enough to trust."""
+def _invert_sums(state: _State) -> np.float32:
+    """Turn each denominator into its row's factor, and clear it. Return the smallest denominator."""
     least = np.float32(1)
     for row in state.reached:
         denominator = total(load(state.rows, row + SUM))
         least = min(least, denominator)
         state.rows[np.uint64(row + _FACTOR)] = np.float32(1) / denominator
         store(state.rows, row + SUM, splat(0.0))
-    return bool(least >= LEAST_PLAIN_SUM)
+    return least
 
 
 @inline
@@ -219,6 +223,7 @@ def _move(state: _State, group: int, alpha: float) -> None:
     share, x = 1.0 / weight, own.center
     pull = first * share - x[0], second * share - x[1], third * share - x[2]
     moved = x[0] + alpha * pull[0], x[1] + alpha * pull[1], x[2] + alpha * pull[2]  # Eq. 9
-    variance = maximum(spread * share - alpha * (2 - alpha) * squared_norm(*pull), LEAST_VARIANCE)  # Eq. 10
+    # Eq. 10, from the old distances: of the squared way to the mean, the move has left (1 - alpha) ** 2.
+    variance = maximum(spread * share - alpha * (2 - alpha) * squared_norm(*pull), LEAST_VARIANCE)
     store_color(state.gaussians, 4 * LANES * group, LANES, moved)
     store(state.gaussians, (4 * group + 3) * LANES, HALF_LOG2_E / variance)

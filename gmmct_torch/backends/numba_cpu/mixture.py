@@ -51,7 +51,7 @@ def _groups_of(tiles: np.ndarray) -> slice:
     return slice(tiles["first_group"][0], tiles["first_group"][-1] + tiles["groups"][-1])
 
 
-def _floats(*shape: int) -> Floats:
+def _empty(*shape: int) -> Floats:
     size = math.prod(shape)
     return aligned(np.empty(size + LANES, np.float32)).reshape(shape)
 
@@ -75,7 +75,8 @@ class Mixture:
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
         self._iteration = 0
         first_log_sums, _ = self._sweep(np.full(batch, sweep.SUMS))
-        self._trends = Trends(first_log_sums, MOST_MISS if problem.may_predict else -1.0)
+        most_miss = MOST_MISS if problem.may_predict else -math.inf  # No prediction is that good.
+        self._trends = Trends(first_log_sums, most_miss)
 
     def step(self) -> None:
         is_one_walk = self._trends.hold
@@ -90,8 +91,8 @@ class Mixture:
             exact, _ = self._sweep(np.full(len(found), sweep.SUMS))
             found[has_underflown] = exact[has_underflown]
             is_one_walk = is_one_walk & ~has_underflown
-        # One walk finds the sums from before its move. Otherwise they are those of the next iteration.
-        self._trends.add(found, self._iteration - is_one_walk)
+        # A single walk through the lists finds the sums from before its move, and a second one those after it.
+        self._trends.add(found, np.where(is_one_walk, self._iteration - 1, self._iteration))
 
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
@@ -108,7 +109,7 @@ class Mixture:
         lab = floats(problem.colors)
         trees = [grouping.tree_of(palette) for palette in self._palette]
         count = self._tiles["groups"].sum()
-        block = _floats(6, count, LANES)  # As one block they get huge pages, which are far quicker to touch.
+        block = _empty(6, count, LANES)  # As one block they get huge pages, which are far quicker to touch.
         colors = block[:3].reshape(count, 3, LANES)
         masses, variances, positions = block[3], block[4], block[5].view(np.uint32)
         bounds = np.zeros(count + 1, np.int64)

@@ -1,7 +1,8 @@
 """Eq. 3 for one group of pixels, one in each lane. Exponents are in base 2.
 
-``rows`` has a row for each palette color that a tile reaches. The hot loops come in two halves, joined
-through ``scratch``: short chains of dependent instructions keep the vector units busier than a long one.
+``rows`` has a row for each palette color, but only those that are reached are filled. An entry is ``palette index <<
+LANES | lanes``, as in ``grouping``. The hot loops come in two halves, joined through ``scratch``: short chains of
+dependent instructions keep the vector units busier than a long one.
 """
 
 import math

@@ -25,7 +25,7 @@ def tamed(value: float) -> np.float32:
 
 @inline
 def _spread_level(value: float) -> int:
-    """Round a channel, counted from 0, to a level of nine bits, and move its bit ``i`` to bit ``3 i``."""
+    """Cut a channel, counted from 0, down to a level of nine bits, and move its bit ``i`` to bit ``3 i``."""
     level = np.float32(2) * value
     bits = np.int32(min(level, np.float32(_DIGIT_VALUES - 1)) if level > 0 else np.float32(0))
     bits = np.int32((bits | bits << 16) & 0x030000FF)
@@ -57,7 +57,7 @@ def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, r
             items[count] = row[x]
             count += at(mass, first + x) > 0
 
-    # A radix sort. Each kind of allocation is compiled by itself, so ``starts`` is not made by ``np.zeros``.
+    # A radix sort. ``starts`` is cleared by a loop, since ``np.zeros`` would take longer to compile.
     spare = np.empty(len(items), np.int64)
     starts = np.empty(3 * _DIGIT_VALUES, np.int64)
     for i in range(len(starts)):
@@ -92,7 +92,10 @@ def sort_tiles(
     colors: Floats,
     masses: Floats,
 ) -> None:
-    """Fill the share of some ``tiles`` of one image in the arrays of ``sweep.Groups``, and mark them in ``state``."""
+    """Fill the share of some ``tiles`` of one image in the arrays of ``sweep.Groups``.
+
+    Each selected pixel also gets a 1 in the fourth channel of ``state``, for the Laplacian.
+    """
     width, plane = lab.shape[2], lab.shape[1] * lab.shape[2]
     for tile in tiles:
         top, left = tile["top"], tile["left"]
