@@ -116,7 +116,7 @@ def step(problem: Problem, gaussians: Gaussians, log_sums: Tensor, band: Band, n
     totals = p.sum(1)
 
     # The M-step, Eq. 9.
-    mean_y = (p[:, None] * nearby.y).sum(2) / totals[:, None]
+    mean_y = torch.stack([(p * channel).sum(1) for channel in nearby.y.unbind(1)], 1) / totals[:, None]
     move = problem.alpha * (mean_y - (s + displacement))
     if problem.mu != 0:
         move = move + problem.mu * laplacian(problem, gaussians.displacement, band)
@@ -217,21 +217,18 @@ def _squared_distances(y: Tensor, x: Tensor) -> Tensor:
     return distances
 
 
-def _plus_log_kernels(values: Tensor, nearby: Nearby, variance: Tensor) -> Tensor:
-    """Return ``values + log e_mk`` ``(B, N, H, W)``. As one operation, it takes one pass over the distances."""
-    return torch.addcdiv(values, nearby.distances, variance[:, None], value=-0.5)
-
-
 def _log_posteriors(nearby: Nearby, variance: Tensor, log_sums: Tensor) -> Tensor:
     """Return ``log p_mk`` ``(B, N, H, W)`` of Eq. 3, as if each pixel's own mass were 1."""
-    return _plus_log_kernels(sparse.look_up(-log_sums, nearby.k), nearby, variance)
+    minus_log_sums = sparse.look_up(-log_sums, nearby.k)
+    return minus_log_sums.addcdiv_(nearby.distances, variance[:, None], value=-0.5)  # plus log e_mk
 
 
 def _log_sums_of_band(problem: Problem, band: Band, nearby: Nearby, variance: Tensor) -> Tensor:
     """Return ``log sum_m mass_m e_mk`` ``(B, K)``, over the pixels of one ``band``."""
     images, rows = band
     log_mass = variance.new_zeros(()) if problem.mass is None else sparse.log_of(problem.mass[images, :, rows])
-    return sparse.log_sums(_plus_log_kernels(log_mass, nearby, variance), nearby.k, problem.palette.shape[1])
+    exponents = log_mass.addcdiv(nearby.distances, variance[:, None], value=-0.5)  # plus log e_mk
+    return sparse.log_sums(exponents, nearby.k, problem.palette.shape[1])
 
 
 def _step_all_bands(

@@ -29,8 +29,7 @@ _LEAST_ENTRIES_PER_COLOR = 8
 
 def look_up(table: Tensor, indices: Tensor) -> Tensor:
     """Return each entry's value in the ``table``."""
-    rows = _as_rows(indices, table.shape[1])
-    return table[:, None].expand(-1, rows.shape[1], -1).gather(2, rows).view(indices.shape)
+    return _look_up_rows(table, _as_rows(indices, table.shape[1])).view(indices.shape)
 
 
 def look_up_colors(palettes: Tensor, indices: Tensor) -> Tensor:
@@ -59,7 +58,7 @@ def log_sums(exponents: Tensor, indices: Tensor, size: int) -> Tensor:
     # Each color's terms are divided by the largest of them, since all of them may be too small for a float.
     peaks = exponents.new_full(tables, LOG_OF_ZERO).scatter_reduce_(2, indices, exponents.detach(), "amax")
     peaks = _join_rows(peaks, torch.amax)
-    terms = (exponents - look_up(peaks, indices)).clamp_(min=LEAST_EXPONENT).exp_()
+    terms = _look_up_rows(-peaks, indices).add_(exponents).clamp_(min=LEAST_EXPONENT).exp_()
     sums = exponents.new_full(tables, _EMPTY_SUM).scatter_add_(2, indices, terms)
     return peaks + _join_rows(sums, torch.sum).log()
 
@@ -67,6 +66,10 @@ def log_sums(exponents: Tensor, indices: Tensor, size: int) -> Tensor:
 def add_logs(first: Tensor, second: Tensor) -> Tensor:
     """Do as ``torch.logaddexp``, whose second derivative is NaN where one of the two is far smaller."""
     return torch.stack([first, second]).logsumexp(0)
+
+
+def _look_up_rows(table: Tensor, rows: Tensor) -> Tensor:
+    return table[:, None].expand(-1, rows.shape[1], -1).gather(2, rows)
 
 
 def _join_rows(tables: Tensor, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
