@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...ops.constants import LEAST_VARIANCE
 from .laplacian import smooth
-from .memory import aligned, at, gather_pixels, load, load_color, scatter_pixels, store
+from .memory import aligned, at, gather_pixels, load, load_color, prefetch, scatter_pixels, store
 from .posteriors import (
     HALF_LOG2_E,
     LOG_SUM,
@@ -32,6 +32,11 @@ _BOUNDS = "image", "top", "bottom", "left", "right"
 _SHARES = "first_group", "groups", "first_color", "colors"  # of the arrays in ``Groups``
 TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
+_GROUPS_AHEAD = 4
+"""A group is asked for so many groups before its turn. The CPU alone does not foresee reads from so many arrays."""
+_ENTRIES_IN_A_LINE = 8
+"""A cache line holds at least so many entries. Three lines then hold a usual list."""
+
 
 class Groups(NamedTuple):
     """All pixels in groups that fill a vector, tile after tile."""
@@ -46,6 +51,18 @@ class Groups(NamedTuple):
 
 
 @inline
+def _prefetch_group(groups: Groups, group: int) -> None:
+    positions, colors, masses, variances, bounds, entries, _ = groups
+    prefetch(positions, LANES * group)
+    prefetch(masses, LANES * group)
+    prefetch(variances, LANES * group)
+    for channel in range(3):
+        prefetch(colors, LANES * (3 * group + channel))
+    for line in range(3):
+        prefetch(entries, at(bounds, group) + _ENTRIES_IN_A_LINE * line)
+
+
+@inline
 def _step_groups(
     mode: int, tile: np.void, groups: Groups, old: Floats, new: Floats, rows: Floats, scratch: Floats, alpha: float
 ) -> None:
@@ -53,6 +70,7 @@ def _step_groups(
     origin = 4 * tile["image"] * old.shape[1] * old.shape[2]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
         begin, end, slot = at(bounds, group), at(bounds, group + 1), LANES * group
+        _prefetch_group(groups, min(group + _GROUPS_AHEAD, len(masses) - 1))
         s, d = load_color(colors, 3 * slot, LANES), gather_pixels(old, origin, positions, slot)
         before = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / load(variances, slot), begin, end)
         if mode == ONE_WALK:
