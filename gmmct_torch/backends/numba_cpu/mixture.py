@@ -15,7 +15,7 @@ from .memory import aligned
 from .posteriors import LEAST_PLAIN_SUM
 from .prediction import Trends
 from .rows import floats
-from .runtime import parallel_map
+from .runtime import keep_freed_memory, parallel_map
 from .simd import LANES, PIXELS, Floats, Indices
 
 _TILE_PIXELS = 512 * LANES
@@ -63,6 +63,7 @@ def _zeros(*shape: int) -> Floats:
 
 class Mixture:
     def __init__(self, problem: Problem, search: str) -> None:
+        keep_freed_memory()
         batch, _, height, self._width = problem.colors.shape
         self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
@@ -120,7 +121,8 @@ class Mixture:
             variances[share] = problem.variance
             sorting.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
             if search != "faiss":
-                return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])  # type: ignore[no-any-return]
+                entries: Indices = grouping.search(colors[share], trees[image], problem.neighbors, ends[share])
+                return entries.copy()  # They lie in a buffer that has room for the longest lists.
             rows = torch.from_numpy(colors[share]).mT.reshape(-1, 3)
             found = neighbors.nearest(rows, problem.palette[image], problem.neighbors, search)
             return grouping.unite(found.view(-1, LANES, problem.neighbors).numpy(), ends[share])

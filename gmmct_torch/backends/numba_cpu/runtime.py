@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
 from llvmlite import ir
 from numba import extending, types
@@ -29,6 +30,9 @@ CHECKS_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
 
 NO_DENORMALS = 0x9FC0
 """The default float mode, but with denormal numbers taken as zero."""
+
+_LARGE_BLOCK = 30 << 20
+"""In bytes. glibc's allocator takes no notice of a block of more than 32 MB."""
 
 
 @functools.cache
@@ -111,6 +115,16 @@ def take_ticket(typing: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
 
     return types.int64(counter), codegen
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Let the next call on a small picture reuse this one's memory. Fresh pages would take a twentieth of its time.
+
+    glibc returns freed memory to the system once there is twice as much as the largest block that it has ever freed.
+    So a large block is allocated here, never touched, and freed. To other allocators that means nothing.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
