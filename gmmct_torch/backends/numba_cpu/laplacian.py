@@ -19,6 +19,7 @@ def _smooth_row(old: Floats, new: Floats, start: int, width: int, columns: Float
         for step in range(1, size):
             box += load(columns, i + 4 * step)
         center = load(old, start + i)
+        prefetch(new, start + 8 * old.shape[2] + i)
         laplacian = box - fourth_channel(box) * center
         store(new, start + i, center + mu * fourth_channel(center) * laplacian)
 
@@ -40,7 +41,6 @@ def smooth(old: Floats, new: Floats, tile: np.void, width: int, columns: Floats,
         row = origin + 4 * (stride * y + tile["left"] - left)
         for i in range(0, span, LANES):
             prefetch(old, entering + 8 * stride + i)
-            prefetch(new, row + 8 * stride + i)
             change = load(old, entering + i) - is_full * load(old, leaving + i)
             store(columns, lead + i, load(columns, lead + i) + change)
         if y < tile["top"]:
