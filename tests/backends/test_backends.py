@@ -49,6 +49,15 @@ def test_serves_every_option(backend, options, source, example):
     )
 
 
+def test_a_palette_may_have_more_colors_than_16_bits_can_name(source):
+    source, example = unit(source[:9, :9]), np.zeros((257, 256, 3), np.float32)
+    example[-1] = np.random.default_rng(0).random((256, 3))  # Only the colors after the first 65,536 are not black.
+    options = {"palette_size": None, "iterations": 4}
+    assert_agree(
+        gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)
+    )
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_distant_colors_do_not_underflow(backend):
     random = np.random.default_rng(0)

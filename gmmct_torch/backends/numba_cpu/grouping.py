@@ -40,10 +40,14 @@ class Tree(NamedTuple):
 
 _FAR = 1e15
 """Every distance within ``MOST_LAB`` is below this, and the lists' lengths rest on that."""
-ENTRY: type[np.integer] = np.uint32 if LANES == 8 else np.int64  # with room for a palette index of 22 bits
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)
+
+
+def entry_type(palette_size: int) -> type[np.integer]:
+    """Return the narrowest type with room for a palette index beside the lanes. Every sweep reads all entries."""
+    return np.uint32 if palette_size << LANES <= 1 << 32 else np.int64
 
 
 def tree_of(palette: Floats) -> Tree:
@@ -138,11 +142,20 @@ def _same(a: Color, b: Color) -> bool:
     return lanes_at_most(squared_norm(a[0] - b[0], a[1] - b[1], a[2] - b[2]), 0.0) == ALL_LANES
 
 
-@kernel
 def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices:
-    """Exact nearest neighbors as entries ``palette index << LANES | lanes``. Ties go to the lower index."""
+    """Return the exact nearest neighbors of ``colors`` ``(groups, 3, LANES)``, as ``palette index << LANES | lanes``.
+
+    Ties go to the lower index. Where each group's entries end is written into ``ends``.
+    """
+    longest_list = min(len(tree.palette), LANES * neighbors)
+    room = np.empty(len(colors) * longest_list + 1, entry_type(len(tree.palette)))
+    count = _search(colors, tree, neighbors, room, ends)
+    return room[:count].copy()  # Most of the room is not needed, and can be given back.
+
+
+@kernel
+def _search(colors: Floats, tree: Tree, neighbors: int, entries: Indices, ends: Indices) -> int:
     palette = tree.palette
-    entries = np.empty(len(colors) * min(len(palette), LANES * neighbors) + 1, ENTRY)
     ranked = aligned(np.empty(LANES * (neighbors + 2), np.float32))
     lists = np.empty(2 * (len(palette) + 2 * LANES), np.uint32)
     distances = aligned(np.empty(LANES * (len(palette) + 2), np.float32))
@@ -175,14 +188,14 @@ def search(colors: Floats, tree: Tree, neighbors: int, ends: Indices) -> Indices
             entries[np.uint64(end)] = at(lists, i) << LANES | lanes
             end += lanes != 0
         ends[group] = end
-    return entries[:end]
+    return end
 
 
-def unite(found: Indices, ends: Indices) -> Indices:
+def unite(found: Indices, palette_size: int, ends: Indices) -> Indices:
     """What ``search`` gives, from each pixel's neighbors ``(groups, LANES, neighbors)`` as FAISS has found them."""
     group, lane = np.arange(len(found), dtype=np.int64)[:, None, None], np.arange(LANES)[:, None]
     keys, key_of = np.unique(group << 32 | found, return_inverse=True)
     # A lane names a color once, so adding the lanes' bits is the same as joining them.
     lanes = np.bincount(key_of.ravel(), np.broadcast_to(1 << lane, found.shape).ravel()).astype(np.int64)
     ends[: len(found)] = np.bincount(keys >> 32).cumsum()
-    return ((keys & 0xFFFFFFFF) << LANES | lanes).astype(ENTRY)
+    return ((keys & 0xFFFFFFFF) << LANES | lanes).astype(entry_type(palette_size))

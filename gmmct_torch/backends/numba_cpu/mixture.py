@@ -108,6 +108,7 @@ class Mixture:
     def _group(self, problem: Problem, mass: Floats, search: str) -> sweep.Groups:
         """Sort each tile's pixels into groups, and find the groups' neighbors."""
         lab = floats(problem.colors)
+        palette_size = self._palette.shape[1]
         trees = [grouping.tree_of(palette) for palette in self._palette]
         count = self._tiles["groups"].sum()
         block = _empty(6, count, LANES)  # As one block they get huge pages, which are far quicker to touch.
@@ -121,18 +122,17 @@ class Mixture:
             variances[share] = problem.variance
             sorting.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
             if search != "faiss":
-                entries: Indices = grouping.search(colors[share], trees[image], problem.neighbors, ends[share])
-                return entries.copy()  # They lie in a buffer that has room for the longest lists.
+                return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])
             rows = torch.from_numpy(colors[share]).mT.reshape(-1, 3)
             found = neighbors.nearest(rows, problem.palette[image], problem.neighbors, search)
-            return grouping.unite(found.view(-1, LANES, problem.neighbors).numpy(), ends[share])
+            return grouping.unite(found.view(-1, LANES, problem.neighbors).numpy(), palette_size, ends[share])
 
         jobs = [self._tiles[run] for run in chunks.runs(self._tiles["image"].tolist(), _TILES_PER_JOB)]
         parts = list(map(group, jobs)) if search == "faiss" else parallel_map(group, jobs)  # FAISS has its own threads.
         for share in map(_groups_of, jobs):  # Each job has counted its entries from 0.
             ends[share] += bounds[share.start]
-        entries = np.concatenate(parts) if parts else np.empty(0, grouping.ENTRY)
-        reached = sweep.list_reached(self._tiles, bounds, entries, self._palette.shape[1])
+        entries = np.concatenate(parts) if parts else np.empty(0, grouping.entry_type(palette_size))
+        reached = sweep.list_reached(self._tiles, bounds, entries, palette_size)
         return sweep.Groups(positions, colors, masses, variances, bounds, entries, reached)
 
     def _sweep(self, modes: np.ndarray) -> tuple[Floats, Floats]:

@@ -34,8 +34,8 @@ TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 _GROUPS_AHEAD = 4
 """A group is asked for so many groups before its turn. The CPU alone does not foresee reads from so many arrays."""
-_ENTRIES_IN_A_LINE = 8
-"""A cache line holds at least so many entries. Three lines then hold a usual list."""
+_ENTRIES_IN_A_LINE = 16
+"""A cache line holds so many entries, and two lines hold a usual list."""
 
 
 class Groups(NamedTuple):
@@ -58,7 +58,7 @@ def _prefetch_group(groups: Groups, group: int) -> None:
     prefetch(variances, LANES * group)
     for channel in range(3):
         prefetch(colors, LANES * (3 * group + channel))
-    for line in range(3):
+    for line in range(2):
         prefetch(entries, at(bounds, group) + _ENTRIES_IN_A_LINE * line)
 
 
