@@ -31,7 +31,7 @@ from .method.nearest.fitted_mixture import FittedMixture
 from .method.plan import Request
 from .ops import color, luts, wasserstein
 from .ops.bounds import clamp
-from .ops.sampling import sample_colors
+from .ops.sampling import sample_colors, sample_lab
 from .pictures.images import as_picture
 from .pictures.values import in_range
 from .runtime import chunks, context, devices
@@ -237,7 +237,7 @@ def _palette(examples: Tensor, mask: Tensor | None, size: int) -> Tensor:
         palettes = []
         for run in chunks.slices(len(pictures), chunks.images_at_once(examples.device)):
             images = pictures.window(run, slice(None))
-            samples = color.rows_to_lab(sample_colors(images.pixels, images.mass(), sample_count))
+            samples = sample_lab(images.pixels, images.mass(), sample_count)
             lab = rare_colors.common_colors(samples, size)
             palettes.append(color.rows_to_rgb(lab).to(color.working_dtype(examples)))
         return chunks.join(palettes)

@@ -17,7 +17,7 @@ from kornia.metrics import ssim as ssim_map
 from torch import Tensor
 
 from .ops import color, wasserstein
-from .ops.sampling import sample_colors
+from .ops.sampling import sample_lab
 from .pictures.images import Images, as_pictures
 from .pictures.picture import Picture
 from .runtime import chunks, devices
@@ -198,6 +198,6 @@ def _quantiles(image: Picture) -> wasserstein.Slices:
     """Return the quantiles of the colors of ``image`` along each direction, as doubles on the CPU."""
     with devices.guarded(image.pixels.device, False, 0):
         count = min(image.selections[0].size, _GAP_SAMPLES)
-        lab = color.rows_to_lab(sample_colors(image.pixels, image.mass(), count))
+        lab = sample_lab(image.pixels, image.mass(), count)
     slices = wasserstein.thinned(wasserstein.slices_of(lab.float().cpu()), _QUANTILES)
     return slices._replace(values=slices.values.double())

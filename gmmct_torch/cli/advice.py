@@ -30,7 +30,7 @@ def note_if_unchanged(source: np.ndarray, result: np.ndarray, mask: np.ndarray |
     effort = config.strength * em.share_covered(config, config.iterations)
     if effort <= 0 or (mass is not None and not mass.any()):
         return
-    old, new = (color.rows_to_lab(sampling.sample_colors(each.pixels, mass, _SAMPLES)[0]) for each in (before, after))
+    old, new = (sampling.sample_lab(each.pixels, mass, _SAMPLES)[0] for each in (before, after))
     change = float(color.unscaled(new - old).norm(dim=1).mean())
     if change < _BARELY_VISIBLE * effort:
         _log.info(

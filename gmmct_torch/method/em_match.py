@@ -7,9 +7,8 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..config import MOST_PALETTE_COLORS
-from ..ops import color
 from ..ops.constants import LEAST_SAMPLES, SAMPLES_PER_COLOR
-from ..ops.sampling import sample_colors
+from ..ops.sampling import sample_lab
 from ..pictures.picture import Picture
 from ..runtime import chunks, devices, limits
 from ..runtime.notes import with_progress
@@ -48,8 +47,7 @@ class EMMatch(Match):
         # Only images that give the same number of samples can be stacked.
         for run in chunks.runs(counts, chunks.images_at_once(example.pixels.device)):
             images = example.select(run)
-            samples = sample_colors(images.pixels, images.mass(), counts[run.start])
-            yield images, color.rows_to_lab(samples)
+            yield images, sample_lab(images.pixels, images.mass(), counts[run.start])
 
     def cut_short(self, every: int) -> Iterator[Self]:
         """Yield copies of this match that end after every ``every``-th iteration, and after the last.

@@ -89,12 +89,26 @@ def to_rgb(lab: Tensor) -> Tensor:
 
 def rows_to_lab(rgb: Tensor) -> Tensor:
     """``to_lab`` for colors ``(..., 3)``."""
-    to_xyz, _, to_lab, _ = _matrices(precise_dtype(rgb.device), rgb.device)
-    encoded = rgb.to(to_xyz.dtype)
+    encoded = rgb.to(precise_dtype(rgb.device))
     curved = _power(encoded.clamp(min=SRGB.knee).add_(SRGB.offset).div_(1 + SRGB.offset), SRGB.gamma)
-    xyz = torch.where(encoded > SRGB.knee, curved, encoded / SRGB.slope) @ to_xyz
+    return _light_to_lab(torch.where(encoded > SRGB.knee, curved, encoded / SRGB.slope)).to(rgb.dtype)
+
+
+def pixel_rows_to_lab(pixels: Tensor) -> Tensor:
+    """``rows_to_lab`` for colors ``(..., 3)`` of any image dtype. The result is in double precision."""
+    dtype = precise_dtype(pixels.device)
+    if pixels.dtype != torch.uint8:
+        return rows_to_lab(to_unit(pixels, dtype))
+    light = _light_of_levels(dtype, pixels.device).index_select(0, pixels.flatten().int())
+    return _light_to_lab(light.view(pixels.shape))
+
+
+def _light_to_lab(light: Tensor) -> Tensor:
+    """Convert linear RGB ``(..., 3)`` to scaled Lab."""
+    to_xyz, _, to_lab, _ = _matrices(light.dtype, light.device)
+    xyz = light @ to_xyz
     roots = _power(xyz.clamp(min=_STRAIGHT_BELOW), 1 / 3) - _ROOT_OF_BLACK
-    return (torch.where(xyz > _STRAIGHT_BELOW, roots, _STRAIGHT_SLOPE * xyz) @ to_lab).to(rgb.dtype)
+    return torch.where(xyz > _STRAIGHT_BELOW, roots, _STRAIGHT_SLOPE * xyz) @ to_lab
 
 
 def rows_to_rgb(lab: Tensor) -> Tensor:
@@ -126,6 +140,11 @@ def delta_e(a: Tensor, b: Tensor) -> Tensor:
 @resident
 def _unscaling() -> np.ndarray:
     return np.array([1 / LIGHTNESS_SCALE, 1, 1])
+
+
+@resident
+def _light_of_levels() -> np.ndarray:
+    return SRGB.to_light(np.arange(256) / 255)
 
 
 @resident

@@ -63,6 +63,11 @@ def sample_colors(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
     return color.to_unit(sample_pixels(pixels, mass, count), color.precise_dtype(pixels.device))
 
 
+def sample_lab(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
+    """``sample_pixels`` as scaled Lab in double precision."""
+    return color.pixel_rows_to_lab(sample_pixels(pixels, mass, count))
+
+
 def first_true(flags: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Find the first ``count`` of each image's ``flags`` ``(B, N)`` that are true, without making the host wait.
 

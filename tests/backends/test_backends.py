@@ -14,7 +14,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import paper, reference
 from gmmct_torch.backends.numba_cpu import median_cut, mixture, prediction, runtime, sweep
 from gmmct_torch.cli.samples import photograph
-from gmmct_torch.ops import palette
+from gmmct_torch.ops import color, palette
 from gmmct_torch.reference import colors as reference_colors
 from gmmct_torch.runtime import chunks
 
@@ -189,6 +189,13 @@ def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
         gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)
     )
     assert modes.count(sweep.SUMS) > 1
+
+
+def test_8_bit_rows_are_converted_as_floats_are():
+    levels = torch.stack([torch.randperm(256) for _ in range(3)]).byte().T
+    torch.testing.assert_close(
+        color.pixel_rows_to_lab(levels), color.rows_to_lab(levels.double() / 255), atol=1e-10, rtol=0
+    )
 
 
 @pytest.mark.parametrize("size", [1, 7, 100, 1024])

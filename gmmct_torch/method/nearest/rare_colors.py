@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, palette
-from ...ops.sampling import first_true, sample_colors, sample_pixels, take
+from ...ops.sampling import first_true, sample_lab, sample_pixels, take
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from . import constants
@@ -36,7 +36,8 @@ def common_colors(samples: Tensor, size: int) -> Tensor:
     member_indices, _ = palette.cell_members(order[..., None], size)
     members, _ = palette.cell_members(ordered, size)
     means = palette.cell_means(ordered, size)
-    squared_gaps = (members - means[:, :, None]).detach().square().sum(3).round().long()
+    in_l, in_a, in_b = (members - means[:, :, None]).detach().square().unbind(3)
+    squared_gaps = (in_l + in_a + in_b).round().long()  # On a CPU, ``sum`` takes ten times as long for so few values.
 
     # With the gap in the high bits and the index in the low ones, one minimum finds both, and ties go to the first.
     nearest = member_indices[..., 0].add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
@@ -70,8 +71,7 @@ def with_rare_colors(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
 
     A rare color takes part only if the image of ``source`` has it too, and as rarely. Otherwise it is put far away.
     """
-    samples = sample_colors(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES)
-    source_points = _rounded(color.rows_to_lab(samples))
+    source_points = _rounded(sample_lab(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES))
     rare_points = _rounded(rare)
 
     squared_reach = constants.CAPTURE_REACH**2 * operators.least_distances(source_points, _rounded(common))[..., None]
@@ -92,8 +92,7 @@ def _candidates(picture: Picture) -> Tensor:
     # An empty box names the pixel ``count``. If too few boxes are occupied, pixel 0 stands for the rest.
     boxes, is_occupied = first_true(first_pixels < count, min(count, constants.RARE_CANDIDATES))
     indices = first_pixels.gather(1, boxes).long() * is_occupied
-    rgb = color.rearrange(lambda rows: take(rows, indices), pixels)
-    return color.rows_to_lab(color.to_unit(rgb, color.precise_dtype(rgb.device)))
+    return color.pixel_rows_to_lab(color.rearrange(lambda rows: take(rows, indices), pixels))
 
 
 def _gaps_to_earlier(points: Tensor) -> Tensor:
