@@ -58,6 +58,7 @@ def _operators(backend, share):
         quick.fit_cells(99 * some(1, 64, 3), 99 * some(1, 64, 3), None)
         operators.first_in_boxes(some(2, 50, 3), 32, 20251)
         operators.least_distances(some(2, 50, 3), some(2, 7, 3))
+        operators.distances_to_earlier(some(2, 50, 3), some(2, 50))
         operators.jitter_colors(some(2, 13, 3), some(2, 3), some(2, 6))
         operators.count_at_nodes(some(2, 50, 3))
         palette.reduce_colors(99 * some(2, 70, 3), 9, operators.median_cut)

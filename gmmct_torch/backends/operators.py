@@ -6,6 +6,7 @@ A *LUT* is ``(N, N, N, 3)``, as in ``ops.luts``. Each backend has kernels of the
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
 from ..ops.sampling import take
 from ..runtime import chunks, context, devices
+from ..runtime.resident import resident
 from . import kernel_for
 from .registry import TensorSpec, operator
 
@@ -114,6 +116,19 @@ def least_distances(points: Tensor, others: Tensor) -> Tensor:
     rows, offsets = max(1, chunks.budget(points.device) // others[..., 0].numel()), others.square().sum(2)[:, None]
     least = [torch.baddbmm(offsets, part, others.mT, alpha=-2).amin(2) for part in points.split(rows, 1)]
     return (least[0] if len(least) == 1 else torch.cat(least, 1)) + points.square().sum(2)
+
+
+@operator(lambda points, limits: _like(limits))
+def distances_to_earlier(points: Tensor, limits: Tensor) -> Tensor:
+    """The squared distance from each of the rows ``points`` to the nearest one before it, at most its limit."""
+    squares = points.square().sum(2)
+    offsets = squares[:, None] + _infinite_from_diagonal(points.dtype, points.device, points.shape[1])
+    return limits.minimum(offsets.baddbmm_(points, points.mT, alpha=-2).amin(2) + squares)
+
+
+@resident
+def _infinite_from_diagonal(count: int) -> np.ndarray:
+    return np.triu(np.full((count, count), np.inf, np.float32))
 
 
 # The EM on a LUT's nodes

@@ -113,6 +113,7 @@ def _on_colors() -> Iterator[Check]:
     yield Check("median_cut", (torch.randint(999, (2, 37, 3)), 37), 0)  # With a cell for each, only one order is right.
     yield Check("first_in_boxes", (samples, 8, 5), 0)
     yield Check("least_distances", (lab.float(), targets.float()))
+    yield Check("distances_to_earlier", (lab.float(), 99 * lab[..., 0].float()))
 
 
 def _of_the_em() -> Iterator[Check]:

@@ -208,6 +208,8 @@ def test_the_search_for_rare_colors_is_exact(backend, dtype):
     rgb = color.from_unit(torch.rand(2, 5000, 3), dtype)
     assert torch.equal(*both(backend, "first_in_boxes", rgb, 32, 20251))
     assert torch.equal(*both(backend, "least_distances", *torch.randint(-99, 255, (2, 2, 37, 3)).float()))
+    points, limits = torch.randint(-99, 255, (2, 37, 3)).float(), torch.randint(40_000, (2, 37)).float()
+    assert torch.equal(*both(backend, "distances_to_earlier", points, limits))
 
 
 def test_jitter_colors(backend):

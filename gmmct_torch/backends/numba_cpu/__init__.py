@@ -10,7 +10,7 @@ from .median_cut import median_cut
 from .mixture import Mixture
 from .nodes import count_at_nodes, lut_of_moves
 from .quick_grade import cut_cells, fit_cells
-from .rare_colors import first_in_boxes, least_distances
+from .rare_colors import distances_to_earlier, first_in_boxes, least_distances
 from .sinkhorn import transport
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "apply_lut_backward",
     "count_at_nodes",
     "cut_cells",
+    "distances_to_earlier",
     "first_in_boxes",
     "fit_cells",
     "hold_colors",

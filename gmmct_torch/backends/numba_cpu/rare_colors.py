@@ -1,14 +1,16 @@
-"""The kernels of ``first_in_boxes`` and ``least_distances``, which find an example's rare colors."""
+"""The kernels that find an example's rare colors: ``first_in_boxes``, and the distances to the nearest color."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...ops.color import WHITE
-from .memory import at, load_color, store
+from .memory import at, load, load_color, store
 from .rows import NATIVE_DTYPES, floats, planes_of
 from .runtime import kernel, parallel_map
-from .simd import LANES, Floats, Indices, minimum, splat, squared_norm
+from .simd import LANES, Floats, Indices, if_above, minimum, splat, squared_norm
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
 def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
@@ -19,9 +21,17 @@ def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
 
 
 def least_distances(points: Tensor, others: Tensor) -> Tensor:
+    return _to_nearest(points, others, only_earlier=False)
+
+
+def distances_to_earlier(points: Tensor, limits: Tensor) -> Tensor:
+    return limits.minimum(_to_nearest(points, points, only_earlier=True))
+
+
+def _to_nearest(points: Tensor, others: Tensor, only_earlier: bool) -> Tensor:
     ours, theirs = planes_of(points), floats(others)
     least = np.empty((len(ours), ours.shape[2]), np.float32)
-    parallel_map(lambda image: _least_distances(ours[image], theirs[image], least[image]), range(len(ours)))
+    parallel_map(lambda i: _least_distances(ours[i], theirs[i], only_earlier, least[i]), range(len(ours)))
     return torch.from_numpy(least[:, : points.shape[1]])
 
 
@@ -36,11 +46,14 @@ def _first_in_boxes(colors: np.ndarray, white: float, side: int, shuffle: int, f
 
 
 @kernel
-def _least_distances(points: Floats, others: Floats, least: Floats) -> None:
+def _least_distances(points: Floats, others: Floats, only_earlier: bool, least: Floats) -> None:
     for start in range(0, len(least), LANES):
         x, nearest = load_color(points, start, len(least)), splat(np.inf)
-        for i in range(0, others.size, 3):
-            nearest = minimum(
-                squared_norm(x[0] - at(others, i), x[1] - at(others, i + 1), x[2] - at(others, i + 2)), nearest
-            )
+        own_places = start + load(_LANE_NUMBERS, 0)
+        for place in range(len(others)):
+            i = 3 * place
+            distance = squared_norm(x[0] - at(others, i), x[1] - at(others, i + 1), x[2] - at(others, i + 2))
+            if only_earlier:
+                distance = if_above(own_places, place, distance, np.inf)
+            nearest = minimum(distance, nearest)
         store(least, start, nearest)

@@ -59,7 +59,7 @@ def rare_colors(example: Picture, common: Tensor) -> Tensor:
     for _ in range(constants.RARE_ROUNDS):
         shortlist = _indices_of_largest(gaps, constants.RARE_SHORTLIST).sort(1).values
         # A candidate counts only as far as it also lies from those before it, so that a round picks no two alike.
-        worth = _gaps_to_earlier(take(points, shortlist)).minimum(gaps.gather(1, shortlist))
+        worth = operators.distances_to_earlier(take(points, shortlist), gaps.gather(1, shortlist))
         picked = shortlist.gather(1, _indices_of_largest(worth, picks_per_round))
         picks.append(picked)
         gaps = gaps.minimum(operators.least_distances(points, take(points, picked)))
@@ -93,17 +93,6 @@ def _candidates(picture: Picture) -> Tensor:
     boxes, is_occupied = first_true(first_pixels < count, min(count, constants.RARE_CANDIDATES))
     indices = first_pixels.gather(1, boxes).long() * is_occupied
     return color.pixel_rows_to_lab(color.rearrange(lambda rows: take(rows, indices), pixels))
-
-
-def _gaps_to_earlier(points: Tensor) -> Tensor:
-    """Return the squared distance ``(B, N)`` from each of ``points`` ``(B, N, 3)`` to the nearest one before it."""
-    not_earlier = _infinite_from_diagonal(points.dtype, points.device, points.shape[1])
-    return _squared_distances(points, points).add_(not_earlier).amin(2)
-
-
-@resident
-def _infinite_from_diagonal(count: int) -> np.ndarray:
-    return np.triu(np.full((count, count), np.inf, np.float32))
 
 
 def _in_half_delta_e(colors: Tensor) -> Tensor:
