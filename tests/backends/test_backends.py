@@ -177,11 +177,20 @@ def test_the_callers_denormal_numbers_survive(source, example):
     assert np.float32(1e-30) * np.float32(1e-10) > 0
 
 
-def test_plain_sums_that_underflow_are_taken_again(monkeypatch):
-    modes, original = [], mixture.Mixture._sweep
-    monkeypatch.setattr(
-        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
-    )
+@pytest.fixture
+def modes(monkeypatch):
+    """The modes of Numba's sweeps so far."""
+    seen, original = [], mixture.Mixture._sweep
+
+    def watched(self, modes, *args):
+        seen.append(np.max(modes))
+        return original(self, modes, *args)
+
+    monkeypatch.setattr(mixture.Mixture, "_sweep", watched)
+    return seen
+
+
+def test_plain_sums_that_underflow_are_taken_again(modes):
     source, example = np.full((3, 4, 3), 0.02, np.float32), np.full((1, 200, 3), 0.02, np.float32)
     source[0, 0], example[0, 0] = 0.0201, 1  # one far color, with too little weight to widen the Gaussians
     options = {"iterations": 6, "neighbors": 200}
@@ -250,19 +259,15 @@ def test_predicted_denominators_stay_near_the_true_ones(backend, options, source
     assert errors.mean() < 0.02 and errors.max() < 0.2
 
 
-def test_most_iterations_walk_once_and_a_jump_walks_twice(monkeypatch, source, example):
-    modes, original = [], mixture.Mixture._sweep
-    monkeypatch.setattr(
-        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
-    )
+def test_most_iterations_walk_once_and_a_jump_walks_twice(modes, source, example):
     gmmct.transfer(source, example, **on("numba"))
     assert modes[:4] == [sweep.SUMS, sweep.FIRST_STEP, sweep.STEP, sweep.STEP] and modes.count(sweep.ONE_WALK) > 30
 
     trends = prediction.Trends(np.zeros((2, 5), np.float32), most_miss=0.1)
     for iteration in range(1, 7):
         jump = np.float32([[0], [iteration == 6]])
-        trends.add(np.full((2, 5), 0.5 * iteration, np.float32) + jump, np.full(2, iteration))
-    assert trends.hold.tolist() == [True, False] and np.allclose(trends.at(7)[0], 3.5)
+        trends.add(np.full((2, 5), 0.5 * iteration, np.float32) + jump, iteration + 1, are_behind=np.full(2, True))
+    assert trends.hold.tolist() == [True, False] and np.allclose(trends.predicted[0], 3.5)
 
 
 @pytest.mark.parametrize(
@@ -275,11 +280,7 @@ def test_most_iterations_walk_once_and_a_jump_walks_twice(monkeypatch, source, e
     ],
     ids=["small palette", "many iterations", "long steps", "soft mask"],
 )
-def test_nothing_is_predicted_where_misses_add_up(names, options, monkeypatch):
-    modes, original = [], mixture.Mixture._sweep
-    monkeypatch.setattr(
-        mixture.Mixture, "_sweep", lambda self, mode: modes.append(np.max(mode)) or original(self, mode)
-    )
+def test_nothing_is_predicted_where_misses_add_up(names, options, modes):
     source, example = (unit(photograph(name)[:280:7, :400:10]) for name in names)
     errors = delta_e(
         gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)

@@ -12,7 +12,6 @@ from ...paper import Problem
 from ...runtime import chunks
 from . import grouping, sorting, sweep
 from .memory import aligned
-from .posteriors import LEAST_PLAIN_SUM
 from .prediction import Trends
 from .rows import floats
 from .runtime import keep_freed_memory, parallel_map
@@ -73,27 +72,27 @@ class Mixture:
         self._state, self._spare = _zeros(2, *self._shape)
         self._groups = self._group(problem, mass, search)
         self._tile_sums = np.empty((len(self._groups.reached), 2), np.float32)
-        self._log_sums = np.zeros(self._palette.shape[:2], np.float32)
-        self._iteration = 0
-        first_log_sums, _ = self._sweep(np.full(batch, sweep.SUMS))
+        self._log_sums = np.zeros(self._palette.shape[:2], np.float32)  # that the last sweep has found
+        self._has_underflown = np.zeros(batch, bool)
+        self._iterations = 0
+        self._sweep(np.full(batch, sweep.SUMS), self._log_sums)
         most_miss = MOST_MISS if problem.may_predict else -math.inf  # No prediction is that good.
-        self._trends = Trends(first_log_sums, most_miss)
+        self._trends = Trends(self._log_sums, most_miss)
 
     def step(self) -> None:
         is_one_walk = self._trends.hold
-        self._log_sums = self._trends.at(self._iteration)
-        two_walks = sweep.FIRST_STEP if self._iteration == 0 else sweep.STEP
-        found, least_sums = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, two_walks))
+        two_walks = sweep.FIRST_STEP if self._iterations == 0 else sweep.STEP
+        has_any_underflown = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, two_walks), self._trends.predicted)
         self._state, self._spare = self._spare, self._state
-        self._iteration += 1
+        self._iterations += 1
 
-        if min(least_sums) < LEAST_PLAIN_SUM:
-            has_underflown = least_sums < LEAST_PLAIN_SUM
-            exact, _ = self._sweep(np.full(len(found), sweep.SUMS))
-            found[has_underflown] = exact[has_underflown]
-            is_one_walk = is_one_walk & ~has_underflown
+        if has_any_underflown:
+            is_sound, found = ~self._has_underflown, self._log_sums.copy()
+            self._sweep(np.full(len(found), sweep.SUMS), found)
+            self._log_sums[is_sound] = found[is_sound]
+            is_one_walk = is_one_walk & is_sound
         # A single walk through the lists finds the sums from before its move, and a second one those after it.
-        self._trends.add(found, np.where(is_one_walk, self._iteration - 1, self._iteration))
+        self._trends.add(self._log_sums, self._iterations, are_behind=is_one_walk)
 
     def displacement(self) -> Tensor:
         return torch.from_numpy(self._state)[:, :, : self._width, :3].permute(0, 3, 1, 2)
@@ -135,14 +134,15 @@ class Mixture:
         reached = sweep.list_reached(self._tiles, bounds, entries, palette_size)
         return sweep.Groups(positions, colors, masses, variances, bounds, entries, reached)
 
-    def _sweep(self, modes: np.ndarray) -> tuple[Floats, Floats]:
-        """Sweep each image in its mode ``(B,)``, and return what ``sweep.merge_sums`` finds."""
+    def _sweep(self, modes: np.ndarray, denominators: Floats) -> bool:
+        """Sweep each image in its mode ``(B,)``. A step divides by ``denominators`` ``(B, K)``, given as logarithms.
+
+        The new ones are left in ``_log_sums``. Tell whether any image ``_has_underflown``.
+        """
         next_tile = np.zeros(1, np.int64)
-        layout = next_tile, self._tiles, self._groups, self._palette, self._log_sums
+        layout = next_tile, self._tiles, self._groups, self._palette, denominators
         images = self._state, self._spare, self._width
         threads = range(min(torch.get_num_threads(), len(self._tiles)))
         parallel_map(lambda _: sweep.sweep(modes, *layout, *images, self._step, self._tile_sums), threads)
-        log_sums = np.empty_like(self._log_sums)
-        least_sums = np.empty(len(modes), np.float32)
-        sweep.merge_sums(self._tiles, self._groups.reached, self._tile_sums, log_sums, least_sums)
-        return log_sums, least_sums
+        parts = self._tiles, self._groups.reached, self._tile_sums
+        return bool(sweep.merge_sums(*parts, self._log_sums, self._has_underflown))

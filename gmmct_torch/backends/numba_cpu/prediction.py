@@ -22,38 +22,43 @@ class Trends:
         self._most_miss = most_miss
         self._last = log_sums.copy()
         self._slopes = np.zeros_like(log_sums)
-        self._iterations = np.zeros((len(log_sums), 1), np.float32)  # to which each image's last values belong
+        self._ages = np.zeros(len(log_sums), np.int64)  # how many iterations lay before each image's last values
+        self.predicted = log_sums.copy()
+        """The values for the next iteration. They are the true ones unless those were a step behind."""
         self.hold: NDArray[np.bool_] = np.zeros(len(log_sums), bool)
         """For each image, whether its predictions are good enough."""
 
-    def add(self, log_sums: Floats, iterations: NDArray[np.int64]) -> None:
-        """Take in each image's true values, which belong to one of ``iterations``."""
-        _add(log_sums, iterations, self._most_miss, self._last, self._slopes, self._iterations, self.hold)
-
-    def at(self, iteration: int) -> Floats:
-        """Predict the values ``(B, K)`` of an ``iteration``."""
-        return np.asarray(self._last + (iteration - self._iterations) * self._slopes)
+    def add(self, log_sums: Floats, iterations: int, are_behind: NDArray[np.bool_]) -> None:
+        """Take in the true values after so many ``iterations``, or after one less for images that ``are_behind``."""
+        lines = self._last, self._slopes, self._ages
+        _add(log_sums, iterations, are_behind, self._most_miss, *lines, self.predicted, self.hold)
 
 
 @kernel
 def _add(
     log_sums: Floats,
-    iterations: NDArray[np.int64],
+    iterations: int,
+    are_behind: NDArray[np.bool_],
     most_miss: float,
     last: Floats,
     slopes: Floats,
-    last_iterations: Floats,
+    ages: NDArray[np.int64],
+    predicted: Floats,
     hold: NDArray[np.bool_],
 ) -> None:
     """This is a kernel because all other threads wait for it, and NumPy takes ten times as long."""
     for image in range(len(log_sums)):
-        gap = np.float32(iterations[image]) - last_iterations[image, 0]
-        holds = iterations[image] >= _UNPREDICTED
+        is_behind = are_behind[image]
+        age = iterations - 1 if is_behind else iterations
+        gap = np.float32(age - ages[image])
+        holds = age >= _UNPREDICTED
         for index in range(log_sums.shape[1]):
-            change = log_sums[image, index] - last[image, index]
+            value = log_sums[image, index]
+            change = value - last[image, index]
             holds &= abs(change - gap * slopes[image, index]) <= most_miss
             if gap > 0:
                 slopes[image, index] = change / gap
-            last[image, index] = log_sums[image, index]
-        last_iterations[image, 0] = iterations[image]
+            last[image, index] = value
+            predicted[image, index] = value + slopes[image, index] if is_behind else value
+        ages[image] = age
         hold[image] = holds

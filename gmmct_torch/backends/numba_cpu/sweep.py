@@ -10,6 +10,7 @@ from .laplacian import smooth
 from .memory import aligned, at, gather_pixels, load, load_color, prefetch, scatter_pixels, store
 from .posteriors import (
     HALF_LOG2_E,
+    LEAST_PLAIN_SUM,
     LOG_SUM,
     NEVER,
     ROW,
@@ -177,14 +178,15 @@ def list_reached(tiles: NDArray[np.void], bounds: Indices, entries: Indices, pal
 
 @kernel
 def merge_sums(
-    tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, log_sums: Floats, least_sums: Floats
-) -> None:
+    tiles: NDArray[np.void], reached: Indices, tile_sums: Floats, log_sums: Floats, has_underflown: NDArray[np.bool_]
+) -> bool:
     """Add up each color's parts ``sum * 2 ** scale``, and write the logarithms into ``log_sums`` ``(B, K)``.
 
-    A color that no pixel reaches gets 0. ``least_sums`` ``(B,)`` gets each image's smallest sum, without its scale.
+    A color that no pixel reaches gets 0. An image ``has_underflown`` ``(B,)`` if one of its sums, without the scale,
+    is too small to trust. Tell whether any has.
     """
     sums = np.empty(log_sums.shape[1], np.float32)
-    number = 0
+    number, has_any_underflown = 0, False
     for image in range(len(log_sums)):
         scales = log_sums[image]
         for index in range(len(sums)):
@@ -206,4 +208,6 @@ def merge_sums(
             if scales[index] > np.float32(NEVER):
                 least = min(least, sums[index])
             log_sums[image, index] = scales[index] + np.log2(sums[index]) if sums[index] else 0
-        least_sums[image] = least
+        has_underflown[image] = least < LEAST_PLAIN_SUM
+        has_any_underflown |= has_underflown[image]
+    return has_any_underflown
