@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import os
+import sys
 import threading
 
 import numpy as np
@@ -14,6 +15,7 @@ import gmmct_torch as gmmct
 from gmmct_torch import paper, reference
 from gmmct_torch.backends.numba_cpu import median_cut, mixture, prediction, runtime, sweep
 from gmmct_torch.cli.samples import photograph
+from gmmct_torch.method.nearest import rare_colors
 from gmmct_torch.ops import color, palette
 from gmmct_torch.reference import colors as reference_colors
 from gmmct_torch.runtime import chunks
@@ -159,6 +161,26 @@ def test_python_threads_do_not_disturb_each_other(example):
     with concurrent.futures.ThreadPoolExecutor(6) as pool:
         results = pool.map(lambda each: gmmct.transfer(each, example, iterations=5), sources)
     assert all(map(np.array_equal, results, expected))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere torch's OpenMP may be out of reach")
+@pytest.mark.parametrize(("backend", "expected"), [("numba", 1), ("torch", 3)])
+def test_a_small_palette_wakes_no_threads_before_the_kernels(backend, expected, monkeypatch, source, example):
+    seen, original = [], rare_colors._candidates
+
+    def watched(picture):
+        with concurrent.futures.ThreadPoolExecutor(1) as other:
+            seen.append((torch.get_num_threads(), other.submit(torch.get_num_threads).result()))
+        return original(picture)
+
+    monkeypatch.setattr(rare_colors, "_candidates", watched)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        gmmct.transfer(source, example, iterations=1, **on(backend))
+        assert seen == [(expected, 3)] * 2 and torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_runs_on_a_cpu_without_vector_extensions(tmp_path, source, example):

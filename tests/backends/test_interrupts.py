@@ -11,7 +11,7 @@ from gmmct_torch.runtime import threads
 START = """
 import faulthandler, inspect, itertools, os, random, signal, sys, threading, time
 import torch, gmmct_torch as gmmct
-from gmmct_torch.runtime import isolation, threads
+from gmmct_torch.runtime import isolation, openmp, threads
 
 faulthandler.dump_traceback_later(300, exit=True)
 torch.set_num_threads(3)
@@ -58,6 +58,12 @@ def are_on():
 
 for small in (torch.rand(3, 9, 9), torch.rand(3, 9, 9, requires_grad=True)):
     interrupted_everywhere(lambda: layer(small).sum().item(), ("grad_mode.py", "devices.py"), before=are_on)
+""",
+    "torch's threads": """
+def are_all_there():
+    assert torch.get_num_threads() == 3
+
+interrupted_everywhere(lambda: openmp.on_this_thread_alone(transfer), ("openmp.py", "core.py"), before=are_all_there)
 """,
     "a helper process": """
 import psutil

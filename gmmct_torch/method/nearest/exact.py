@@ -5,17 +5,18 @@ equal mass, and the rare colors that those miss.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 from torch import Tensor
 
-from ...backends import operators
+from ...backends import kernel_for, operators
 from ...ops import color, luts
 from ...ops.blur import equivalent_blur
 from ...ops.constants import LUT_SIZE
 from ...pictures.labels import Labels
 from ...pictures.picture import Picture
-from ...runtime import chunks
+from ...runtime import chunks, context, devices, openmp
 from .. import em
 from ..color_map import ColorMap
 from ..em_match import EMMatch
@@ -23,6 +24,11 @@ from ..examples import Examples
 from ..likelihood import GaussianSample
 from ..snapshots import Snapshot, stops
 from . import coherence, nodes, rare_colors
+
+Output = TypeVar("Output")
+
+_SMALL_PICTURE = 1 << 20
+"""Up to so many pixels, torch's other threads save less time on a palette than they then take from the kernels."""
 
 _LOOK_SAMPLES = 1 << 16
 """A look is fitted on so many of the source's pixels, which is about two for each node of its LUT."""
@@ -45,6 +51,9 @@ class ExactNearest(EMMatch):
     keeps_lab = ("rare",)
 
     def prepare(self, pictures: Picture) -> Iterator[Examples]:
+        return iter(_before_the_kernels(pictures, lambda: list(self._prepare(pictures))))
+
+    def _prepare(self, pictures: Picture) -> Iterator[Examples]:
         size = self.config.palette_size
         for images, samples in self.palette_samples(pictures):
             if size is None or samples.shape[1] <= size:  # Every pixel is in the palette, so no color is missed.
@@ -109,8 +118,20 @@ class ExactNearest(EMMatch):
         # Rare colors that do not suit are only put far away. With so short a palette, a pixel would still reach them.
         if common.shape[1] < self.config.neighbors:
             return common
+
+        def palettes_of(run: slice) -> Tensor:
+            return rare_colors.with_rare_colors(common[run], rare[run], source.select(run))
+
         runs = chunks.slices(len(common), chunks.images_at_once(common.device))
-        return chunks.join([rare_colors.with_rare_colors(common[run], rare[run], source.select(run)) for run in runs])
+        return _before_the_kernels(source, lambda: chunks.join([palettes_of(run) for run in runs]))
+
+
+def _before_the_kernels(picture: Picture, find_palette: Callable[[], Output]) -> Output:
+    """Call ``find_palette``. If that is a short job on ``picture`` and the CPU kernels follow, one thread does it."""
+    is_short = devices.is_free_to_read(picture.pixels) and len(picture) == 1 and picture.area <= _SMALL_PICTURE
+    if is_short and kernel_for("median_cut", context.current().backend, picture.pixels) is not None:
+        return openmp.on_this_thread_alone(find_palette)
+    return find_palette()
 
 
 def _sample(frames: Sequence[Picture], clip_count: int) -> tuple[Tensor, float]:
