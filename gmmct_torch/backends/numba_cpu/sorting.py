@@ -108,4 +108,6 @@ def sort_tiles(
             masses[group, lane] = 0.0 if slot >= len(order) else at(mass, y * width + x) if mass.size else 1.0
             for channel in range(3):
                 colors[group, channel, lane] = tamed(at(lab, channel * plane + y * width + x))
-            state[np.uint64(y), np.uint64(x), 3] = 1
+        for y in range(top, tile["bottom"]):  # in the image's order, which the cache follows better
+            for x in range(left, tile["right"]):
+                state[np.uint64(y), np.uint64(x), 3] = at(mass, y * width + x) > 0 if mass.size else 1
