@@ -119,7 +119,8 @@ class Mixture:
         def group(tiles: np.ndarray) -> Indices:
             image, share = tiles["image"][0], _groups_of(tiles)
             variances[share] = problem.variance
-            sorting.sort_tiles(tiles, lab[image], mass[image], self._state[image], positions, colors, masses)
+            self._mark_selected(tiles, mass)
+            sorting.sort_tiles(tiles, lab[image], mass[image], self._shape[2], positions, colors, masses)
             if search != "faiss":
                 return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])
             rows = torch.from_numpy(colors[share]).mT.reshape(-1, 3)
@@ -133,6 +134,12 @@ class Mixture:
         entries = np.concatenate(parts) if parts else np.empty(0, grouping.entry_type(palette_size))
         reached = sweep.list_reached(self._tiles, bounds, entries, palette_size)
         return sweep.Groups(positions, colors, masses, variances, bounds, entries, reached)
+
+    def _mark_selected(self, tiles: np.ndarray, mass: Floats) -> None:
+        """Give each selected pixel of ``tiles`` a 1 in the fourth channel of the state, for the Laplacian."""
+        for image, top, bottom, left, right, *_ in tiles.tolist():
+            pixels = np.s_[image, top:bottom, left:right]
+            self._state[pixels][..., 3] = mass[pixels] > 0 if mass.size else 1
 
     def _sweep(self, modes: np.ndarray, denominators: Floats) -> bool:
         """Sweep each image in its mode ``(B,)``. A step divides by ``denominators`` ``(B, K)``, given as logarithms.

@@ -84,17 +84,11 @@ def _bucket(item: int, digit: int) -> np.uint64:
 
 @kernel
 def sort_tiles(
-    tiles: NDArray[np.void],
-    lab: Floats,
-    mass: Floats,
-    state: Floats,
-    positions: Indices,
-    colors: Floats,
-    masses: Floats,
+    tiles: NDArray[np.void], lab: Floats, mass: Floats, stride: int, positions: Indices, colors: Floats, masses: Floats
 ) -> None:
     """Fill the share of some ``tiles`` of one image in the arrays of ``sweep.Groups``.
 
-    Each selected pixel also gets a 1 in the fourth channel of ``state``, for the Laplacian.
+    The ``positions`` count ``stride`` pixels to a row.
     """
     width, plane = lab.shape[2], lab.shape[1] * lab.shape[2]
     for tile in tiles:
@@ -104,10 +98,7 @@ def sort_tiles(
             pixel = at(order, min(slot, len(order) - 1))  # Spare lanes repeat the last pixel, without mass.
             y, x = top + (pixel >> 16 & 0xFFFF), left + (pixel & 0xFFFF)
             group, lane = np.uint64(tile["first_group"] + slot // LANES), np.uint64(slot % LANES)
-            positions[group, lane] = y * state.shape[1] + x
+            positions[group, lane] = y * stride + x
             masses[group, lane] = 0.0 if slot >= len(order) else at(mass, y * width + x) if mass.size else 1.0
             for channel in range(3):
                 colors[group, channel, lane] = tamed(at(lab, channel * plane + y * width + x))
-        for y in range(top, tile["bottom"]):  # in the image's order, which the cache follows better
-            for x in range(left, tile["right"]):
-                state[np.uint64(y), np.uint64(x), 3] = at(mass, y * width + x) > 0 if mass.size else 1
