@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import torch
 
+from . import torch_internals
+
 Output = TypeVar("Output")
 
 _MKL_DEFAULT = 0
@@ -41,6 +43,6 @@ def on_this_thread_alone(function: Callable[[], Output]) -> Output:
 def _c_function(name: str) -> Callable[[int], int]:
     """Find a function in the libraries that torch has loaded. If none has it, return one that does nothing."""
     try:
-        return getattr(ctypes.CDLL(torch._C.__file__), name)  # type: ignore[no-any-return]
+        return getattr(ctypes.CDLL(torch_internals.EXTENSION_FILE), name)  # type: ignore[no-any-return]
     except (AttributeError, OSError):
         return lambda _: 0

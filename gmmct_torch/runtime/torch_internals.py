@@ -29,6 +29,9 @@ are_func_transforms_active = torch._C._are_functorch_transforms_active
 set_grad_enabled = torch._C._set_grad_enabled
 """``torch.set_grad_enabled`` runs Python, which Ctrl-C can cut short. This is a single call into C."""
 
+EXTENSION_FILE = torch._C.__file__
+"""Through this library one reaches the very OpenMP and MKL that torch uses. A process may hold several copies."""
+
 pytree = _pytree
 """Torchvision's transforms walk a sample with it, so users register their own containers there."""
 
