@@ -36,8 +36,8 @@ def common_colors(samples: Tensor, size: int) -> Tensor:
     member_indices, _ = palette.cell_members(order[..., None], size)
     members, _ = palette.cell_members(ordered, size)
     means = palette.cell_means(ordered, size)
-    in_l, in_a, in_b = (members - means[:, :, None]).detach().square().unbind(3)
-    squared_gaps = (in_l + in_a + in_b).round().long()  # On a CPU, ``sum`` takes ten times as long for so few values.
+    gaps = torch.linalg.vector_norm((members - means[:, :, None]).detach(), dim=3)  # On a CPU, ``sum`` is far slower.
+    squared_gaps = gaps.square().round().long()
 
     # With the gap in the high bits and the index in the low ones, one minimum finds both, and ties go to the first.
     nearest = member_indices[..., 0].add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
