@@ -10,7 +10,8 @@ keeps the displacement ``D = X - S`` smooth, and so the source's detail in place
     x_m += alpha * sum_k w_mk (y_k - x_m) + mu * Lap(D)_m   Eq. 9, the M-step
     v_m  = sum_k w_mk |y_k - x_m|^2                         Eq. 10, with the new x_m
 
-How unlikely the data are is told by Eq. 2, in which every Gaussian counts for every color::
+With a mask, each pixel counts in Eq. 3's sum by its mass. How unlikely the data are is told by Eq. 2, in which every
+Gaussian counts for every color::
 
     nll  = -sum_k log mean_m (2 pi v_m)^-1.5 exp(-|y_k - x_m|^2 / (2 v_m))
 
@@ -243,6 +244,7 @@ def _step_all_bands(
     is_small = gaussians.neighbors.numel() <= _MOST_KEPT_NEIGHBORS
 
     def step_band(band: Band) -> Tensor:
+        """Fill the band's part of ``displacement`` and ``variance``, and return its part of the next ``log_sums``."""
         images, rows = band
         corner = (images.start, rows.start)
         stepped: Stepped = chunks.recomputed(step, problem, gaussians, log_sums, band, kept.pop(corner, None))

@@ -71,4 +71,4 @@ SHADOW_STEPS, SHADOW_PROBE, SHADOW_DAMPING = 2, 0.01, 100.0
 
 # The fused EM
 MOST_MISS = 0.1
-"""In octaves. If a predicted denominator of Eq. 3 is off by more, the next ones are summed before they are used."""
+"""In octaves. If a predicted denominator of Eq. 3 is off by more, later ones are summed before they are used."""

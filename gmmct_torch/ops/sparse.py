@@ -3,7 +3,8 @@
 A table is ``(B, K)``. Entries are ``(B, N, ...)``, and their ``indices`` into the table are int64 of the same shape.
 
 Torch gives each *row* of a gather or scatter to one thread of a CPU. So where there are many entries, each of the ``N``
-is a row with its own copy of the table. On a GPU, the rows' atomic adds then do not queue behind each other.
+neighbor slots is a row with its own copy of the table. On a GPU, the rows' atomic adds then do not queue behind each
+other.
 """
 
 from collections.abc import Callable

@@ -17,12 +17,13 @@ from . import torch_internals
 Output = TypeVar("Output")
 
 _MKL_DEFAULT = 0
-"""As a number of threads, this lets MKL choose."""
+"""As a number of threads, this lifts the limit of the calling thread, so that MKL's global one holds."""
 
 
 def on_this_thread_alone(function: Callable[[], Output]) -> Output:
     """Call ``function``, and let torch share none of its operations with other threads.
 
+    Meanwhile ``torch.get_num_threads()`` is 1 on this thread, so the CPU kernels keep to it as well.
     Where torch's libraries cannot be asked for that, as on Windows, it is simply called.
     """
     set_openmp_threads = _c_function("omp_set_num_threads")

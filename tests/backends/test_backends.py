@@ -289,7 +289,7 @@ def test_most_iterations_walk_once_and_a_jump_walks_twice(modes, source, example
     for iteration in range(1, 7):
         jump = np.float32([[0], [iteration == 6]])
         trends.add(np.full((2, 5), 0.5 * iteration, np.float32) + jump, iteration + 1, are_behind=np.full(2, True))
-    assert trends.hold.tolist() == [True, False] and np.allclose(trends.predicted[0], 3.5)
+    assert trends.are_trusted.tolist() == [True, False] and np.allclose(trends.predicted[0], 3.5)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ class Tree(NamedTuple):
 
 
 _FAR = 1e15
-"""Every distance within ``MOST_LAB`` is below this, and the lists' lengths rest on that."""
+"""Every squared distance within ``MOST_LAB`` is below this, so each pixel finds its full number of neighbors."""
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BITS = np.ascontiguousarray(np.argsort(-_BITS, kind="stable"), np.uint8)  # for each byte, where its ones are
 _BIT_COUNTS = _BITS.sum(1)

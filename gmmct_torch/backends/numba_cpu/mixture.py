@@ -27,7 +27,10 @@ _TILES_PER_JOB = 4
 
 
 def _cut_tiles(batch: int, height: int, width: int, mass: Floats) -> np.ndarray:
-    """Cut a batch into tiles, and leave out those where no pixel has ``mass`` ``(B, H, W)``, which may be empty."""
+    """Cut a batch into tiles, and leave out those where no pixel has ``mass`` ``(B, H, W)``.
+
+    Here and below, ``mass`` has size 0 if there is no mask.
+    """
     across = -(-width // max(_TILE_WIDTH, _TILE_PIXELS // height))
     columns = PIXELS * -(-width // (PIXELS * across))  # whole vectors
     down = -(-height // (_TILE_PIXELS // columns))
@@ -61,10 +64,12 @@ def _zeros(*shape: int) -> Floats:
 
 
 class Mixture:
+    """Each pixel of the state ``(B, H, W, 4)`` holds its displacement, and a 1 if it is selected."""
+
     def __init__(self, problem: Problem, search: str) -> None:
         keep_freed_memory()
         batch, _, height, self._width = problem.colors.shape
-        self._step = float(problem.alpha), float(problem.mu), problem.kernel_size
+        self._settings = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
         mass = np.empty((batch, 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])
         self._tiles = _cut_tiles(batch, height, self._width, mass)
@@ -76,20 +81,22 @@ class Mixture:
         self._has_underflown = np.zeros(batch, bool)
         self._iterations = 0
         self._sweep(np.full(batch, sweep.SUMS), self._log_sums)
-        most_miss = MOST_MISS if problem.may_predict else -math.inf  # No prediction is that good.
+        most_miss = MOST_MISS if problem.may_predict else -math.inf  # With -inf, no prediction is trusted.
         self._trends = Trends(self._log_sums, most_miss)
 
     def step(self) -> None:
-        is_one_walk = self._trends.hold
+        """Run one iteration: in one walk through the lists if an image's predictions are trusted, and else in two."""
+        is_one_walk = self._trends.are_trusted
         two_walks = sweep.FIRST_STEP if self._iterations == 0 else sweep.STEP
         has_any_underflown = self._sweep(np.where(is_one_walk, sweep.ONE_WALK, two_walks), self._trends.predicted)
         self._state, self._spare = self._spare, self._state
         self._iterations += 1
 
         if has_any_underflown:
-            is_sound, found = ~self._has_underflown, self._log_sums.copy()
-            self._sweep(np.full(len(found), sweep.SUMS), found)
-            self._log_sums[is_sound] = found[is_sound]
+            # Sum again at a safe scale. The sound images keep their first sums, so that none depends on its batch.
+            is_sound, first_sums = ~self._has_underflown, self._log_sums.copy()
+            self._sweep(np.full(len(first_sums), sweep.SUMS), first_sums)
+            self._log_sums[is_sound] = first_sums[is_sound]
             is_one_walk = is_one_walk & is_sound
         # A single walk through the lists finds the sums from before its move, and a second one those after it.
         self._trends.add(self._log_sums, self._iterations, are_behind=is_one_walk)
@@ -142,14 +149,15 @@ class Mixture:
             self._state[pixels][..., 3] = mass[pixels] > 0 if mass.size else 1
 
     def _sweep(self, modes: np.ndarray, denominators: Floats) -> bool:
-        """Sweep each image in its mode ``(B,)``. A step divides by ``denominators`` ``(B, K)``, given as logarithms.
+        """Sweep each image in its mode ``(B,)``, and tell whether any image ``_has_underflown``.
 
-        The new ones are left in ``_log_sums``. Tell whether any image ``_has_underflown``.
+        A step divides by ``denominators`` ``(B, K)``, which ``SUMS`` ignores. The sums that the sweep finds are left in
+        ``_log_sums``. Both are logarithms in base 2.
         """
         next_tile = np.zeros(1, np.int64)
         layout = next_tile, self._tiles, self._groups, self._palette, denominators
         images = self._state, self._spare, self._width
         threads = range(min(torch.get_num_threads(), len(self._tiles)))
-        parallel_map(lambda _: sweep.sweep(modes, *layout, *images, self._step, self._tile_sums), threads)
+        parallel_map(lambda _: sweep.sweep(modes, *layout, *images, self._settings, self._tile_sums), threads)
         parts = self._tiles, self._groups.reached, self._tile_sums
         return bool(sweep.merge_sums(*parts, self._log_sums, self._has_underflown))

@@ -37,7 +37,8 @@ def _to_nearest(points: Tensor, others: Tensor, only_earlier: bool) -> Tensor:
 
 @kernel
 def _first_in_boxes(colors: np.ndarray, white: float, side: int, shuffle: int, firsts: Indices) -> None:
-    boxes_per_level = np.float32((side - 0.01) / white)
+    """See ``operators.first_in_boxes`` for ``side`` and ``shuffle``."""
+    boxes_per_level = np.float32((side - 0.01) / white)  # A little less than ``side`` keeps white in the last box.
     for place in range(len(colors) - 1, -1, -1):  # The first is written last.
         box = 0
         for channel in (2, 1, 0):

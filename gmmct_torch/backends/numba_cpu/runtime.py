@@ -121,8 +121,9 @@ def take_ticket(typing: Any, counter: Any) -> Any:
 def keep_freed_memory() -> None:
     """Let the next call on a small picture reuse this one's memory. Fresh pages would take a twentieth of its time.
 
-    glibc returns freed memory to the system once there is twice as much as the largest block that it has ever freed.
-    So a large block is allocated here, never touched, and freed. To other allocators that means nothing.
+    glibc returns freed memory to the system once there is twice as much as the largest block that it has ever freed
+    (its dynamic mmap and trim thresholds, which hold for the whole process). So a large block is allocated here, never
+    touched, and freed. To other allocators that means nothing.
     """
     np.empty(_LARGE_BLOCK, np.uint8)
 

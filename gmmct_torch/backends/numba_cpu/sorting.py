@@ -11,7 +11,8 @@ MOST_LAB = 1e4
 """This lies far beyond any color. Values are clamped to it, so that every distance between colors is a number."""
 
 _DIGIT_BITS = 9
-"""A color is sorted by so many bits of each channel, which are half units of Lab. Its code has three such digits."""
+"""A color is sorted by so many bits of each channel, which are half units of Lab. The channels' bits are interleaved,
+and the code that results is sorted in three passes, by a digit of so many bits in each."""
 _DIGIT_VALUES = 1 << _DIGIT_BITS
 _NEUTRAL = np.float32(128)
 """Added to a and b, this lets them start at 0."""
@@ -38,7 +39,8 @@ def _spread_level(value: float) -> int:
 def sort_by_color(lab: Floats, mass: Floats, top: int, bottom: int, left: int, right: int) -> Indices:
     """Sort the selected pixels of a tile of ``lab`` ``(3, H, W)`` along a Morton curve through the colors.
 
-    The low 32 bits of each result hold the pixel's ``row << 16 | column`` within the tile. ``mass`` may be empty.
+    The low 32 bits of each result hold the pixel's ``row << 16 | column`` within the tile. A ``mass`` of size 0 selects
+    all pixels.
     """
     items = np.empty((bottom - top) * (right - left), np.int64)
     plane = lab.shape[1] * lab.shape[2]

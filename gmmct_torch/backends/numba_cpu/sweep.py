@@ -25,12 +25,15 @@ from .posteriors import (
 from .runtime import NO_DENORMALS, inline, kernel, swap_float_mode, take_ticket
 from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 
-# What a sweep does for an image. The first two move, and then walk each list again for the next iteration's sums.
-# The third adds up its own iteration's sums as it moves. The fourth only sums, at any distance.
+# What a sweep does for an image:
+# - ``STEP`` moves, and then walks each list again for the next iteration's sums.
+# - ``FIRST_STEP`` does so too, with a guard against underflow while the Gaussians are still narrow.
+# - ``ONE_WALK`` adds up its own iteration's sums as it moves.
+# - ``SUMS`` only sums, at a scale that cannot underflow.
 FIRST_STEP, STEP, ONE_WALK, SUMS = range(4)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
-_SHARES = "first_group", "groups", "first_color", "colors"  # of the arrays in ``Groups``
+_SHARES = "first_group", "groups", "first_reached", "reached"  # of the arrays in ``Groups``
 TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 _GROUPS_AHEAD = 4
@@ -135,8 +138,8 @@ def sweep(
         tile = tiles[ticket]
         mode = modes[tile["image"]]
         moves = mode < SUMS
-        for i in range(tile["colors"]):
-            index = groups.reached[tile["first_color"] + i]
+        for i in range(tile["reached"]):
+            index = groups.reached[tile["first_reached"] + i]
             row = ROW * index
             for channel in range(3):
                 rows[row + channel] = palette[tile["image"], index, channel]
@@ -148,7 +151,7 @@ def sweep(
             _step_groups(mode, tile, groups, old, new, rows, scratch, alpha)
         else:
             _sum_groups(tile, groups, old, rows)
-        for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
+        for i in range(tile["first_reached"], tile["first_reached"] + tile["reached"]):
             row = ROW * groups.reached[i]
             tile_sums[i, 0] = total(load(rows, row + SUM))
             tile_sums[i, 1] = rows[row + SCALE]
@@ -165,14 +168,14 @@ def list_reached(tiles: NDArray[np.void], bounds: Indices, entries: Indices, pal
     count = 0
     for number in range(len(tiles)):
         tile = tiles[number]
-        tile["first_color"] = count
+        tile["first_reached"] = count
         for entry in range(bounds[tile["first_group"]], bounds[tile["first_group"] + tile["groups"]]):
             index = at(entries, entry) >> LANES
             if at(last_tile, index) != number:
                 last_tile[index] = number
                 reached[count] = index
                 count += 1
-        tile["colors"] = count - tile["first_color"]
+        tile["reached"] = count - tile["first_reached"]
     return reached[:count]
 
 
@@ -194,7 +197,7 @@ def merge_sums(
         while number < len(tiles) and tiles[number]["image"] == image:
             tile = tiles[number]
             number += 1
-            for i in range(tile["first_color"], tile["first_color"] + tile["colors"]):
+            for i in range(tile["first_reached"], tile["first_reached"] + tile["reached"]):
                 index, part, scale = at(reached, i), at(tile_sums, 2 * i), at(tile_sums, 2 * i + 1)
                 if scale > scales[index]:
                     if sums[index]:

@@ -51,7 +51,7 @@ class ExactNearest(EMMatch):
     keeps_lab = ("rare",)
 
     def prepare(self, pictures: Picture) -> Iterator[Examples]:
-        return iter(_before_the_kernels(pictures, lambda: list(self._prepare(pictures))))
+        return iter(_on_one_thread_if_small(pictures, lambda: list(self._prepare(pictures))))
 
     def _prepare(self, pictures: Picture) -> Iterator[Examples]:
         size = self.config.palette_size
@@ -123,13 +123,14 @@ class ExactNearest(EMMatch):
             return rare_colors.with_rare_colors(common[run], rare[run], source.select(run))
 
         runs = chunks.slices(len(common), chunks.images_at_once(common.device))
-        return _before_the_kernels(source, lambda: chunks.join([palettes_of(run) for run in runs]))
+        return _on_one_thread_if_small(source, lambda: chunks.join([palettes_of(run) for run in runs]))
 
 
-def _before_the_kernels(picture: Picture, find_palette: Callable[[], Output]) -> Output:
-    """Call ``find_palette``. If that is a short job on ``picture`` and the CPU kernels follow, one thread does it."""
-    is_short = devices.is_free_to_read(picture.pixels) and len(picture) == 1 and picture.area <= _SMALL_PICTURE
-    if is_short and kernel_for("median_cut", context.current().backend, picture.pixels) is not None:
+def _on_one_thread_if_small(picture: Picture, find_palette: Callable[[], Output]) -> Output:
+    """Call ``find_palette``. For a small ``picture`` on the Numba backend, let torch's other threads sleep."""
+    is_small = devices.is_free_to_read(picture.pixels) and len(picture) == 1 and picture.area <= _SMALL_PICTURE
+    # Without the kernel, the median cut is a long job for plain torch, which needs its threads.
+    if is_small and kernel_for("median_cut", context.current().backend, picture.pixels) is not None:
         return openmp.on_this_thread_alone(find_palette)
     return find_palette()
 

@@ -74,6 +74,7 @@ def with_rare_colors(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
     source_points = _rounded(sample_lab(source.pixels.detach(), source.mass(), constants.RARE_SAMPLES))
     rare_points = _rounded(rare)
 
+    # A rare color captures the samples that are nearly as close to it as to the common palette, or closer.
     squared_reach = constants.CAPTURE_REACH**2 * operators.least_distances(source_points, _rounded(common))[..., None]
     captured_counts = _squared_distances(source_points, rare_points).lt_(squared_reach).sum(1)
     is_rare = captured_counts <= constants.MOST_CAPTURED
