@@ -9,7 +9,7 @@ from torch import Tensor
 from ...ops import neighbors
 from ...ops.constants import MOST_MISS
 from ...paper import Problem
-from ...runtime import chunks
+from ...runtime import chunks, limits
 from . import grouping, sorting, sweep
 from .memory import aligned
 from .prediction import Trends
@@ -67,8 +67,8 @@ class Mixture:
     """Each pixel of the state ``(B, H, W, 4)`` holds its displacement, and a 1 if it is selected."""
 
     def __init__(self, problem: Problem, search: str) -> None:
-        keep_freed_memory()
         batch, _, height, self._width = problem.colors.shape
+        keep_freed_memory(limits.transfer_bytes(batch * height * self._width, "numba", problem.neighbors))
         self._settings = float(problem.alpha), float(problem.mu), problem.kernel_size
         self._palette = floats(problem.palette)
         mass = np.empty((batch, 0, 0), np.float32) if problem.mass is None else floats(problem.mass[:, 0])

@@ -31,7 +31,7 @@ CHECKS_BOUNDS = bool(getattr(numba.config, "BOUNDSCHECK", False))
 NO_DENORMALS = 0x9FC0
 """The default float mode, but with denormal numbers taken as zero."""
 
-_LARGE_BLOCK = 30 << 20
+_LARGEST_BLOCK = 30 << 20
 """In bytes. glibc's allocator takes no notice of a block of more than 32 MB."""
 
 
@@ -117,15 +117,15 @@ def take_ticket(typing: Any, counter: Any) -> Any:
     return types.int64(counter), codegen
 
 
-@functools.cache
-def keep_freed_memory() -> None:
-    """Let the next call on a small picture reuse this one's memory. Fresh pages would take a twentieth of its time.
+def keep_freed_memory(size: int) -> None:
+    """Let the next call reuse this one's ``size`` bytes of memory. Fresh pages would take a twentieth of its time.
 
     glibc returns freed memory to the system once there is twice as much as the largest block that it has ever freed
-    (its dynamic mmap and trim thresholds, which hold for the whole process). So a large block is allocated here, never
-    touched, and freed. To other allocators that means nothing.
+    (its dynamic mmap and trim thresholds, which hold for the whole process). So one block of that size is allocated
+    here, never touched, and freed. To other allocators that means nothing.
     """
-    np.empty(_LARGE_BLOCK, np.uint8)
+    if size <= 2 * _LARGEST_BLOCK:  # More than that cannot be kept.
+        np.empty(min(size, _LARGEST_BLOCK), np.uint8)
 
 
 def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
