@@ -11,6 +11,9 @@ from .memory import load, prefetch, store
 from .runtime import inline
 from .simd import LANES, Floats, fourth_channel, splat
 
+_ROWS_AHEAD = 2
+"""A row is asked for so many rows before its turn, since the CPU does not foresee the jump from one to the next."""
+
 
 @inline
 def _smooth_row(old: Floats, new: Floats, start: int, width: int, columns: Floats, size: int, mu: float) -> None:
@@ -19,7 +22,7 @@ def _smooth_row(old: Floats, new: Floats, start: int, width: int, columns: Float
         for step in range(1, size):
             box += load(columns, i + 4 * step)
         center = load(old, start + i)
-        prefetch(new, start + 8 * old.shape[2] + i)
+        prefetch(new, start + 4 * _ROWS_AHEAD * old.shape[2] + i)
         laplacian = box - fourth_channel(box) * center
         store(new, start + i, center + mu * fourth_channel(center) * laplacian)
 
@@ -40,7 +43,7 @@ def smooth(old: Floats, new: Floats, tile: np.void, width: int, columns: Floats,
         is_full = np.float32(y > tile["top"])
         row = origin + 4 * (stride * y + tile["left"] - left)
         for i in range(0, span, LANES):
-            prefetch(old, entering + 8 * stride + i)
+            prefetch(old, entering + 4 * _ROWS_AHEAD * stride + i)
             change = load(old, entering + i) - is_full * load(old, leaving + i)
             store(columns, lead + i, load(columns, lead + i) + change)
         if y < tile["top"]:
