@@ -219,7 +219,7 @@ def test_plain_sums_that_underflow_are_taken_again(modes):
     assert_agree(
         gmmct.transfer(source, example, **options, **on("numba")), reference.transfer(source, example, **options)
     )
-    assert modes.count(sweep.SUMS) > 1
+    assert sweep.SUMS in modes
 
 
 def test_8_bit_rows_are_converted_as_floats_are():
@@ -283,7 +283,8 @@ def test_predicted_denominators_stay_near_the_true_ones(backend, options, source
 
 def test_most_iterations_walk_once_and_a_jump_walks_twice(modes, source, example):
     gmmct.transfer(source, example, **on("numba"))
-    assert modes[:4] == [sweep.SUMS, sweep.FIRST_STEP, sweep.STEP, sweep.STEP] and modes.count(sweep.ONE_WALK) > 30
+    assert modes[:4] == [sweep.FIRST_SUMS, sweep.FIRST_STEP, sweep.STEP, sweep.STEP]
+    assert modes.count(sweep.ONE_WALK) > 30
 
     trends = prediction.Trends(np.zeros((2, 5), np.float32), most_miss=0.1)
     for iteration in range(1, 7):

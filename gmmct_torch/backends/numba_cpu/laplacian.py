@@ -2,7 +2,7 @@
 
 The *state* ``(B, H, W, 4)`` holds the displacement ``X - S`` and, as a fourth channel, 1 where a pixel
 is selected. Unselected pixels stay all zero, so one box sum gives both the sum over a pixel's selected
-surroundings and their number.
+surroundings and their number. Before the first step the whole state is zero, and so is its Laplacian.
 """
 
 import numpy as np

@@ -64,7 +64,7 @@ def _zeros(*shape: int) -> Floats:
 
 
 class Mixture:
-    """Each pixel of the state ``(B, H, W, 4)`` holds its displacement, and a 1 if it is selected."""
+    """Each pixel of the state ``(B, H, W, 4)`` holds its displacement. A step adds a 1 if it is selected."""
 
     def __init__(self, problem: Problem, search: str) -> None:
         batch, _, height, self._width = problem.colors.shape
@@ -80,7 +80,7 @@ class Mixture:
         self._log_sums = np.zeros(self._palette.shape[:2], np.float32)  # that the last sweep has found
         self._has_underflown = np.zeros(batch, bool)
         self._iterations = 0
-        self._sweep(np.full(batch, sweep.SUMS), self._log_sums)
+        self._sweep(np.full(batch, sweep.FIRST_SUMS), self._log_sums)
         most_miss = MOST_MISS if problem.may_predict else -math.inf  # With -inf, no prediction is trusted.
         self._trends = Trends(self._log_sums, most_miss)
 
@@ -126,7 +126,6 @@ class Mixture:
         def group(tiles: np.ndarray) -> Indices:
             image, share = tiles["image"][0], _groups_of(tiles)
             variances[share] = problem.variance
-            self._mark_selected(tiles, mass)
             sorting.sort_tiles(tiles, lab[image], mass[image], self._shape[2], positions, colors, masses)
             if search != "faiss":
                 return grouping.search(colors[share], trees[image], problem.neighbors, ends[share])
@@ -142,17 +141,11 @@ class Mixture:
         reached = sweep.list_reached(self._tiles, bounds, entries, palette_size)
         return sweep.Groups(positions, colors, masses, variances, bounds, entries, reached)
 
-    def _mark_selected(self, tiles: np.ndarray, mass: Floats) -> None:
-        """Give each selected pixel of ``tiles`` a 1 in the fourth channel of the state, for the Laplacian."""
-        for image, top, bottom, left, right, *_ in tiles.tolist():
-            pixels = np.s_[image, top:bottom, left:right]
-            self._state[pixels][..., 3] = mass[pixels] > 0 if mass.size else 1
-
     def _sweep(self, modes: np.ndarray, denominators: Floats) -> bool:
         """Sweep each image in its mode ``(B,)``, and tell whether any image ``_has_underflown``.
 
-        A step divides by ``denominators`` ``(B, K)``, which ``SUMS`` ignores. The sums that the sweep finds are left in
-        ``_log_sums``. Both are logarithms in base 2.
+        A step divides by ``denominators`` ``(B, K)``, and the other modes ignore them. The sums that the sweep finds
+        are left in ``_log_sums``. Both are logarithms in base 2.
         """
         next_tile = np.zeros(1, np.int64)
         layout = next_tile, self._tiles, self._groups, self._palette, denominators

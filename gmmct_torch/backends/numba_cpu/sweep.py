@@ -30,7 +30,8 @@ from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 # - ``FIRST_STEP`` does so too, with a guard against underflow while the Gaussians are still narrow.
 # - ``ONE_WALK`` adds up its own iteration's sums as it moves.
 # - ``SUMS`` only sums, at a scale that cannot underflow.
-FIRST_STEP, STEP, ONE_WALK, SUMS = range(4)
+# - ``FIRST_SUMS`` does so too, but need not read the state, since no pixel has moved yet.
+FIRST_STEP, STEP, ONE_WALK, SUMS, FIRST_SUMS = range(5)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
 _SHARES = "first_group", "groups", "first_reached", "reached"  # of the arrays in ``Groups``
@@ -84,8 +85,9 @@ def _step_groups(
             pull, spread = moments(before, peak, None, entries, rows, scratch)
 
         drift = gather_pixels(new, origin, positions, slot)
-        moved = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2], drift[3]  # Eq. 9
-        scatter_pixels(new, origin, positions, slot, moved)
+        moved = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2]  # Eq. 9
+        is_selected = splat(1.0)  # Only selected pixels are in a group.
+        scatter_pixels(new, origin, positions, slot, (moved[0], moved[1], moved[2], is_selected))
 
         # Eq. 10: the spread about the posterior's mean, plus the way left to that mean.
         left = pull[0] - (moved[0] - d[0]), pull[1] - (moved[1] - d[1]), pull[2] - (moved[2] - d[2])
@@ -97,15 +99,17 @@ def _step_groups(
 
 
 @inline
-def _sum_groups(tile: np.void, groups: Groups, state: Floats, rows: Floats) -> None:
+def _sum_groups(mode: int, tile: np.void, groups: Groups, state: Floats, rows: Floats) -> None:
     positions, colors, masses, variances, bounds, entries, _ = groups
     origin = 4 * tile["image"] * state.shape[1] * state.shape[2]
     for group in range(tile["first_group"], tile["first_group"] + tile["groups"]):
         begin, end, slot = at(bounds, group), at(bounds, group + 1), LANES * group
-        s, d = load_color(colors, 3 * slot, LANES), gather_pixels(state, origin, positions, slot)
-        variance, mass = load(variances, slot), load(masses, slot)
-        gaussians = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / variance, begin, end)
-        add_to_scaled_sums(gaussians, mass, entries, rows)
+        center = load_color(colors, 3 * slot, LANES)
+        if mode != FIRST_SUMS:
+            d = gather_pixels(state, origin, positions, slot)
+            center = center[0] + d[0], center[1] + d[1], center[2] + d[2]
+        gaussians = Gaussians(center, HALF_LOG2_E / load(variances, slot), begin, end)
+        add_to_scaled_sums(gaussians, load(masses, slot), entries, rows)
 
 
 @kernel
@@ -150,7 +154,7 @@ def sweep(
             smooth(old, new, tile, width, columns, size, mu)
             _step_groups(mode, tile, groups, old, new, rows, scratch, alpha)
         else:
-            _sum_groups(tile, groups, old, rows)
+            _sum_groups(mode, tile, groups, old, rows)
         for i in range(tile["first_reached"], tile["first_reached"] + tile["reached"]):
             row = ROW * groups.reached[i]
             tile_sums[i, 0] = total(load(rows, row + SUM))
