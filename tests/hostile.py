@@ -56,7 +56,7 @@ def _operators(backend, share):
         operators.move_colors(99 * some(2, 50, 3), some(2, 50), 99 * some(2, 30, 3), 3, 0.3, 5.0, 16)
         quick.fit_cells(quick.cut_cells(some(1, 2048, 3)), 99 * some(1, 64, 3), some(1))
         quick.fit_cells(99 * some(1, 64, 3), 99 * some(1, 64, 3), None)
-        operators.first_in_boxes(some(2, 50, 3), 32, 20251)
+        operators.first_in_boxes(some(2, 50, 3), 32, 20251, 50)
         operators.least_distances(some(2, 50, 3), some(2, 7, 3))
         operators.distances_to_earlier(some(2, 50, 3), some(2, 50))
         operators.jitter_colors(some(2, 13, 3), some(2, 3), some(2, 6))

@@ -14,7 +14,7 @@ from .. import paper
 from ..ops import color, guided_filter, luts, outlines, palette, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
-from ..ops.sampling import take
+from ..ops.sampling import first_true, take
 from ..runtime import chunks, context, devices
 from ..runtime.resident import resident
 from . import kernel_for
@@ -98,16 +98,20 @@ def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor |
 # Rare colors
 
 
-@operator(lambda rgb, side, shuffle: TensorSpec((len(rgb), side**3), torch.int32))
-def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
-    """For each box of an RGB grid, the place of the first of the rows ``(B, N, 3)`` in it, or else ``N``.
+@operator(lambda rgb, side, shuffle, count: TensorSpec((len(rgb), count), torch.int64))
+def first_in_boxes(rgb: Tensor, side: int, shuffle: int, count: int) -> Tensor:
+    """Cut RGB into a grid of boxes, and find the place of the first of the rows ``(B, N, 3)`` in each occupied box.
 
+    Return those of the first ``count`` such boxes, ``(B, count)``. If fewer are occupied, place 0 stands for the rest.
     ``side`` is a power of two. The boxes' numbers are multiplied by the odd ``shuffle``, which reorders them.
     """
     red, green, blue = (color.to_unit(rgb, torch.float32) * (side - 0.01)).int().unbind(2)
     boxes = (red.add(green, alpha=side).add_(blue, alpha=side**2) * shuffle & side**3 - 1).long()
     places = torch.arange(rgb.shape[1], device=rgb.device, dtype=torch.int32).expand_as(boxes)
-    return places.new_full((len(rgb), side**3), rgb.shape[1]).scatter_reduce_(1, boxes, places, "amin")
+    empty = rgb.shape[1]  # No row has this place.
+    firsts = places.new_full((len(rgb), side**3), empty).scatter_reduce_(1, boxes, places, "amin")
+    occupied, is_found = first_true(firsts < empty, count)
+    return firsts.gather(1, occupied).long() * is_found
 
 
 @operator(lambda points, others: TensorSpec(points.shape[:2], points.dtype))

@@ -111,7 +111,7 @@ def _on_colors() -> Iterator[Check]:
     outline = guards.known_hues(lab[:1, :, 1:], lab[..., 1:], targets[..., 1:])
     yield Check("hold_colors", (rgb, lab[..., 0].flip(1), *outline))
     yield Check("median_cut", (torch.randint(999, (2, 37, 3)), 37), 0)  # With a cell for each, only one order is right.
-    yield Check("first_in_boxes", (samples, 8, 5), 0)
+    yield Check("first_in_boxes", (samples, 8, 5, 64), 0)
     yield Check("least_distances", (lab.float(), targets.float()))
     yield Check("distances_to_earlier", (lab.float(), 99 * lab[..., 0].float()))
 

@@ -206,7 +206,8 @@ def test_fit_cells(backend, strengths):
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float64])
 def test_the_search_for_rare_colors_is_exact(backend, dtype):
     rgb = color.from_unit(torch.rand(2, 5000, 3), dtype)
-    assert torch.equal(*both(backend, "first_in_boxes", rgb, 32, 20251))
+    for count in (1000, 5000):  # fewer than the occupied boxes, and more
+        assert torch.equal(*both(backend, "first_in_boxes", rgb, 32, 20251, count))
     assert torch.equal(*both(backend, "least_distances", *torch.randint(-99, 255, (2, 2, 37, 3)).float()))
     points, limits = torch.randint(-99, 255, (2, 37, 3)).float(), torch.randint(40_000, (2, 37)).float()
     assert torch.equal(*both(backend, "distances_to_earlier", points, limits))

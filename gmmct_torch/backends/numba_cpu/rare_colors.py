@@ -10,14 +10,23 @@ from .rows import NATIVE_DTYPES, floats, planes_of
 from .runtime import kernel, parallel_map
 from .simd import LANES, Floats, Indices, if_above, minimum, splat, squared_norm
 
+_EMPTY_BOX = -1
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
-def first_in_boxes(rgb: Tensor, side: int, shuffle: int) -> Tensor:
+def first_in_boxes(rgb: Tensor, side: int, shuffle: int, count: int) -> Tensor:
     colors = (rgb if rgb.dtype in NATIVE_DTYPES else rgb.float()).detach().numpy()
-    firsts, white = np.full((len(rgb), side**3), rgb.shape[1], np.int32), float(WHITE.get(rgb.dtype, 1))
-    parallel_map(lambda image: _first_in_boxes(colors[image], white, side, shuffle, firsts[image]), range(len(rgb)))
-    return torch.from_numpy(firsts)
+    white = float(WHITE.get(rgb.dtype, 1))
+    places = np.zeros((len(rgb), count), np.int64)
+
+    def search(image: int) -> None:
+        firsts = np.full(side**3, _EMPTY_BOX, np.int32)
+        _first_in_boxes(colors[image], white, side, shuffle, firsts)
+        found = firsts.compress(firsts != _EMPTY_BOX)[:count]
+        places[image, : len(found)] = found
+
+    parallel_map(search, range(len(rgb)))
+    return torch.from_numpy(places)
 
 
 def least_distances(points: Tensor, others: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, palette
-from ...ops.sampling import first_true, sample_lab, sample_pixels, take
+from ...ops.sampling import sample_lab, sample_pixels, take
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from . import constants
@@ -88,11 +88,8 @@ def _candidates(picture: Picture) -> Tensor:
     """Return one color of ``picture`` from each box of an RGB grid that it occupies: ``(B, candidates, 3)``."""
     count = min(picture.area, constants.RARE_SEARCH)
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
-    first_pixels = operators.first_in_boxes(pixels.detach(), constants.RARE_GRID, constants.RARE_SHUFFLE)
-
-    # An empty box names the pixel ``count``. If too few boxes are occupied, pixel 0 stands for the rest.
-    boxes, is_occupied = first_true(first_pixels < count, min(count, constants.RARE_CANDIDATES))
-    indices = first_pixels.gather(1, boxes).long() * is_occupied
+    most = min(count, constants.RARE_CANDIDATES)
+    indices = operators.first_in_boxes(pixels.detach(), constants.RARE_GRID, constants.RARE_SHUFFLE, most)
     return color.pixel_rows_to_lab(color.rearrange(lambda rows: take(rows, indices), pixels))
 
 
