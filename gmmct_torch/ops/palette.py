@@ -40,7 +40,11 @@ def cell_members(ordered: Tensor, size: int) -> tuple[Tensor, Tensor | int]:
 
 def cell_means(ordered: Tensor, size: int) -> Tensor:
     """The mean of each cell of values ``(B, N, C)`` that are in ``cell_order``."""
-    members, counts = cell_members(ordered, size)
+    return means_of(*cell_members(ordered, size))
+
+
+def means_of(members: Tensor, counts: Tensor | int) -> Tensor:
+    """The mean ``(B, size, C)`` of each cell, from what ``cell_members`` returns."""
     # Measured from its first value, a cell of one color has exactly that color, whatever its size.
     return members[:, :, 0] + (members - members[:, :, :1]).sum(2) / counts
 

@@ -52,8 +52,7 @@ def sample_pixels(pixels: Tensor, mass: Tensor | None, count: int) -> Tensor:
         return color.rearrange(lambda image: image.permute(0, 2, 3, 1).flatten(1, 2), pixels)
     chosen = sample_indices(height * width, mass, count, pixels.device)
     if pixels.stride(2) == width * pixels.stride(3):  # The rows can be joined without a copy.
-        wanted = chosen[:, None].expand(batch, 3, -1)
-        return color.rearrange(lambda image: image.flatten(2).gather(2, wanted).mT, pixels)
+        return color.rearrange(lambda image: take_as_planes(image.flatten(2).mT, chosen), pixels)
     images = torch.arange(batch, device=pixels.device)[:, None]
     return color.rearrange(lambda image: image[images, :, chosen // width, chosen % width], pixels)
 
@@ -81,3 +80,8 @@ def first_true(flags: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def take(rows: Tensor, indices: Tensor) -> Tensor:
     """From each image's ``rows`` ``(B, N, C)``, those at its ``indices`` ``(B, M)``."""
     return rows.gather(1, indices[..., None].expand(rows.shape[0], -1, rows.shape[2]))
+
+
+def take_as_planes(rows: Tensor, indices: Tensor) -> Tensor:
+    """Do as ``take``, but keep the channels apart in memory. A CPU then sums such rows several times as fast."""
+    return rows.mT.gather(2, indices[:, None].expand(rows.shape[0], rows.shape[2], -1)).mT

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...backends import operators
 from ...ops import color, palette
-from ...ops.sampling import sample_lab, sample_pixels, take
+from ...ops.sampling import sample_lab, sample_pixels, take, take_as_planes
 from ...pictures.picture import Picture
 from ...runtime.resident import resident
 from . import constants
@@ -32,12 +32,10 @@ def common_colors(samples: Tensor, size: int) -> Tensor:
     if samples.shape[1] <= size:
         return samples
     order = palette.cell_order(samples, size, operators.median_cut)
-    ordered = take(samples, order)
-    member_indices, _ = palette.cell_members(order[..., None], size)
-    members, _ = palette.cell_members(ordered, size)
-    means = palette.cell_means(ordered, size)
-    gaps = torch.linalg.vector_norm((members - means[:, :, None]).detach(), dim=3)  # On a CPU, ``sum`` is far slower.
-    squared_gaps = gaps.square().round().long()
+    member_indices, counts = palette.cell_members(order[..., None], size)
+    members = take_as_planes(samples, member_indices.flatten(1)).unflatten(1, (size, -1))
+    means = palette.means_of(members, counts)
+    squared_gaps = (members - means[:, :, None]).detach().square_().sum(3).round().long()
 
     # With the gap in the high bits and the index in the low ones, one minimum finds both, and ties go to the first.
     nearest = member_indices[..., 0].add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
