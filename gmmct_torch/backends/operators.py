@@ -102,11 +102,13 @@ def apply_field(pixels: Tensor, field: Tensor, dtype: torch.dtype, lut: Tensor |
 def first_in_boxes(rgb: Tensor, side: int, shuffle: int, count: int) -> Tensor:
     """Cut RGB into a grid of boxes, and find the place of the first of the rows ``(B, N, 3)`` in each occupied box.
 
-    Return those of the first ``count`` such boxes, ``(B, count)``. If fewer are occupied, place 0 stands for the rest.
-    ``side`` is a power of two. The boxes' numbers are multiplied by the odd ``shuffle``, which reorders them.
+    Return ``(B, count)``, for the occupied boxes with the lowest numbers. If there are too few, place 0 fills the rest.
+    ``side`` is a power of two. The numbers are multiplied by the odd ``shuffle`` modulo ``side ** 3``, to mix them.
     """
-    red, green, blue = (color.to_unit(rgb, torch.float32) * (side - 0.01)).int().unbind(2)
-    boxes = (red.add(green, alpha=side).add_(blue, alpha=side**2) * shuffle & side**3 - 1).long()
+    boxes_per_unit = side - 0.01  # A little less than ``side`` keeps white in the last box.
+    red, green, blue = (color.to_unit(rgb, torch.float32) * boxes_per_unit).int().unbind(2)
+    numbers = red.add(green, alpha=side).add_(blue, alpha=side**2)
+    boxes = ((numbers * shuffle) & (side**3 - 1)).long()
     places = torch.arange(rgb.shape[1], device=rgb.device, dtype=torch.int32).expand_as(boxes)
     empty = rgb.shape[1]  # No row has this place.
     firsts = places.new_full((len(rgb), side**3), empty).scatter_reduce_(1, boxes, places, "amin")

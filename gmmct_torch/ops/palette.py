@@ -45,7 +45,7 @@ def cell_means(ordered: Tensor, size: int) -> Tensor:
 
 def means_of(members: Tensor, counts: Tensor | int) -> Tensor:
     """The mean ``(B, size, C)`` of each cell, from what ``cell_members`` returns."""
-    # Measured from its first value, a cell of one color has exactly that color, whatever its size.
+    # Measured from a cell's first value, its padding adds nothing, and a cell of one color has exactly that color.
     return members[:, :, 0] + (members - members[:, :, :1]).sum(2) / counts
 
 

@@ -64,7 +64,7 @@ def _zeros(*shape: int) -> Floats:
 
 
 class Mixture:
-    """Each pixel of the state ``(B, H, W, 4)`` holds its displacement. A step adds a 1 if it is selected."""
+    """The state ``(B, H, W, 4)`` holds the displacements. Each step sets a selected pixel's fourth channel to 1."""
 
     def __init__(self, problem: Problem, search: str) -> None:
         batch, _, height, self._width = problem.colors.shape

@@ -42,7 +42,7 @@ class Gaussians(NamedTuple):
     """A group's Gaussians and the span of its entries."""
 
     center: Color
-    sharpness: Vector  # 1 / (2 variance)
+    sharpness: Vector  # log2(e) / (2 variance)
     begin: int
     end: int
 

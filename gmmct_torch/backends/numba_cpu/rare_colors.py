@@ -1,4 +1,4 @@
-"""The kernels that find an example's rare colors: ``first_in_boxes``, and the distances to the nearest color."""
+"""The kernels that find rare colors: ``first_in_boxes``, and the distances to the nearest color."""
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ def _first_in_boxes(colors: np.ndarray, white: float, side: int, shuffle: int, f
         box = 0
         for channel in (2, 1, 0):
             box = box * side + np.int32(np.float32(colors[np.uint64(place), channel]) * boxes_per_level)
-        firsts[np.uint64(box * shuffle & len(firsts) - 1)] = place
+        firsts[np.uint64((box * shuffle) & (len(firsts) - 1))] = place
 
 
 @kernel

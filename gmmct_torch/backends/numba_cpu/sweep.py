@@ -27,14 +27,14 @@ from .simd import LANES, Floats, Indices, maximum, splat, squared_norm, total
 
 # What a sweep does for an image:
 # - ``STEP`` moves, and then walks each list again for the next iteration's sums.
-# - ``FIRST_STEP`` does so too, with a guard against underflow while the Gaussians are still narrow.
+# - ``FIRST_STEP`` does so too, and keeps a pixel's posteriors from all underflowing while the Gaussians are narrow.
 # - ``ONE_WALK`` adds up its own iteration's sums as it moves.
 # - ``SUMS`` only sums, at a scale that cannot underflow.
 # - ``FIRST_SUMS`` does so too, but need not read the state, since no pixel has moved yet.
 FIRST_STEP, STEP, ONE_WALK, SUMS, FIRST_SUMS = range(5)
 
 _BOUNDS = "image", "top", "bottom", "left", "right"
-_SHARES = "first_group", "groups", "first_reached", "reached"  # of the arrays in ``Groups``
+_SHARES = "first_group", "groups", "first_reached", "reached"  # a start and a count, in the arrays of ``Groups``
 TILE = np.dtype([(field, np.int64) for field in _BOUNDS + _SHARES])
 
 _GROUPS_AHEAD = 4
@@ -80,12 +80,13 @@ def _step_groups(
         before = Gaussians((s[0] + d[0], s[1] + d[1], s[2] + d[2]), HALF_LOG2_E / load(variances, slot), begin, end)
         if mode == ONE_WALK:
             pull, spread = moments(before, splat(0.0), load(masses, slot), entries, rows, scratch)
-        else:  # After the first step, Eq. 10 leaves the nearest neighbor within one deviation: nothing can underflow.
+        else:  # After the first step, Eq. 10 leaves a neighbor within one deviation, whose posterior cannot underflow.
             peak = peak_of(before, entries, rows) if mode == FIRST_STEP else splat(0.0)
             pull, spread = moments(before, peak, None, entries, rows, scratch)
 
-        drift = gather_pixels(new, origin, positions, slot)
-        moved = drift[0] + alpha * pull[0], drift[1] + alpha * pull[1], drift[2] + alpha * pull[2]  # Eq. 9
+        # Eq. 9. ``smooth`` has already written the displacement with its Laplacian term.
+        smoothed = gather_pixels(new, origin, positions, slot)
+        moved = smoothed[0] + alpha * pull[0], smoothed[1] + alpha * pull[1], smoothed[2] + alpha * pull[2]
         is_selected = splat(1.0)  # Only selected pixels are in a group.
         scatter_pixels(new, origin, positions, slot, (moved[0], moved[1], moved[2], is_selected))
 
@@ -119,18 +120,18 @@ def sweep(
     tiles: NDArray[np.void],
     groups: Groups,
     palette: Floats,
-    log_sums: Floats,
+    denominators: Floats,
     old: Floats,
     new: Floats,
     width: int,
-    step: tuple[float, float, int],
+    settings: tuple[float, float, int],
     tile_sums: Floats,
 ) -> None:
-    """Work on tiles until ``next_tile`` has none left. ``step`` is ``(alpha, mu, kernel_size)``.
+    """Work on tiles until ``next_tile`` has none left. ``settings`` are ``(alpha, mu, kernel_size)``.
 
     Each tile writes its own ``(sum, scale)`` pairs, so the result is the same whichever thread takes it.
     """
-    alpha, mu, size = step
+    alpha, mu, size = settings
     rows = aligned(np.empty(ROW * palette.shape[1] + LANES, np.float32))
     scratch = aligned(np.empty(2 * LANES * palette.shape[1] + LANES, np.float32))
     columns = aligned(np.empty(4 * (tiles[0]["right"] + size) + 3 * LANES, np.float32))
@@ -141,13 +142,15 @@ def sweep(
             break
         tile = tiles[ticket]
         mode = modes[tile["image"]]
-        moves = mode < SUMS
+        moves = mode != SUMS and mode != FIRST_SUMS
         for i in range(tile["reached"]):
             index = groups.reached[tile["first_reached"] + i]
             row = ROW * index
             for channel in range(3):
                 rows[row + channel] = palette[tile["image"], index, channel]
-            rows[row + LOG_SUM] = log_sums[tile["image"], index]
+            rows[row + LOG_SUM] = denominators[tile["image"], index]
+            # One walk adds up terms that are already divided by the denominator, and a second walk plain ones.
+            # Without a move, the scale starts below any exponent and rises with them.
             rows[row + SCALE] = rows[row + LOG_SUM] if mode == ONE_WALK else 0 if moves else NEVER
             store(rows, row + SUM, splat(0.0))
         if moves:

@@ -4,8 +4,8 @@ A color of a few pixels has no cell of its own, so the EM would remove it from t
 example has it. Simply adding such colors would weaken every transfer, since one stray pixel would then
 hold a whole sky in place. So a rare color serves only a source in which it is present, and rare too.
 
-Colors are in scaled Lab. Distances are taken between whole numbers below 256, whose products are exact in float32
-and also in a GPU's TF32, so that all devices choose the same colors.
+Colors are in scaled Lab. For the rare ones, distances are taken between whole numbers below 256, whose products are
+exact in float32 and also in a GPU's TF32, so that all devices choose the same colors.
 """
 
 import numpy as np
@@ -32,13 +32,14 @@ def common_colors(samples: Tensor, size: int) -> Tensor:
     if samples.shape[1] <= size:
         return samples
     order = palette.cell_order(samples, size, operators.median_cut)
-    member_indices, counts = palette.cell_members(order[..., None], size)
+    cells, counts = palette.cell_members(order[..., None], size)
+    member_indices = cells.squeeze(3)  # (B, size, members)
     members = take_as_planes(samples, member_indices.flatten(1)).unflatten(1, (size, -1))
     means = palette.means_of(members, counts)
     squared_gaps = (members - means[:, :, None]).detach().square_().sum(3).round().long()
 
-    # With the gap in the high bits and the index in the low ones, one minimum finds both, and ties go to the first.
-    nearest = member_indices[..., 0].add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
+    # With the gap in the high bits and the index in the low ones, one minimum finds both. The lower index wins a tie.
+    nearest = member_indices.add(squared_gaps, alpha=1 << _INDEX_BITS).amin(2)
     least_squared_gap = nearest >> _INDEX_BITS
     nearest_index = nearest & ((1 << _INDEX_BITS) - 1)
     is_mean_foreign = least_squared_gap > constants.NEAR**2
@@ -83,7 +84,10 @@ def with_rare_colors(common: Tensor, rare: Tensor, source: Picture) -> Tensor:
 
 
 def _candidates(picture: Picture) -> Tensor:
-    """Return one color of ``picture`` from each box of an RGB grid that it occupies: ``(B, candidates, 3)``."""
+    """Return one color of ``picture`` from each box of an RGB grid that it occupies: ``(B, candidates, 3)``.
+
+    There are at most ``RARE_CANDIDATES``. If fewer boxes are occupied, one color repeats.
+    """
     count = min(picture.area, constants.RARE_SEARCH)
     pixels = sample_pixels(picture.pixels, picture.mass(), count)
     most = min(count, constants.RARE_CANDIDATES)
