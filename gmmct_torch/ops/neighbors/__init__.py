@@ -15,12 +15,12 @@ from torch import Tensor
 from ...runtime import chunks
 from ...runtime.notes import describe, warn_once
 from . import faiss_search
+from .keys import keys_of
 
 Engine = Callable[[Tensor, Tensor, int], Tensor]
 
 _SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
 _FARTHEST = 1e4  # FAISS answers with the index -1 where a distance is no number.
-_GRID = 4096  # Colors that agree to 1 / 4096 share one search.
 
 _FEW_COLORS = 1 << 14
 """On a GPU, images of so few colors are searched all at once by brute force. Sorting out the repeated colors, or
@@ -122,8 +122,7 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
     palette = _tamed(palette)
 
     # Photographs repeat their colors, and a flat area repeats in the palette: search each once.
-    levels = ((colors + 256) * _GRID).long()  # 21 bits each
-    distinct, copies = (levels[:, 0] << 42 | levels[:, 1] << 21 | levels[:, 2]).unique(return_inverse=True)
+    distinct, copies = keys_of(colors).unique(return_inverse=True)
     queries = colors[_first_of_each(copies, len(distinct))]
     _, kind, repeats = palette.unique(dim=0, return_inverse=True, return_counts=True)
     firsts, by_index = _first_of_each(kind, len(repeats)).sort()
