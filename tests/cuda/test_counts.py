@@ -153,8 +153,8 @@ def test_the_search_of_a_whole_batch_is_exact_and_gives_ties_to_the_first(monkey
     colors, palettes = 100 * torch.rand(3, 3, 5, 7), 100 * torch.rand(3, 90, 3)
     palettes[:, 10::2] = palettes[:, :1]
     expected = neighbors.of_pixels(colors, palettes, 16, "builtin")
-    for distances_at_once in (90 * 8, 90 * 70):  # It cuts each image, and then only the batch.
-        monkeypatch.setattr(neighbors, "_DISTANCES_AT_ONCE", distances_at_once)
+    for floats_at_once in (3_000, 30_000):  # It cuts each image, and then only the batch.
+        monkeypatch.setattr(neighbors.batch_search, "_FLOATS_AT_ONCE", floats_at_once)
         on_device = colors.cuda(), palettes.cuda()
         with stand_in.counted() as counted:
             found = neighbors.of_pixels(*on_device, 16, "auto")

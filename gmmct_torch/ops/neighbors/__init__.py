@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...runtime import chunks
 from ...runtime.notes import describe, warn_once
-from . import faiss_search
+from . import batch_search, faiss_search
 from .keys import keys_of
 
 Engine = Callable[[Tensor, Tensor, int], Tensor]
@@ -25,8 +25,6 @@ _FARTHEST = 1e4  # FAISS answers with the index -1 where a distance is no number
 _FEW_COLORS = 1 << 14
 """On a GPU, images of so few colors are searched all at once by brute force. Sorting out the repeated colors, or
 calling FAISS, would make the host wait for each image."""
-_DISTANCES_AT_ONCE = 1 << 25
-"""That brute force holds so many distances at a time, which take 400 MB."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ def of_pixels(colors: Tensor, palettes: Tensor, count: int, search: str) -> Tens
     dtype = torch.int16 if palettes.shape[1] <= 1 << 15 else torch.int32
     found = colors.new_empty((batch, count, height, width), dtype=dtype)
     if not colors.is_cpu and search != "faiss" and height * width <= _FEW_COLORS:
-        indices = _nearest_by_brute_force(colors.flatten(2).mT, palettes, count)
+        indices = batch_search.nearest(_tamed(colors.flatten(2).mT), _tamed(palettes), count, _SPARE_CANDIDATES)
         return found.copy_(indices.mT.unflatten(2, (height, width)))
     for image in range(batch):
         for rows in chunks.slices(height, max(1, most_colors(count, found.device) // width)):
@@ -131,23 +129,6 @@ def nearest(colors: Tensor, palette: Tensor, count: int, search: str = "auto") -
         starts = repeats.cumsum(0) - repeats
         found = _expand(by_index[found], starts, repeats, kind.argsort(stable=True), count)
     return found.int()[copies]
-
-
-def _nearest_by_brute_force(colors: Tensor, palettes: Tensor, count: int) -> Tensor:
-    """Do as ``nearest`` for a batch, without a wait: from ``(B, N, 3)`` and ``(B, K, 3)`` to ``(B, N, count)``."""
-    colors = _tamed(colors)
-    palettes = _tamed(palettes)
-    batch, length, _ = colors.shape
-    palette_indices = torch.arange(palettes.shape[1], device=colors.device)
-
-    def of_piece(images: slice, run: slice) -> Tensor:
-        # The bits of positive floats rank as the floats do. With the index below them, a tie goes to the lower one.
-        bits = squared_distances(colors[images, run], palettes[images]).view(torch.int32)
-        return palette_indices.add(bits, alpha=1 << 32).topk(count, largest=False).indices
-
-    pieces = chunks.pieces(batch, length, palettes.shape[1], _DISTANCES_AT_ONCE)
-    parts = [of_piece(images, run).flatten(0, 1) for images, runs in pieces for run in runs]
-    return chunks.join(parts).view(batch, length, count)  # Either whole images or runs of one lie in each part.
 
 
 def _tamed(colors: Tensor) -> Tensor:
