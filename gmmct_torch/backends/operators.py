@@ -20,12 +20,12 @@ from ..runtime.resident import resident
 from . import kernel_for
 from .registry import TensorSpec, operator
 
-_ROOM = 6144
+_ROOM = 12288
 """Plain torch cannot count the colors with mass unless the host waits. Where it may not, ``move_colors`` has *room* for
-a fixed number in each image. This many hold a photograph's nodes: the most colorful of 40 touched 5,300."""
+a fixed number in each image. This many hold the nodes of a photograph with any noise: pure noise touches 12,000."""
 _ROOM_IN_SMALL_BATCH = 16384
-"""This many also hold the 12,000 nodes that pure noise touches."""
-_SMALL_BATCH = 12
+"""This many also hold a chart of all colors, such as a Hald image, which touches up to 13,800 nodes."""
+_SMALL_BATCH = 24
 """Up to this many images get the larger room. They are then no more work than a usual batch of 32 with the smaller."""
 
 

@@ -134,17 +134,25 @@ def test_without_triton_a_batch_is_augmented_in_few_launches_and_without_a_wait(
     assert counted.launches.total() < 1000 and counted.waits == 0 and counted.moved_bytes < 30e9, counted
 
 
-def test_without_triton_even_noise_gives_the_cpus_result(example):
-    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(2, 3, 70, 70)
-    images[1, :, 20:] = 0.5  # It touches far fewer nodes than the first.
+@pytest.mark.parametrize("batch", [2, 32])
+def test_without_triton_even_noise_gives_the_cpus_result(batch, example):
+    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(batch, 3, 64, 64)
+    images[1, :, 20:] = 0.5  # It touches far fewer nodes than the others.
     expected = layer(images)
     assert delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.01
+
+
+def test_without_triton_a_chart_of_all_colors_gives_the_cpus_result(example):
+    layer, levels = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.linspace(0, 1, 25)
+    chart = torch.cartesian_prod(levels, levels, levels).T.reshape(1, 3, 125, 125)
+    expected = layer(chart)
+    assert delta_e(layer.cuda()(chart.cuda()), expected).mean() < 0.001
 
 
 def test_without_triton_the_lightest_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
     layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 3, 70, 70)
     expected = layer(images)
-    monkeypatch.setattr(operators, "_SMALL_BATCH", 0)
+    monkeypatch.setattr(operators, "_ROOM_IN_SMALL_BATCH", 6144)
     assert 0.01 < delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.5
     assert delta_e(images, expected).mean() > 10
 
