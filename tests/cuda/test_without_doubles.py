@@ -20,17 +20,21 @@ QUICK = {"match": "grade", "exact": False}
 
 @pytest.fixture(autouse=True)
 def _as_on_apple(monkeypatch):
-    new, precise_dtype = stand_in.OnDevice.__new__, color.precise_dtype
+    new, precise_dtype, topk = stand_in.OnDevice.__new__, color.precise_dtype, torch.Tensor.topk
 
     def refusing(cls, inner, device):
         if inner.dtype == torch.float64:
             raise TypeError("the device has no float64")
         return new(cls, inner, device)
 
+    def narrowed_topk(values, *args, **kwargs):  # Nor may topk count on the upper half of an int64 there.
+        return topk(values.int() if values.dtype == torch.int64 else values, *args, **kwargs)
+
     def as_mps(device):
         return torch.device("mps") if device.type == "cuda" else device
 
     monkeypatch.setattr(stand_in.OnDevice, "__new__", staticmethod(refusing))
+    monkeypatch.setattr(stand_in.OnDevice, "topk", narrowed_topk)
     monkeypatch.setattr(color, "precise_dtype", lambda device: precise_dtype(as_mps(device)))
     monkeypatch.setattr(color, "convolution_dtype", lambda values: values.dtype)
     monkeypatch.setattr(buffers, "_holds_doubles", lambda move, like: move(like.new_empty(0).float()).is_cpu)

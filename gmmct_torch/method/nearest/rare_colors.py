@@ -111,7 +111,10 @@ def _squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _indices_of_largest(values: Tensor, count: int) -> Tensor:
-    """Return ``(B, count)`` for the whole numbers ``values`` ``(B, N)``. On every device, a tie goes to the first."""
+    """Return ``(B, count)`` for the whole numbers ``values`` ``(B, N)``. On every device, a tie goes to the first.
+
+    ``N`` times the largest value must fit an int32, since ``topk`` on Apple's MPS may see no more of an integer.
+    """
     length = values.shape[1]
     ranks = _falling(torch.int64, values.device, length).add(values.long(), alpha=length)
     return ranks.topk(min(count, length)).indices

@@ -75,9 +75,8 @@ def _split_for_tf32(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def _ranked(colors: Tensor, palettes: Tensor, candidates: Tensor, count: int) -> Tensor:
     """Return the nearest ``count`` of each color's ``candidates`` ``(B, N, C)``, by their exact distances."""
+    candidates = candidates.sort(2).values  # The stable sort below then gives a tie to the lower index.
     theirs = take(palettes, candidates.flatten(1)).view(*candidates.shape, 3)
     # This "loss" subtracts and squares in one pass.
     distances = functional.mse_loss(theirs, colors[:, :, None].expand_as(theirs), reduction="none").sum(3)
-    # The bits of positive floats rank as the floats do. With the index below them, a tie goes to the lower one.
-    ranks = candidates.add(distances.view(torch.int32), alpha=1 << 32)
-    return candidates.gather(2, ranks.topk(count, largest=False).indices)
+    return candidates.gather(2, distances.argsort(dim=2, stable=True)[..., :count])
