@@ -16,6 +16,7 @@ from ...runtime import chunks
 from ...runtime.notes import describe, warn_once
 from . import batch_search, faiss_search
 from .keys import keys_of
+from .ranking import best_of
 
 Engine = Callable[[Tensor, Tensor, int], Tensor]
 
@@ -158,9 +159,8 @@ def _ranked(engine: Engine, queries: Tensor, palette: Tensor, count: int) -> Ten
     """The nearest ``count`` of the candidates that ``engine`` proposes, by their exact distances."""
     proposed, found = min(count + _SPARE_CANDIDATES, len(palette)), []
     for part in queries.split(max(1, chunks.budget(queries.device) // proposed)):
-        candidates = engine(part, palette, proposed).sort(1).values
-        distances = (palette[candidates] - part[:, None]).square().sum(2)
-        found.append(candidates.gather(1, distances.argsort(dim=1, stable=True)[:, :count]))
+        candidates = engine(part, palette, proposed)
+        found.append(best_of(candidates[None], part[None], palette[None], count)[0])
     return torch.cat(found)
 
 

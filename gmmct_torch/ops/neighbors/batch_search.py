@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...runtime import chunks
-from ..sampling import take
 from .keys import keys_of
+from .ranking import best_of
 
 _FLOATS_AT_ONCE = 100_000_000
 """A piece of the search holds about so many floats, which take 400 MB."""
@@ -40,7 +40,7 @@ def nearest(colors: Tensor, palettes: Tensor, count: int, spare: int) -> Tensor:
     def of_piece(images: slice, run: slice) -> Tensor:
         scores = color_factors[images, run] @ palette_factors[images].mT
         candidates = scores.topk(proposed, largest=False, sorted=False).indices
-        return _ranked(colors[images, run], palettes[images], candidates, count)
+        return best_of(candidates, colors[images, run], palettes[images], count)
 
     floats_per_color = palette_size + _FLOATS_PER_CANDIDATE * proposed
     pieces = chunks.pieces(batch, length, floats_per_color, _FLOATS_AT_ONCE)
@@ -71,12 +71,3 @@ def _split_for_tf32(values: Tensor) -> tuple[Tensor, Tensor]:
     """Split float32 ``values`` into the part that TF32 keeps and the rest, since a user may have switched it on."""
     high = (values.view(torch.int32) & _TF32_BITS).view(torch.float32)
     return high, values - high
-
-
-def _ranked(colors: Tensor, palettes: Tensor, candidates: Tensor, count: int) -> Tensor:
-    """Return the nearest ``count`` of each color's ``candidates`` ``(B, N, C)``, by their exact distances."""
-    candidates = candidates.sort(2).values  # The stable sort below then gives a tie to the lower index.
-    theirs = take(palettes, candidates.flatten(1)).view(*candidates.shape, 3)
-    # This "loss" subtracts and squares in one pass.
-    distances = functional.mse_loss(theirs, colors[:, :, None].expand_as(theirs), reduction="none").sum(3)
-    return candidates.gather(2, distances.argsort(dim=2, stable=True)[..., :count])
