@@ -63,8 +63,8 @@ def _factors_of_scores(colors: Tensor, palettes: Tensor, is_surplus: Tensor) -> 
     squares = palettes.square().sum(2).masked_fill_(is_surplus, _WORST_SCORE)
     x_high, x_low = _split_for_tf32(functional.pad(colors, (0, 1), value=1.0))
     y_high, y_low = _split_for_tf32(torch.cat([-2 * palettes, squares[..., None]], 2))
-    # These are the terms of (x_high + x_low) . (y_high + y_low). The fourth is below float32's own rounding.
-    return torch.cat([x_high, x_high, x_low], 2), torch.cat([y_high, y_low, y_high], 2)
+    # These are the four terms of (x_high + x_low) . (y_high + y_low).
+    return torch.cat([x_high, x_high, x_low, x_low], 2), torch.cat([y_high, y_low, y_high, y_low], 2)
 
 
 def _split_for_tf32(values: Tensor) -> tuple[Tensor, Tensor]:
