@@ -14,6 +14,7 @@ from .. import paper
 from ..ops import color, guided_filter, luts, outlines, palette, sinkhorn
 from ..ops.blur import apply_blur, radius_of
 from ..ops.constants import LUT_SIZE
+from ..ops.neighbors import FEW_PIXELS
 from ..ops.sampling import first_true, take
 from ..runtime import chunks, context, devices
 from ..runtime.resident import resident
@@ -22,9 +23,10 @@ from .registry import TensorSpec, operator
 
 _ROOM = 12288
 """Plain torch cannot count the colors with mass unless the host waits. Where it may not, ``move_colors`` has *room* for
-a fixed number in each image. This many hold the nodes of a photograph with any noise: pure noise touches 12,000."""
-_ROOM_IN_SMALL_BATCH = 16384
-"""This many also hold a chart of all colors, such as a Hald image, which touches up to 13,800 nodes."""
+a fixed number in each image. The colors are those nodes of a LUT that the image touches, and a coarse grid of them.
+This many hold a photograph, even with added noise: uniform noise touches up to 12,000."""
+_ROOM_IN_SMALL_BATCH = FEW_PIXELS
+"""This is the most that the search takes without a wait. It also holds a Hald image, which touches up to 13,800."""
 _SMALL_BATCH = 24
 """Up to this many images get the larger room. They are then no more work than a usual batch of 32 with the smaller."""
 
@@ -154,7 +156,7 @@ def move_colors(
     """A whole EM without the Laplacian: how far the Lab ``colors`` ``(B, N, 3)`` move toward ``targets`` ``(B, K, 3)``.
 
     Colors count by their ``mass`` ``(B, N)``. Those without any, which may be most, do not move. The caller sees to it
-    that no more than ``most_moved_colors`` of an image have mass, since any later ones would not move either.
+    that no more than ``most_moved_colors`` of an image have mass. Of more, only the first in the row would move.
     """
     has_mass = mass > 0
     count = max(1, int(has_mass.sum(1).amax())) if devices.may_wait_for(mass) else _fixed_room(mass)

@@ -149,7 +149,7 @@ def test_without_triton_a_chart_of_all_colors_gives_the_cpus_result(example):
     assert delta_e(layer.cuda()(chart.cuda()), expected).mean() < 0.001
 
 
-def test_without_triton_the_lightest_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
+def test_without_triton_the_least_touched_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
     layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 3, 70, 70)
     expected = layer(images)
     monkeypatch.setattr(operators, "_ROOM_IN_SMALL_BATCH", 6144)

@@ -110,7 +110,7 @@ def _mass_of_nodes(counts: Tensor) -> Tensor:
     """Return each node's mass in the EM, ``(B, nodes)``, from how many samples it carries. Most nodes get none."""
     touched = functional.threshold(counts, _TOUCHED_SAMPLES, 0)
     room = operators.most_moved_colors(counts)
-    if room < counts.shape[1]:  # If the source touches more nodes than that, the lightest count as untouched.
+    if room < counts.shape[1]:  # If more nodes are touched, those with the fewest samples count as untouched.
         heaviest = touched.topk(room - _GRID_NODES, sorted=False)
         touched = torch.zeros_like(touched).scatter_(1, heaviest.indices, heaviest.values)
     return touched.add_(_is_on_grid(counts.dtype, counts.device), alpha=_GRID_MASS)

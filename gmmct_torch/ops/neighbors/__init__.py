@@ -1,7 +1,8 @@
 """The nearest palette colors of each pixel, on any device.
 
 An *engine* (FAISS, or the torch search here) proposes a few more candidates than are needed. Their
-exact distances decide, and ties go to the lower palette index, so every engine gives the same answer.
+exact distances decide, and ties go to the lower palette index, so every engine gives the same answer,
+unless more colors than that lie within rounding of each other. On a GPU, small images take ``batch_search`` instead.
 """
 
 import functools
@@ -20,12 +21,12 @@ from .ranking import best_of
 
 Engine = Callable[[Tensor, Tensor, int], Tensor]
 
-_SPARE_CANDIDATES = 8  # FAISS expands the square, which misorders near ties.
+_SPARE_CANDIDATES = 8  # FAISS and the batch search expand the square, which misorders near ties.
 _FARTHEST = 1e4  # FAISS answers with the index -1 where a distance is no number.
 
-_FEW_COLORS = 1 << 14
-"""On a GPU, images of so few colors are searched all at once by brute force. Sorting out the repeated colors, or
-calling FAISS, would make the host wait for each image."""
+FEW_PIXELS = 1 << 14
+"""On a GPU, images of up to so many pixels are searched all at once by brute force. Sorting out the repeated colors,
+or calling FAISS, would make the host wait for each image."""
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,12 @@ def most_colors(count: int, device: torch.device) -> int:
 def of_pixels(colors: Tensor, palettes: Tensor, count: int, search: str) -> Tensor:
     """Find the nearest colors in ``palettes`` ``(B, K, 3)`` for each pixel of ``colors`` ``(B, 3, H, W)``.
 
-    Return their indices ``(B, count, H, W)``, nearest first, in the narrowest integers that hold them.
+    Return their indices ``(B, count, H, W)``, nearest first, as int16 if that holds them and else as int32.
     """
     batch, _, height, width = colors.shape
     dtype = torch.int16 if palettes.shape[1] <= 1 << 15 else torch.int32
     found = colors.new_empty((batch, count, height, width), dtype=dtype)
-    if not colors.is_cpu and search != "faiss" and height * width <= _FEW_COLORS:
+    if not colors.is_cpu and search != "faiss" and height * width <= FEW_PIXELS:
         indices = batch_search.nearest(_tamed(colors.flatten(2).mT), _tamed(palettes), count, _SPARE_CANDIDATES)
         return found.copy_(indices.mT.unflatten(2, (height, width)))
     for image in range(batch):

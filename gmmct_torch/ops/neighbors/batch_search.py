@@ -16,10 +16,10 @@ from .ranking import best_of
 _FLOATS_AT_ONCE = 100_000_000
 """A piece of the search holds about so many floats, which take 400 MB."""
 _FLOATS_PER_CANDIDATE = 9
-"""Ranking a candidate holds its index, its color and its squared offsets, and the score that proposed it."""
+"""Ranking a candidate holds its index (as large as 2), its color (3), its squared offsets (3) and its distance."""
 
 _WORST_SCORE = 1e30
-"""It is finite, so that zero times it is a number."""
+"""It rules out a palette color. Infinity would give NaN in the product, where some factors are zero."""
 
 _TF32_BITS = -1 << 13
 """The bits of a float32 that TF32 keeps: all but the last 13."""
@@ -28,12 +28,13 @@ _TF32_BITS = -1 << 13
 def nearest(colors: Tensor, palettes: Tensor, count: int, spare: int) -> Tensor:
     """Return the indices ``(B, N, count)`` in ``palettes`` ``(B, K, 3)`` nearest to ``colors`` ``(B, N, 3)``.
 
-    The nearest comes first, and a tie goes to the lower index. At least ``spare`` more candidates are looked at.
+    The colors are float32, and ``count`` is at most ``K``. The nearest comes first. Among the candidates, a tie goes to
+    the lower index. There are at least ``spare`` more of them than ``count``, if the palette has so many.
     """
     batch, length, _ = colors.shape
     palette_size = palettes.shape[1]
-    # The last neighbor may be a repeated color, and topk takes any of its copies. So there is space for all of them
-    # that are not surplus, which are at most ``count``.
+    # If the last neighbor is a repeated color, we want its first copies, but topk takes any. Copies after the first
+    # ``count`` are *surplus*, and ruled out. So with ``count`` more candidates, all of the others are among them.
     proposed = min(count + max(count, spare), palette_size)
     color_factors, palette_factors = _factors_of_scores(colors, palettes, _is_surplus(palettes, count))
 
