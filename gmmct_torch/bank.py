@@ -94,7 +94,9 @@ class BankLayer(FullPrecisionModule):
         If the layer has no examples, ``draw`` picks among the images of ``batch``.
         """
         device = batch.device
-        with self.calling(device, checks_once=True, may_wait=False, backend=self.backend, search=self.search):
+        with self.calling(
+            device, checks_once=True, may_wait=False, has_fixed_room=True, backend=self.backend, search=self.search
+        ):
             source = as_picture(batch, "image", mask, "source_mask")
             (pixels,) = core.recolor(Request([source], self.examples_on(device), draw, self.config, device))
         return source.as_given(pixels)  # type: ignore[no-any-return]

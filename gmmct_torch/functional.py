@@ -1,7 +1,7 @@
 """Offer the transfer as plain functions of tensors.
 
-They take floats in [0, 1], and check only shapes. All but ``mixture`` read nothing back from the device, and run under
-``torch.compile(fullgraph=True)`` and ``torch.export``. Importing this module also registers the operators that an
+They take floats in [0, 1], and check only shapes. All but ``mixture`` read nothing back from a GPU with Triton, and run
+under ``torch.compile(fullgraph=True)`` and ``torch.export``. Importing this module also registers the operators that an
 exported program needs.
 
 >>> import torch

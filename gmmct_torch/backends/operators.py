@@ -159,7 +159,7 @@ def move_colors(
     that no more than ``most_moved_colors`` of an image have mass. Of more, only the first in the row would move.
     """
     has_mass = mass > 0
-    count = max(1, int(has_mass.sum(1).amax())) if devices.may_wait_for(mass) else _fixed_room(mass)
+    count = max(1, int(has_mass.sum(1).amax())) if _may_count(mass) else _fixed_room(mass)
     taken = has_mass.byte().argsort(dim=1, descending=True, stable=True)[:, :count]  # Those with mass come first.
 
     # The colors are laid out as an image of one row. The largest mass becomes 1, and without any, all stay 0.
@@ -174,11 +174,16 @@ def move_colors(
 
 def most_moved_colors(mass: Tensor) -> int:
     """Return how many of each image's colors ``move_colors`` can move. ``mass`` is ``(B, N)``, as for that."""
-    if devices.may_wait_for(mass):  # The host can count them.
+    if _may_count(mass):
         return mass.shape[1]
     if kernel_for("move_colors", context.current().backend, mass, runs_em=True) is not None:
         return mass.shape[1]  # A kernel counts them on the device.
     return _fixed_room(mass)
+
+
+def _may_count(mass: Tensor) -> bool:
+    """Tell whether the host may count the colors with ``mass``, for which it has to wait for a GPU."""
+    return devices.may_wait_for(mass) or not context.current().has_fixed_room
 
 
 def _fixed_room(mass: Tensor) -> int:

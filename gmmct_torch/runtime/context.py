@@ -16,6 +16,10 @@ class Context(NamedTuple):
     """Whether values are read in order to refuse bad ones. If not, they are clamped."""
     may_wait: bool = True
     """Whether the host may wait for a GPU in order to save work, as by leaving out an image that is masked whole."""
+    has_fixed_room: bool = False
+    """Whether plain torch may not even wait to count the nodes of a LUT that an image touches, and pads them instead.
+
+    That is more work, and an image may not fit. So only the augmentation asks for it."""
     progress: bool = False
     is_only_job: bool = False
     """Whether the process ends after this call, so that nothing that it compiles is used twice."""

@@ -134,23 +134,43 @@ def test_without_triton_a_batch_is_augmented_in_few_launches_and_without_a_wait(
     assert counted.launches.total() < 1000 and counted.waits == 0 and counted.moved_bytes < 30e9, counted
 
 
+def plain_augmentation(example):
+    return gmmct.RandomColorTransfer(example, p=1, strength=1.0, backend="torch")
+
+
+@pytest.mark.parametrize("door", ["layer", "exported layer", "functional"])
+def test_without_triton_only_the_augmentation_has_a_limit_on_nodes(door, example):
+    """The chart's colors lie midway between the nodes, so that it touches 25,000 of them."""
+    levels = (torch.arange(16) * 16 + 4) / 255
+    chart = torch.cartesian_prod(levels, levels, levels).T.reshape(1, 3, 64, 64)
+    layer, palettes = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 200, 3)
+
+    def recolor(images):
+        if door == "functional":
+            return functional.transfer(images, palettes.to(images.device), exact=False, backend="torch")
+        module = torch.export.export(layer, (chart,)).module() if door == "exported layer" else layer
+        return module.to(images.device)(images)
+
+    assert delta_e(recolor(chart), recolor(chart.cuda())).mean() < 0.001
+
+
 @pytest.mark.parametrize("batch", [2, 32])
 def test_without_triton_even_noise_gives_the_cpus_result(batch, example):
-    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(batch, 3, 64, 64)
+    layer, images = plain_augmentation(example), torch.rand(batch, 3, 64, 64)
     images[1, :, 20:] = 0.5  # It touches far fewer nodes than the others.
     expected = layer(images)
     assert delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.01
 
 
 def test_without_triton_a_chart_of_all_colors_gives_the_cpus_result(example):
-    layer, levels = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.linspace(0, 1, 25)
+    layer, levels = plain_augmentation(example), torch.linspace(0, 1, 25)
     chart = torch.cartesian_prod(levels, levels, levels).T.reshape(1, 3, 125, 125)
     expected = layer(chart)
     assert delta_e(layer.cuda()(chart.cuda()), expected).mean() < 0.001
 
 
 def test_without_triton_the_least_touched_of_too_many_nodes_follow_the_coarse_grid(example, monkeypatch):
-    layer, images = gmmct.ColorTransfer(example, exact=False, backend="torch"), torch.rand(1, 3, 70, 70)
+    layer, images = plain_augmentation(example), torch.rand(1, 3, 70, 70)
     expected = layer(images)
     monkeypatch.setattr(operators, "_ROOM_IN_SMALL_BATCH", 6144)
     assert 0.01 < delta_e(layer.cuda()(images.cuda()), expected).mean() < 0.5
