@@ -177,6 +177,13 @@ def test_without_triton_the_least_touched_of_too_many_nodes_follow_the_coarse_gr
     assert delta_e(images, expected).mean() > 10
 
 
+def test_without_triton_equally_touched_nodes_are_dropped_evenly(example):
+    layer, levels = plain_augmentation(example), (torch.arange(0, 32, 2) + 0.5) / 32
+    chart = torch.cartesian_prod(levels, levels, levels).T.reshape(1, 3, 64, 64)  # All its nodes count alike.
+    expected = layer(chart)
+    assert delta_e(layer.cuda()(chart.cuda()), expected).mean() < 1
+
+
 def test_the_search_of_a_whole_batch_is_exact_and_gives_ties_to_the_first(monkeypatch):
     colors, palettes = 100 * torch.rand(3, 3, 5, 7), 100 * torch.rand(3, 90, 3)
     palettes[:, 10::2] = palettes[:, :1]

@@ -111,9 +111,18 @@ def _mass_of_nodes(counts: Tensor) -> Tensor:
     touched = functional.threshold(counts, _TOUCHED_SAMPLES, 0)
     room = operators.most_moved_colors(counts)
     if room < counts.shape[1]:  # If more nodes are touched, those with the fewest samples count as untouched.
-        heaviest = touched.topk(room - _GRID_NODES, sorted=False)
-        touched = torch.zeros_like(touched).scatter_(1, heaviest.indices, heaviest.values)
+        kept = (touched * _tie_breakers(counts.dtype, counts.device)).topk(room - _GRID_NODES, sorted=False).indices
+        touched = torch.zeros_like(touched).scatter_(1, kept, touched.gather(1, kept))
     return touched.add_(_is_on_grid(counts.dtype, counts.device), alpha=_GRID_MASS)
+
+
+@resident
+def _tie_breakers() -> np.ndarray:
+    """Return a fixed factor near 1 for each node, ``(nodes,)``.
+
+    A chart touches its nodes alike. Without these, it would lose a whole region of its colors, and not scattered ones.
+    """
+    return np.random.default_rng(0).uniform(1, 1.001, LUT_SIZE**3)
 
 
 @resident
