@@ -91,7 +91,8 @@ class BankLayer(FullPrecisionModule):
     def recolor_batch(self, batch: Tensor, mask: Tensor | None, draw: Draw) -> Tensor:
         """Recolor ``batch`` ``(B, C, H, W)`` inside ``mask`` ``(B, 1, H, W)``. Only the first call checks its values.
 
-        If the layer has no examples, ``draw`` picks among the images of ``batch``.
+        This is the augmentation's call, which does not wait for a GPU even without Triton. If the layer has no
+        examples, ``draw`` picks among the images of ``batch``.
         """
         device = batch.device
         with self.calling(

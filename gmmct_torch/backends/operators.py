@@ -22,9 +22,9 @@ from . import kernel_for
 from .registry import TensorSpec, operator
 
 _ROOM = 12288
-"""Plain torch cannot count the colors with mass unless the host waits. Where it may not, ``move_colors`` has *room* for
-a fixed number in each image. The colors are those nodes of a LUT that the image touches, and a coarse grid of them.
-This many hold a photograph, even with added noise: uniform noise touches up to 12,000."""
+"""Plain torch cannot count the colors with mass unless the host waits. So in the augmentation, ``move_colors`` has
+*room* for a fixed number in each image. The colors are those nodes of a LUT that the image touches, and a coarse grid
+of them. This many hold a photograph, even with added noise: uniform noise touches up to 12,000."""
 _ROOM_IN_SMALL_BATCH = FEW_PIXELS
 """This is the most that the search takes without a wait. It also holds a Hald image, which touches up to 13,800."""
 _SMALL_BATCH = 24
@@ -159,7 +159,7 @@ def move_colors(
     that no more than ``most_moved_colors`` of an image have mass. Of more, only the first in the row would move.
     """
     has_mass = mass > 0
-    count = max(1, int(has_mass.sum(1).amax())) if _may_count(mass) else _fixed_room(mass)
+    count = _fixed_room(mass) if _needs_fixed_room(mass) else max(1, int(has_mass.sum(1).amax()))
     taken = has_mass.byte().argsort(dim=1, descending=True, stable=True)[:, :count]  # Those with mass come first.
 
     # The colors are laid out as an image of one row. The largest mass becomes 1, and without any, all stay 0.
@@ -174,16 +174,16 @@ def move_colors(
 
 def most_moved_colors(mass: Tensor) -> int:
     """Return how many of each image's colors ``move_colors`` can move. ``mass`` is ``(B, N)``, as for that."""
-    if _may_count(mass):
+    if not _needs_fixed_room(mass):  # The host counts them.
         return mass.shape[1]
     if kernel_for("move_colors", context.current().backend, mass, runs_em=True) is not None:
         return mass.shape[1]  # A kernel counts them on the device.
     return _fixed_room(mass)
 
 
-def _may_count(mass: Tensor) -> bool:
-    """Tell whether the host may count the colors with ``mass``, for which it has to wait for a GPU."""
-    return devices.may_wait_for(mass) or not context.current().has_fixed_room
+def _needs_fixed_room(mass: Tensor) -> bool:
+    """Tell whether the call asks for a fixed room. It needs none on the CPU, or if it waits for the GPU anyway."""
+    return context.current().has_fixed_room and not devices.may_wait_for(mass)
 
 
 def _fixed_room(mass: Tensor) -> int:

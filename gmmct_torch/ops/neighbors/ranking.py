@@ -7,9 +7,9 @@ from ..sampling import take
 
 
 def best_of(candidates: Tensor, colors: Tensor, palettes: Tensor, count: int) -> Tensor:
-    """Return the ``count`` of each color's ``candidates`` ``(B, N, C)`` that lie nearest to it, the nearest first.
+    """Return the ``count`` of each color's ``candidates`` that lie nearest to it, ``(B, N, count)``, nearest first.
 
-    ``colors`` are ``(B, N, 3)``, and the candidates are indices in ``palettes`` ``(B, K, 3)``.
+    ``colors`` are ``(B, N, 3)``, and the candidates ``(B, N, proposed)`` are indices in ``palettes`` ``(B, K, 3)``.
     """
     candidates = candidates.sort(2).values  # The stable sort below then gives a tie to the lower index.
     theirs = take(palettes, candidates.flatten(1)).view(*candidates.shape, 3)
