@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 import gmmct_torch as gmmct
 
 from . import peers, report
-from .report import Row
 from .sections import training
 from .sections.setting import Setting
+from .tables import Row
 from .timing import Runner, fastest_runners, timed
 
 _REPEATS = 5

@@ -19,7 +19,7 @@ from gmmct_torch.config import MATCHES
 
 from . import peers, report
 from .peers import Method
-from .report import Row
+from .tables import Row
 
 _PUBLISHED = "Alghamdi et al., published"
 _PUBLISHED_ORDER = (

@@ -22,7 +22,8 @@ from .methods import matches
 from .pairs import Pair
 from .peers import Method
 from .region_gap import region_gap
-from .report import Row, means
+from .report import means
+from .tables import Row
 from .timing import timed
 
 _LUAN = "Luan et al., published"

@@ -16,8 +16,8 @@ import torch
 from gmmct_torch.files import atomic
 
 from .pairs import Pair, load_pairs
+from .tables import Row
 
-Row = dict[str, Any]
 Data = TypeVar("Data")
 
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from skimage.color import rgb2lab
 
 from . import fresh, report
-from .report import Row
 from .sections import cuda_counts, kernel_counts, limit, matches, sizes, start_up, switches, training, video
 from .sections.setting import Setting
 from .stages import stage_seconds
+from .tables import Row
 from .timing import all_runners, side_by_side, timed
 
 

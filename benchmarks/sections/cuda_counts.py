@@ -16,7 +16,7 @@ import gmmct_torch as gmmct
 from gmmct_torch.backends import choose_backend
 
 from ..pairs import crops, load_pairs, mosaic
-from ..report import Row
+from ..tables import Row
 from .setting import Setting
 
 _ROOT = Path(__file__).parents[2]

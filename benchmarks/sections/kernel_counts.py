@@ -15,7 +15,7 @@ import torch
 
 import gmmct_torch as gmmct
 
-from ..report import Row
+from ..tables import Row
 from .setting import Setting
 
 _ROOT = Path(__file__).parents[2]

@@ -6,8 +6,8 @@ import gmmct_torch as gmmct
 
 from .. import machine_limit
 from ..pairs import Pair
-from ..report import Row
 from ..stages import stage_seconds
+from ..tables import Row
 from ..timing import Runner
 from .setting import Setting
 

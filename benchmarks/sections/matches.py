@@ -13,7 +13,7 @@ from gmmct_torch.config import MATCHES, MatchName
 
 from .. import fresh, peers
 from ..pairs import brighter_copy, crops, mosaic
-from ..report import Row
+from ..tables import Row
 from ..timing import fastest_runners
 from .setting import Setting, size_of
 

@@ -10,7 +10,7 @@ import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES, MatchName
 
 from .. import fresh
-from ..report import Row
+from ..tables import Row
 from ..timing import Runner, all_runners, fastest_runners
 from .setting import Setting, size_of
 

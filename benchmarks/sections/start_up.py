@@ -14,7 +14,7 @@ import llvmlite.binding
 import gmmct_torch as gmmct
 
 from .. import fresh
-from ..report import Row
+from ..tables import Row
 from ..timing import Runner, timed
 from .setting import Setting
 

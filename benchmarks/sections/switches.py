@@ -13,7 +13,7 @@ from gmmct_torch.pictures.picture import Picture
 from .. import fresh
 from ..methods import has_model
 from ..pairs import brighter_copy
-from ..report import Row
+from ..tables import Row
 from ..timing import all_runners, fastest_runners
 from .setting import Setting, size_of
 

@@ -19,7 +19,7 @@ from gmmct_torch.pictures.picture import Picture
 
 from .. import peers, slopes
 from ..pairs import crops
-from ..report import Row
+from ..tables import Row
 from ..timing import Runner, fastest_runners
 from .setting import Setting
 

@@ -12,7 +12,7 @@ import psutil
 
 import gmmct_torch as gmmct
 
-from ..report import Row
+from ..tables import Row
 from ..timing import side_by_side
 from .setting import Setting
 

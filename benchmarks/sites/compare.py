@@ -19,7 +19,7 @@ from tqdm import tqdm
 import gmmct_torch as gmmct
 
 from .. import report
-from ..report import Row
+from ..tables import Row
 from . import model
 from .methods import AUGMENTATIONS, NORMALIZERS
 from .tasks import EXAMPLES, Labelled, read_tasks
