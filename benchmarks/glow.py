@@ -14,9 +14,11 @@ _WORST_SHARE, _LEAST_PLACES = 0.05, 500
 def glow(result: np.ndarray, source: np.ndarray) -> float | None:
     """The Delta E in ``result`` between places that are alike in ``source``, as is all that lies between them.
 
-    It is the mean of the worst of them, or ``None`` if the source has too few flat areas to tell.
+    It is the mean of the worst of them, or ``None`` if the source has too few flat areas to tell, or is a thin strip.
     """
     size = round(source.shape[1] * _SIDE / max(source.shape)), round(source.shape[0] * _SIDE / max(source.shape))
+    if min(size) <= _SPAN:
+        return None
     before, after = (rgb2lab(Image.fromarray(image).resize(size, Image.Resampling.BOX)) for image in (source, result))
     gaps = []
     for axis in (0, 1):

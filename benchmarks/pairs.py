@@ -12,6 +12,8 @@ from gmmct_torch import read_image
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.cli.sheets import preview
 
+from .folders import find_pairs
+
 _BUNDLED = [("rocket", "coffee"), ("astronaut", "rocket"), ("chelsea", "astronaut"), ("coffee", "chelsea")]
 _CROP = 300
 
@@ -21,8 +23,8 @@ class Pair:
     name: str
     source: np.ndarray
     example: np.ndarray
-    published: np.ndarray | None = None  # Luan et al.'s result
     labels: tuple[Path, Path] | None = None  # the label maps of source and example
+    aliases: tuple[str, ...] = ()  # what else the file of a finished picture may be called
 
     def things(self) -> np.ndarray | None:
         """The source's label map at its size. It is painted in the corners of the RGB cube, which give 0 to 7."""
@@ -34,25 +36,19 @@ class Pair:
 
 
 def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
-    """8-bit RGB pairs from ``input/inN.png`` and ``style/tarN.png``, or the bundled ones; at most ``side`` wide."""
+    """Read the pairs in ``folder``, or the bundled ones, as 8-bit RGB of at most ``side`` pixels a side."""
+    if side is not None and side < 1:
+        raise ValueError(f"--side must be at least 1, got {side}")
 
     def rgb(pixels: np.ndarray) -> np.ndarray:
         return np.array(preview(pixels, side or max(pixels.shape)))
 
     if folder is None:
         return [Pair(f"{a}-{b}", rgb(photograph(a)), rgb(photograph(b))) for a, b in _BUNDLED]
-    names = sorted((path.stem[2:] for path in folder.glob("input/in*.png")), key=lambda name: (len(name), name))
-    if not names:
-        raise ValueError(f"{folder} holds no input/inN.png; it needs those, with style/tarN.png beside them")
-    pairs = []
-    for name in names:
-        source, example = (rgb(read_image(folder / each)) for each in (f"input/in{name}.png", f"style/tar{name}.png"))
-        path, published = folder / f"final_results/best{name}_t_1000.png", None
-        if path.exists():
-            published = np.array(Image.fromarray(rgb(read_image(path))).resize(source.shape[1::-1]))
-        labels = folder / f"segmentation/in{name}.png", folder / f"segmentation/tar{name}.png"
-        pairs.append(Pair(name, source, example, published, labels if all(map(Path.exists, labels)) else None))
-    return pairs
+    return [
+        Pair(files.name, rgb(read_image(files.source)), rgb(read_image(files.example)), files.labels, files.aliases)
+        for files in find_pairs(folder)
+    ]
 
 
 def crops(pairs: Sequence[Pair], count: int, side: int) -> list[np.ndarray]:

@@ -19,12 +19,22 @@ from . import rabin
 Method = Callable[..., np.ndarray]
 
 _CLUSTERS = 400
+_PIP_ARGUMENTS = {
+    "albumentations": "albumentations",
+    "color_matcher": "color-matcher",
+    "ot": "POT",
+    "python_color_transfer": "--no-deps python-color-transfer==0.1.2a0",  # It asks for NumPy 1, and runs on 2.
+    "sklearn": "scikit-learn",
+}
 
 
 @dataclass(frozen=True)
 class Peer:
+    title: str
+    """Its authors, as a table for a paper names them."""
     run: Method
     modules: tuple[str, ...] = ()
+    """What it needs beyond our own dependencies."""
 
 
 def _to_bytes(values: np.ndarray) -> np.ndarray:
@@ -108,6 +118,10 @@ def _sinkhorn(source: np.ndarray, example: np.ndarray) -> np.ndarray:
     return _to_bytes(source + 255 * moves[KDTree(ours).query(source / 255)[1]])
 
 
+def _rabin(source: np.ndarray, example: np.ndarray) -> np.ndarray:
+    return _to_bytes(rabin.transfer(source, example))
+
+
 def wavelet_fix(source: np.ndarray, example: np.ndarray) -> np.ndarray:
     """What users of upscalers run: the source's five finest wavelet levels, over the example's remainder.
 
@@ -124,25 +138,29 @@ def wavelet_fix(source: np.ndarray, example: np.ndarray) -> np.ndarray:
 
 
 PEERS = {
-    "Reinhard": Peer(partial(_color_matcher, "reinhard"), ("color_matcher",)),
-    "histogram matching": Peer(_histogram_matching, ("albumentations",)),
-    "Xiao": Peer(_xiao),
-    "MKL": Peer(partial(_color_matcher, "mkl"), ("color_matcher",)),
-    "hm-mkl-hm": Peer(partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),
-    "IDT": Peer(partial(_idt, False), ("python_color_transfer", "cv2")),
-    "IDT with regrain": Peer(partial(_idt, True), ("python_color_transfer", "cv2")),
-    "Ferradans, Laplacian": Peer(_ferradans, ("ot", "sklearn")),
-    "Ferradans, entropic": Peer(_sinkhorn, ("ot",)),
-    "Rabin and Papadakis": Peer(lambda source, example: _to_bytes(rabin.transfer(source, example)), ("ot",)),
+    "Reinhard": Peer("Reinhard et al.", partial(_color_matcher, "reinhard"), ("color_matcher",)),
+    "histogram matching": Peer("histogram matching", _histogram_matching, ("albumentations",)),
+    "Xiao": Peer("Xiao and Ma", _xiao),
+    "MKL": Peer("Pitié and Kokaram (MKL)", partial(_color_matcher, "mkl"), ("color_matcher",)),
+    "hm-mkl-hm": Peer("Hahne (hm-mkl-hm)", partial(_color_matcher, "hm-mkl-hm"), ("color_matcher",)),
+    "IDT": Peer("Pitié et al. (IDT)", partial(_idt, False), ("python_color_transfer",)),
+    "IDT with regrain": Peer("Pitié et al. (IDT with regrain)", partial(_idt, True), ("python_color_transfer",)),
+    "Ferradans, Laplacian": Peer("Ferradans et al.", _ferradans, ("ot", "sklearn")),
+    "Ferradans, entropic": Peer("Ferradans et al. (entropic)", _sinkhorn, ("ot",)),
+    "Rabin and Papadakis": Peer("Rabin and Papadakis", _rabin, ("ot",)),
 }
 
 
 def missing(name: str) -> str | None:
-    """The module that the peer called ``name`` needs and that is not installed."""
-    return next((module for module in PEERS[name].modules if importlib.util.find_spec(module) is None), None)
+    """Say what the peer called ``name`` lacks and how to install that, or return ``None`` if it can run."""
+    absent = [module for module in PEERS[name].modules if importlib.util.find_spec(module) is None]
+    if not absent:
+        return None
+    packages = " ".join(_PIP_ARGUMENTS[module] for module in absent)
+    return f"it is not installed; run `pip install {packages}`, or `make bench-setup` for all peers"
 
 
 def installed() -> dict[str, Method]:
     for name in filter(missing, PEERS):
-        print(f"{name} is left out, as {missing(name)} is not installed; see docs/quality.md")
+        print(f"note: {name} is left out, as {missing(name)}")
     return {name: peer.run for name, peer in PEERS.items() if not missing(name)}

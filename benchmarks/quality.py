@@ -1,139 +1,123 @@
-"""Quality: structure kept (PSNR, SSIM) against color taken on (color gap), for our modes and the peers."""
+"""Compare color transfer methods, your own among them: how much structure each keeps, and how much color it takes on.
 
+docs/comparing.md is the manual.
+"""
+
+import argparse
 import itertools
+from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
-from skimage.color import rgb2lab
 from tqdm import tqdm
 
 import gmmct_torch as gmmct
-from gmmct_torch import metrics
-from gmmct_torch.cli.sheets import contact_sheet, preview
-from gmmct_torch.config import MATCHES
+from gmmct_torch.config import MATCHES, MatchName
 
-from . import peers, report
-from .damage import damage
-from .glow import glow
-from .methods import matches
-from .pairs import Pair
-from .peers import Method
-from .region_gap import region_gap
-from .report import means
-from .tables import Row
-from .timing import timed
+from . import contenders, guests, published, quality_pictures, report, scoring
+from .contenders import Contender
+from .pairs import Pair, load_pairs
+from .tables import Row, Table, as_csv, as_latex, as_markdown, markdown_text
 
-_LUAN = "Luan et al., published"
-_CURVE = (1, 3, 6, 10, 15, 25)
-_PAPER = {"16": ("perfume", "23.17 / 0.94", "14.98 / 0.55"), "54": ("road", "24.89 / 0.96", "13.66 / 0.53")}
-_TILE = 240
-
-
-def _look(source: np.ndarray, example: np.ndarray, **options: Any) -> np.ndarray:
-    return np.asarray(gmmct.fit_look(source, example, **options)(source))
-
-
-def methods() -> dict[str, Method]:
-    found = matches()
-    found["nearest, coherent"] = partial(gmmct.transfer, coherent=True)
-    found["nearest, no Laplacian"] = partial(gmmct.transfer, mu=0)
-    found["nearest, no palette"] = partial(gmmct.transfer, palette_size=None)
-    found |= {f"{match}, as a look": partial(_look, match=match) for match in MATCHES}
-    if "grade, semantic" in found:
-        found["grade, semantic, as a look"] = partial(_look, match="grade", semantic=True)
-    return found | peers.installed()
-
-
-def score(result: np.ndarray, pair: Pair) -> Row:
-    gap = metrics.color_gap(result, pair.source, pair.example)
-    return {"PSNR": metrics.psnr(result, pair.source), "SSIM": metrics.ssim(result, pair.source), "color gap": gap}
-
-
-def beside_the_paper(rows: list[Row]) -> list[Row]:
-    figures = {(row["pair"], row["method"]): f"{row['PSNR']:.2f} / {row['SSIM']:.3f}" for row in rows}
-    return [
-        {
-            "pair": title,
-            "the paper": theirs,
-            "ours": figures[name, "nearest"],
-            "Luan et al. in the paper": luan,
-            "Luan et al. by our metrics": figures.get((name, _LUAN)),
-        }
-        for name, (title, theirs, luan) in _PAPER.items()
-        if (name, "nearest") in figures
-    ]
-
-
-def plot(summary: list[Row], curves: list[Row], path: Path) -> None:
-    figure = Figure((10, 5.5), layout="constrained")
-    axes = figure.subplots()
-    for match in MATCHES:
-        points = [row for row in (*curves, *summary) if row["method"] == match]
-        gaps, similarities = ([1, *(row[key] for row in points)] for key in ("color gap", "SSIM"))
-        axes.plot(gaps, similarities, ".-", label=f'match="{match}"')
-    others = [row for row in summary if row["method"] not in MATCHES and "look" not in row["method"]]
-    for row, marker in zip(others, itertools.cycle("os^vDPX*<>ph")):
-        axes.plot(row["color gap"], row["SSIM"], marker, markersize=8, label=row["method"])
-    axes.set_title(f"The curves pass through iterations 0, {', '.join(map(str, _CURVE))} and the last", fontsize=10)
-    axes.set(
-        xlabel="color gap (lower is nearer the example)", ylabel="SSIM (higher keeps more structure)", xlim=(0, None)
-    )
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
-    figure.savefig(path, dpi=130)
+_DEFAULT_ROWS = (*published.TABLE_I, "nearest, coherent", "grade")
+_CURVE_ITERATIONS = (1, 3, 6, 10, 15, 25)
+_MOST_PAIRS_ON_THE_SHEET = 200
+"""A JPEG is at most 65,500 pixels high."""
 
 
 def main() -> None:
-    flags = report.parser(__doc__)
-    flags.add_argument("--only", nargs="+", metavar="METHOD", help="the methods to run")
+    flags = _parser()
     arguments = flags.parse_args()
-    pairs, contenders = report.start(flags, arguments), report.only(flags, methods(), arguments.only)
-    plain_matches = [match for match in MATCHES if match in contenders]
-    for method in contenders.values():  # Imports and compiling are not timed.
-        method(pairs[0].source[:64], pairs[0].example[:64])
+    notes = report.Notes()
+    pairs, chosen = report.load(flags, arguments, partial(_read_inputs, arguments), notes.add)
 
-    rows, steps, sheet_rows = [], [], []
+    rows: list[Row] = []
+    steps: list[Row] = []
+    sheet_rows: list[list[quality_pictures.Tile]] = []
     for pair in tqdm(pairs, unit="pair", disable=None):
-        results: dict[str, tuple[float | None, np.ndarray]] = {}
-        results |= {name: timed(partial(method, pair.source, pair.example)) for name, method in contenders.items()}
-        for match in plain_matches if pair.labels else ():
-            labels: dict[str, Any] = dict(zip(("source_labels", "example_labels"), pair.labels or (), strict=True))
-            results[f"{match}, with regions"] = timed(partial(contenders[match], pair.source, pair.example, **labels))
-        if pair.published is not None:
-            results[_LUAN] = None, pair.published
-        for name, (seconds, result) in results.items():
-            rows.append({"pair": pair.name, "method": name, **score(result, pair), "seconds": seconds})
-            rows[-1] |= damage(result, pair.source)
-            rows[-1]["glow"] = glow(result, pair.source)
-            if pair.labels:
-                rows[-1]["region gap"] = region_gap(result, pair)
-            plain, _, variant = name.rpartition(", ")
-            if variant == "as a look" and plain in results:
-                offsets = rgb2lab(result) - rgb2lab(results[plain][1])
-                rows[-1]["Delta E from transfer"] = float(np.linalg.norm(offsets, axis=2).mean())
-        for match in plain_matches:
-            for step in itertools.islice(gmmct.transfer_steps(pair.source, pair.example, match=match), max(_CURVE)):
-                if step.iteration in _CURVE:
-                    steps.append({"method": match, "iteration": step.iteration, **score(step.image, pair)})
-        pictures = {f"source {pair.name}": pair.source, "example": pair.example}
-        pictures |= {name: result for name, (_, result) in results.items()}
-        sheet_rows.append([(label, preview(picture, _TILE)) for label, picture in pictures.items()])
+        scored = scoring.score_pair(pair, chosen)
+        rows += scored.rows
+        steps += _score_steps(pair, [match for match in MATCHES if match in scored.pictures])
+        if len(sheet_rows) < _MOST_PAIRS_ON_THE_SHEET:
+            sheet_rows.append(quality_pictures.tiles_of(pair, chosen, scored.pictures))
+    if len(sheet_rows) < len(pairs):
+        notes.add(f"the contact sheet shows the first {len(sheet_rows)} pairs")
 
-    tables = {"pairs": rows, "means": means(rows, "method"), "curves": means(steps, "method", "iteration")}
-    report.print_table("Each pair", rows)
-    report.print_table(f"Means over {len(pairs)} pairs", tables["means"])
-    if paper := beside_the_paper(rows):
-        tables["paper"] = paper
-        report.print_table("PSNR in dB / SSIM, beside the paper's figures", paper)
-    report.write_json(arguments.output / "quality.json", tables)
-    plot(tables["means"], tables["curves"], arguments.output / "quality.png")
-    columns, blank = max(map(len, sheet_rows)), ("", preview(np.full((1, 1), 255, np.uint8), 1))
-    tiles = [tile for row in sheet_rows for tile in row + [blank] * (columns - len(row))]
-    gmmct.write_image(arguments.output / "quality-sheet.jpg", contact_sheet(tiles, columns))
-    print(f"\nThe results are in {arguments.output}.")
+    paper = published.beside_the_paper(pairs, rows)
+    tables = [table for table in (*scoring.tables_of_means(rows), paper) if table.rows]
+    page = _markdown_page(tables, [*notes.told, *scoring.remarks(rows)])
+    print(f"\n{page}")
+
+    summary = scoring.summarize(rows)
+    curves = report.means(steps, "method", "iteration")
+    figures = {"pairs": rows, "means": summary, "curves": curves} | ({"paper": paper.rows} if paper.rows else {})
+    files = {
+        "quality.csv": as_csv(scoring.for_readers(rows)).encode(),
+        "quality.md": page.encode(),
+        "quality.tex": "\n".join(as_latex(table) for table in tables).encode(),
+        "quality.json": report.as_json(figures),
+        "quality.png": quality_pictures.plot(summary, curves, "png"),
+        "quality.pdf": quality_pictures.plot(summary, curves, "pdf"),
+        "quality-sheet.jpg": quality_pictures.sheet(sheet_rows),
+    }
+    report.write_files(flags, arguments.output, files)
+
+
+def _parser() -> argparse.ArgumentParser:
+    flags = report.parser(__doc__)
+    flags.add_argument("--only", nargs="+", metavar="METHOD", help="built-in methods to run, in place of the default")
+    added = flags.add_argument_group("rows of your own", "Each flag may be repeated.")
+    add_row = partial(added.add_argument, action="append", default=[])
+    add_row("--method", metavar="FILE.py:FUNCTION", help="a function of two 8-bit RGB arrays; or MODULE:FUNCTION")
+    add_row("--results", metavar="NAME=DIR", help="finished pictures, named like their pairs")
+    add_row("--config", metavar="FILE", help="our transfer with the options of a TOML file")
+    return flags
+
+
+def _read_inputs(arguments: argparse.Namespace) -> tuple[list[Pair], list[Contender]]:
+    """Read the pairs, and return them with the table's rows in their order."""
+    pairs = load_pairs(arguments.pairs, arguments.side)
+    chosen = contenders.choose(arguments.only or _DEFAULT_ROWS)
+    if arguments.only:
+        chosen += _rows_of_luans_layout(arguments.pairs, pairs, chosen)
+    chosen += guests.from_configs(arguments.config)
+    chosen += [guests.from_results(argument) for argument in arguments.results]
+    chosen += guests.from_methods(arguments.method)
+
+    if not chosen:
+        raise ValueError("no method is left to run")
+    names = Counter(name for contender in chosen for name in {contender.name, contender.title})
+    for name, count in names.items():
+        if count > 1:
+            raise ValueError(f"two rows are called {name!r}; leave one out, or give it another name")
+    return pairs, chosen
+
+
+def _rows_of_luans_layout(folder: Path | None, pairs: Sequence[Pair], chosen: Sequence[Contender]) -> list[Contender]:
+    """Return a row with regions for each chosen match if there are label maps, and Luan's if there are results."""
+    rows = []
+    if any(pair.labels for pair in pairs):
+        rows = [contenders.with_regions(contender.name) for contender in chosen if contender.name in MATCHES]
+    return rows + guests.luans_results(folder)
+
+
+def _score_steps(pair: Pair, matches: Sequence[MatchName]) -> list[Row]:
+    """Score the iterations through which the plot's curves pass."""
+    rows = []
+    for match in matches:
+        steps = gmmct.transfer_steps(pair.source, pair.example, match=match)
+        for step in itertools.islice(steps, max(_CURVE_ITERATIONS)):
+            if step.iteration in _CURVE_ITERATIONS:
+                rows.append({"method": match, "iteration": step.iteration, **scoring.main_scores(step.image, pair)})
+    return rows
+
+
+def _markdown_page(tables: Sequence[Table], notes: Sequence[str]) -> str:
+    parts = [as_markdown(table) for table in tables]
+    if notes:
+        parts.append("## Notes\n\n" + "".join(f"- {markdown_text(note)}\n" for note in notes))
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":

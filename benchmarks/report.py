@@ -12,19 +12,22 @@ from typing import Any, TypeVar
 import llvmlite.binding
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from gmmct_torch.files import atomic
+from gmmct_torch.runtime import context
 
+from .folders import LAYOUTS
 from .pairs import Pair, load_pairs
-from .tables import Row
+from .tables import Row, Table, as_markdown, printable
 
 Data = TypeVar("Data")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     flags = argparse.ArgumentParser(description=description)
-    flags.add_argument("--pairs", type=Path, metavar="DIR", help="a folder with input/inN.png and style/tarN.png")
-    flags.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="DIR")
+    flags.add_argument("--pairs", type=Path, metavar="DIR", help=f"a folder with {LAYOUTS}; else bundled photographs")
+    flags.add_argument("--output", type=Path, default=Path("benchmark-results"), metavar="DIR", help="where to write")
     flags.add_argument("--side", type=int, help="shrink the pairs to this many pixels a side, for a quick look")
     return flags
 
@@ -33,15 +36,40 @@ def start(flags: argparse.ArgumentParser, arguments: argparse.Namespace) -> list
     return load(flags, arguments, lambda: load_pairs(arguments.pairs, arguments.side))
 
 
-def load(flags: argparse.ArgumentParser, arguments: argparse.Namespace, read: Callable[[], Data]) -> Data:
-    """Read the data and make the output folder, or stop with one line."""
+def say_note(message: str) -> None:
+    tqdm.write(f"note: {printable(message)}")
+
+
+class Notes:
+    """What was left out or assumed. Each note is printed at once, and kept for the written report."""
+
+    def __init__(self) -> None:
+        self.told: list[str] = []
+
+    def add(self, message: str) -> None:
+        say_note(message)
+        self.told.append(printable(message))
+
+
+def load(
+    flags: argparse.ArgumentParser,
+    arguments: argparse.Namespace,
+    read: Callable[[], Data],
+    on_note: Callable[[str], None] = say_note,
+) -> Data:
+    """Read the data and make the output folder, or stop with one line. ``on_note`` hears of what is left out."""
     try:
-        data = read()
+        with context.using(on_note=on_note):
+            data = read()
         arguments.output.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         flags.exit(2, f"error: {error}\n")
-    print(", ".join(f"{name} {value}" for name, value in machine().items()), flush=True)
+    print(machine_in_words(), flush=True)
     return data
+
+
+def machine_in_words() -> str:
+    return ", ".join(f"{name} {value}" for name, value in machine().items())
 
 
 def machine() -> Row:
@@ -91,20 +119,23 @@ def only(flags: argparse.ArgumentParser, available: dict[str, Any], names: Seque
 
 
 def print_table(title: str, rows: Sequence[Row]) -> None:
-    """As Markdown."""
+    print(f"\n{as_markdown(Table(title, rows))}", end="", flush=True)
 
-    def text(value: object) -> str:
-        if isinstance(value, float):
-            return f"{value:.0f}" if abs(value) >= 1000 else f"{value:#.3g}".rstrip(".")
-        return "" if value is None else str(value)
 
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([text(row.get(key)) for key in columns] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    print(f"\n## {title}\n")
-    for line in lines:
-        print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
+def as_json(tables: Mapping[str, Sequence[Row]]) -> bytes:
+    return json.dumps({"machine": machine(), **tables}, indent=1).encode()
 
 
 def write_json(path: Path, tables: Mapping[str, Sequence[Row]]) -> None:
-    atomic.write(path, json.dumps({"machine": machine(), **tables}, indent=1).encode())
+    atomic.write(path, as_json(tables))
+
+
+def write_files(flags: argparse.ArgumentParser, folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write all of ``files`` or none, so that a folder never mixes two runs."""
+    try:
+        with atomic.writing_several() as drafts:
+            for name, data in files.items():
+                drafts.write(folder / name, data)
+    except OSError as error:
+        flags.exit(2, f"error: {error}\n")
+    print(f"Wrote {', '.join(files)} in {folder}.")

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import clips, headline, hwang, peers, quality, speed, truth
+from benchmarks import clips, headline, hwang, peers, speed, truth
 from benchmarks.damage import damage
 from benchmarks.glow import glow
-from benchmarks.pairs import blocks
 from benchmarks.sites import compare
 from benchmarks.sites.methods import AUGMENTATIONS
 from benchmarks.sites.tasks import read_tasks
@@ -41,30 +40,6 @@ def test_headline(tmp_path, monkeypatch):
     assert (tmp_path / "headline.png").exists()
 
 
-def test_quality_on_a_folder_of_pairs(tmp_path, monkeypatch, source, example):
-    for name, image in {
-        "input/in16": source,
-        "style/tar16": example,
-        "final_results/best16_t_1000": source // 2,
-        "segmentation/in16": 255 * blocks(source, 2),
-        "segmentation/tar16": 255 * blocks(example, 2),
-    }.items():
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        write_image(tmp_path / f"{name}.png", image)
-    only = "nearest", "distribution", "distribution, as a look", "grade, semantic", "Xiao"
-    monkeypatch.setattr(sys, "argv", ["quality", f"--pairs={tmp_path}", f"--output={tmp_path}", "--only", *only])
-    quality.main()
-    tables = json.loads((tmp_path / "quality.json").read_text())
-    gaps = {row["method"]: row["color gap"] for row in tables["means"]}
-    assert gaps["distribution"] < gaps["Xiao"] < gaps["nearest"] < 1
-    by_region = {row["method"]: row["region gap"] for row in tables["means"]}
-    assert by_region["distribution, with regions"] < by_region["distribution"]
-    assert "Luan et al., published" in gaps
-    assert {"torn, %", "flattened, %"} <= set(tables["means"][0])
-    assert tables["paper"][0]["pair"] == "perfume"
-    assert (tmp_path / "quality-sheet.jpg").exists()
-
-
 def test_damage_counts_the_pairs_across_a_new_step_and_those_that_lost_their_contrast():
     ramp = np.broadcast_to(np.uint8(3 * np.arange(40) + 60)[None, :, None], (40, 40, 3))
     stepped = np.where(np.arange(40)[None, :, None] < 20, 40, 200).astype(np.uint8) + 0 * ramp
@@ -87,6 +62,11 @@ def test_glow_sees_a_halo_and_not_a_grade():
     source[60:] = 30
     halo = source + np.uint8(60 * np.exp(-abs(np.arange(100) - 60) / 4))[:, None, None]
     assert glow(255 - source, source) < 0.01 and glow(halo, source) > 10
+
+
+def test_glow_has_no_answer_for_a_thin_strip():
+    strip = np.full((12, 600, 3), 150, np.uint8)
+    assert glow(strip, strip) is None
 
 
 def test_clips(tmp_path, monkeypatch):

@@ -18,9 +18,9 @@ def preview(pixels: np.ndarray, side: int) -> Image.Image:
     return image
 
 
-def contact_sheet(tiles: Sequence[tuple[str, Image.Image]], columns: int) -> np.ndarray:
+def contact_sheet(tiles: Sequence[tuple[str, Image.Image]], columns: int, font_file: str | None = None) -> np.ndarray:
     """Pictures in rows of ``columns``, each under its label."""
-    font = ImageFont.load_default(15)
+    font = ImageFont.load_default(15) if font_file is None else ImageFont.truetype(font_file, 14)
     width = _GAP + max(max(image.width, round(font.getlength(label))) for label, image in tiles)
     rows = [tiles[start : start + columns] for start in range(0, len(tiles), columns)]
     heights = [_LABEL + _GAP + max(image.height for _, image in row) for row in rows]
