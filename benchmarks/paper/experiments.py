@@ -72,6 +72,12 @@ def convergence(study: Study) -> Section:
             f" In the median of those, {shares[1]:.0%} of the fall comes in the first iteration, in which the narrow "
             f"Gaussians widen, and {shares[_STEADY_AFTER]:.0%} in the first {_STEADY_AFTER}."
         )
+    rising = [name for name, curve in curves.items() if curve[-1] > curve[1]]
+    if rising:
+        text += (
+            " It need not fall at every step, as a pixel moves only toward its own neighbors. On these pairs it ends "
+            f"above its value after the first iteration: {', '.join(rising)}."
+        )
     return Section("Convergence (Fig. 6)", [text, _plot_of(curves)])
 
 
@@ -187,9 +193,9 @@ def _plot_of(curves: dict[str, np.ndarray]) -> Figure:
         colors = matplotlib.colormaps["tab20"]
         for number, curve in enumerate(curves.values()):
             whole.plot(curve, color=colors(number % colors.N))
-            later.plot(range(1, len(curve)), curve[1:], color=colors(number % colors.N))
+            later.plot(range(1, len(curve)), curve[1:] / curve[1], color=colors(number % colors.N))
         whole.set(xlabel="iteration", ylabel="Eq. 2", title="From the start")
-        later.set(xlabel="iteration", title="After the first iteration")
+        later.set(xlabel="iteration", ylabel="Eq. 2, over its value at iteration 1", title="From iteration 1 on")
         if len(curves) <= _MOST_NAMED_CURVES:
             figure.legend(whole.lines, list(curves), title="pair", loc="outside right center")
     return figure

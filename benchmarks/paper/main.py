@@ -4,8 +4,8 @@ docs/comparing.md is the manual.
 """
 
 import argparse
+import dataclasses
 from functools import partial
-from pathlib import Path
 
 from .. import contenders, guests, published, report, scoring
 from ..contenders import Contender
@@ -32,7 +32,7 @@ def main() -> None:
     except ValueError as error:
         flags.exit(2, f"error: {error}\n")
 
-    origin = "the bundled photographs" if arguments.pairs is None else Path(arguments.pairs).resolve().name
+    origin = "the bundled photographs" if arguments.pairs is None else arguments.pairs.resolve().name
     setting = f"The run had {scoring.count_pairs(len(pairs))} from {origin}, on this: {report.machine_in_words()}."
     sections = [
         page.Section(_TITLE, [_INTRODUCTION, setting, *notes.told, *scoring.remarks(study.rows)]),
@@ -48,7 +48,8 @@ def main() -> None:
 
 def _read_inputs(arguments: argparse.Namespace) -> tuple[list[Pair], list[Contender], list[Contender]]:
     """Return the pairs, the rows of Table I, and the rows that only other experiments need."""
-    pairs = load_pairs(arguments.pairs, arguments.side)
+    # The paper has no regions, and the region gap would take half of the time for scoring.
+    pairs = [dataclasses.replace(pair, labels=None) for pair in load_pairs(arguments.pairs, arguments.side)]
     table_i = contenders.choose([*published.TABLE_I, "nearest, no palette"])
     others = [*experiments.weaker_regularizers(), *guests.luans_results(arguments.pairs)]
     return pairs, table_i, others

@@ -27,7 +27,8 @@ figure img { width: 100%; aspect-ratio: 3 / 2; object-fit: contain; object-posit
 figcaption { font-size: 14px; text-align: center; }
 table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1.5em 0; }
 caption { font-weight: bold; text-align: left; white-space: nowrap; }
-th, td { padding: 0.2em 0.6em; border-bottom: 1px solid #ccc; text-align: right; white-space: nowrap; }
+th, td { padding: 0.2em 0.6em; border-bottom: 1px solid #ccc; text-align: right; }
+td { white-space: nowrap; }
 th:first-child, td:first-child { text-align: left; }
 """
 
