@@ -70,7 +70,7 @@ def tiles_of(pair: Pair, contenders: Sequence[Contender], pictures: dict[str, np
 def sheet(rows: Sequence[list[Tile]]) -> bytes:
     """Return the rows of tiles as one JPEG."""
     tiles = [tile for row in rows for tile in row]
-    pixels = contact_sheet(tiles, len(rows[0]), findfont("DejaVu Sans"))  # Pillow's own font has no accents.
+    pixels = contact_sheet(tiles, len(rows[0]), font_file=findfont("DejaVu Sans"))  # Pillow's own has no accents.
     file = io.BytesIO()
     Image.fromarray(pixels).save(file, "JPEG", quality=95, subsampling=0)
     return file.getvalue()

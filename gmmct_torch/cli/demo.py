@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 Row = list[tuple[str, "np.ndarray"]]
 
 _TILE = 420
+_FONT_SIZE = 22
+"""The manual shows a sheet of four columns at half its size."""
+_SHEETS = {"before-after.jpg": ("paper", "coherent"), "other-jobs.jpg": ("grade", "semantic", "same-scene")}
 # Outlines of what is not sky, with x and y in hundredths of the picture
 _PAGODA = "0,85 17,75 18,40 22,27 32,14 43,27 47,40 47,54 53,59 48,64 48,78 80,86 100,78 100,100 0,100"
 _ROCKET = "0,91 49,91 49,32 50.5,29 52,32 52,91 100,91 100,100 0,100"
@@ -31,15 +34,17 @@ def demo(output: Path) -> None:
 
     output.mkdir(parents=True, exist_ok=True)
     with showing_notes(Counter()):  # The sheet's labels say which scene is which.
-        rows = {"paper": _paper(output), "grade": _grade(), "same-scene": _same_scene(), "regions": _regions()}
+        rows = {"paper": _paper(output), "coherent": _coherent(), "grade": _grade()}
+        rows |= {"same-scene": _same_scene(), "regions": _regions()}
         if (semantic := _semantic()) is not None:
             rows["semantic"] = semantic
     tiles = {name: [(label, preview(pixels, _TILE)) for label, pixels in row] for name, row in rows.items()}
     for name, row in rows.items():
         paths.write(output / f"{name}.png", Photo(row[-1][1]))
     paths.write(output / "regions.jpg", Photo(contact_sheet(tiles["regions"], 2)))
-    shown = [name for name in ("paper", "grade", "semantic", "same-scene") if name in tiles]
-    paths.write(output / "before-after.jpg", Photo(contact_sheet([tile for name in shown for tile in tiles[name]], 4)))
+    for file_name, row_names in _SHEETS.items():
+        shown = [tile for name in row_names for tile in tiles.get(name, [])]
+        paths.write(output / file_name, Photo(contact_sheet(shown, 4, _FONT_SIZE)))
     click.echo(f"The pictures are in {output.resolve()}; start with before-after.jpg.")
 
 
@@ -61,6 +66,17 @@ def _paper(output: Path) -> Row:
     shown = {"source": source, "example": example}
     shown |= {f"the paper's method, iteration {n}": output / f"steps/nearest-{n:03}.png" for n in (10, 50)}
     return [(label, paths.read(path).pixels) for label, path in shown.items()]
+
+
+def _coherent() -> Row:
+    from .. import api
+    from .samples import photograph
+
+    source, example = photograph("pagoda"), photograph("rocket")
+    shown = {"source": source, "example": example}
+    shown["the paper's method tears this sky"] = api.transfer(source, example)
+    shown["coherent=True mends it"] = api.transfer(source, example, coherent=True)
+    return list(shown.items())
 
 
 def _grade() -> Row:

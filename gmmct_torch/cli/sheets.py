@@ -7,7 +7,9 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ..files.writing import on_white, with_depth
 
-_GAP, _LABEL = 6, 24
+_GAP = 6
+_AROUND_LABEL = 9
+"""A label's line is so much higher than its font."""
 
 
 def preview(pixels: np.ndarray, side: int) -> Image.Image:
@@ -18,16 +20,19 @@ def preview(pixels: np.ndarray, side: int) -> Image.Image:
     return image
 
 
-def contact_sheet(tiles: Sequence[tuple[str, Image.Image]], columns: int, font_file: str | None = None) -> np.ndarray:
+def contact_sheet(
+    tiles: Sequence[tuple[str, Image.Image]], columns: int, font_size: int = 15, font_file: str | None = None
+) -> np.ndarray:
     """Pictures in rows of ``columns``, each under its label."""
-    font = ImageFont.load_default(15) if font_file is None else ImageFont.truetype(font_file, 14)
+    font = ImageFont.load_default(font_size) if font_file is None else ImageFont.truetype(font_file, font_size)
+    label_height = font_size + _AROUND_LABEL
     width = _GAP + max(max(image.width, round(font.getlength(label))) for label, image in tiles)
     rows = [tiles[start : start + columns] for start in range(0, len(tiles), columns)]
-    heights = [_LABEL + _GAP + max(image.height for _, image in row) for row in rows]
+    heights = [label_height + _GAP + max(image.height for _, image in row) for row in rows]
     sheet = Image.new("RGB", (_GAP + width * len(rows[0]), sum(heights)), "white")
     for number, row in enumerate(rows):
         for column, (label, image) in enumerate(row):
             left, top = _GAP + column * width, sum(heights[:number])
             ImageDraw.Draw(sheet).text((left, top + 4), label, "black", font)
-            sheet.paste(image, (left, top + _LABEL))
+            sheet.paste(image, (left, top + label_height))
     return np.array(sheet)
