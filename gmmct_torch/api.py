@@ -140,7 +140,7 @@ def transfer(
         progress: Whether to show a progress bar.
         **options: Any field of ``Config``, which explains them all. The main ones are:
 
-            - ``match``: ``"nearest"`` is the paper's gentle shift, ``"grade"`` one smooth color table, and
+            - ``match``: ``"nearest"`` is the paper's gentle shift, ``"grade"`` one smooth LUT, and
               ``"distribution"`` the closest copy of the palette.
             - ``exact``: ``False`` is far quicker, and the one to train through.
             - ``coherent``: whether to mend what the paper's method tears or flattens.

@@ -51,8 +51,8 @@ class RandomColorTransfer(IntensityAugmentationBase2D):
     """Recolor some images in the colors of an example that each draws.
 
     It takes an RGB image, a batch, clips, or a sample such as ``(image, target)``, and gives back the same with
-    only the images' colors changed. The frames of a clip, and the images of a sample, get one draw and one color table.
-    Batches of different lengths get a table each, and so does each image whose result is no single table (``local``).
+    only the images' colors changed. The frames of a clip, and the images of a sample, get one draw and one LUT.
+    Batches of different lengths get a LUT each, and so does each image whose result is no single LUT (``local``).
     Draws come from torch's default CPU generator. The first call refuses values out of range; later ones clamp them.
 
     Args:

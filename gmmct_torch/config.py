@@ -157,13 +157,13 @@ class Config:
         neighbors: How many palette colors each pixel moves toward. For ``match="distribution"`` the default is 4.
         palette_size: How many colors stand for the example. ``None`` uses every pixel.
         match: ``"nearest"`` moves colors into the example's gamut, as in the paper.
-            ``"distribution"`` also takes over their proportions. ``"grade"`` fits one smooth color table,
+            ``"distribution"`` also takes over their proportions. ``"grade"`` fits one smooth LUT,
             and has no use for the options above.
         strength: A blend in Lab from the source (0) to the full result (1).
         scene: For ``"grade"``: whether the pictures show the ``"same"`` scene or ``"different"`` ones.
             ``"auto"`` finds out.
         semantic: Whether to find regions that show like things in both pictures, and match each to its like.
-        local: For ``"grade"``: whether a shared scene is put right place by place, and not by one table alone.
+        local: For ``"grade"``: whether a shared scene is put right place by place, and not by one LUT alone.
         exact: ``False`` is far quicker, and the one to train through. The EM then runs on the picture's colors and
             not on every pixel. A grade is fitted to fewer colors, and looks for no shared scene.
         coherent: For ``"nearest"``: whether to mend a sky that the paper's method tears into patches, or a flower

@@ -67,7 +67,7 @@ def transfer_frames(
     search: Search = "auto",
     **options: Unpack[Options],
 ) -> Iterator[Any]:
-    """Recolor a clip, one frame at a time. By default one color table serves all frames.
+    """Recolor a clip, one frame at a time. By default one LUT serves all frames.
 
     The arguments are checked at once. A frame is read only when a result is asked for, but a few are
     held back in a fade, and where paired clips are out of step.
@@ -76,7 +76,7 @@ def transfer_frames(
         frames: A batch ``(T, C, H, W)``, or any iterable of images as ``transfer`` takes them, of any sizes. A list,
             an array or a tensor is fitted on as a whole, and any other iterable on its first frame after a fade.
         example: An image; or with ``paired``, as many frames as there are ``frames``, of any size.
-        follow: Whether the table changes from frame to frame to undo the clip's drift.
+        follow: Whether the LUT changes from frame to frame to undo the clip's drift.
         paired: Whether each frame is matched to its own frame of ``example``. It takes ``local=True``.
         strength: How far to go, from 0 to 1. The default is 1.
         source_mask: Where to recolor, in all frames.

@@ -4,10 +4,11 @@ They take floats in [0, 1], and check only shapes. All but ``mixture`` read noth
 under ``torch.compile(fullgraph=True)`` and ``torch.export``. Importing this module also registers the operators that an
 exported program needs.
 
->>> import torch
->>> sources, examples = torch.rand(2, 3, 24, 32), torch.rand(2, 3, 64, 64)
->>> transfer(sources, palette(examples, palette_size=64)).shape
-torch.Size([2, 3, 24, 32])
+Example:
+    >>> import torch
+    >>> sources, examples = torch.rand(2, 3, 24, 32), torch.rand(2, 3, 64, 64)
+    >>> transfer(sources, palette(examples, palette_size=64)).shape
+    torch.Size([2, 3, 24, 32])
 """
 
 import functools
@@ -191,7 +192,7 @@ def color_distance(images: Tensor, palettes: Tensor, *, mask: Tensor | None = No
 
 
 def apply_lut(images: Tensor, lut: Tensor) -> Tensor:
-    """Send images through a 3D lookup table, interpolated trilinearly.
+    """Send images through a 3D LUT, interpolated trilinearly.
 
     Gradients flow to both. It also runs under ``vmap`` and ``torch.func.grad``, and exports to ONNX.
 

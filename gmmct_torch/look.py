@@ -43,11 +43,11 @@ class _CallKeywords(TypedDict, total=False):
 
 
 class Look(FullPrecisionModule):
-    """A fixed color table and the blur that keeps detail. Make one with ``fit_look`` or ``Look.load``.
+    """A fixed LUT and the blur that keeps detail. Make one with ``fit_look`` or ``Look.load``.
 
     Args:
-        table: ``(N, N, N, 3)`` sRGB, indexed ``[blue, green, red]``. It is also an attribute, and can be learned.
-        blur: Whether calls blur the change that the table makes. Without it a pixel's result depends on
+        table: The LUT: ``(N, N, N, 3)`` sRGB, indexed ``[blue, green, red]``. It is an attribute, and can be learned.
+        blur: Whether calls blur the change that the LUT makes. Without it a pixel's result depends on
             its color alone, exactly as with the ``.cube`` file. It is also an attribute.
         **parts: The other tensors of a look file. They are internal, and those that its kind has no use for are
             dropped.
@@ -187,7 +187,7 @@ class Look(FullPrecisionModule):
         return cls(**{name: torch.from_numpy(array) for name, array in arrays.items()}, blur=blur)
 
     def to_cube(self, path: str | os.PathLike[str]) -> None:
-        """Write the table as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur.
+        """Write the LUT as a ``.cube`` file, from sRGB to sRGB. The format has no place for the blur.
 
         Args:
             path: Where to write it, whole or not at all.
@@ -332,7 +332,7 @@ def fit_look(
         strength: How far the look goes, from 0 to 1. The default is 1.
         source_mask: Which colors to fit on.
         source_labels, example_labels: With ``match="grade"``, they say which colors go to which, as does
-            ``semantic=True``. One table is then fitted to all regions.
+            ``semantic=True``. One LUT is then fitted to all regions.
         blur: It sets ``Look.blur``.
         config, example_mask, device, backend, search, progress, **options: As for ``transfer``, except ``local``.
 
@@ -341,7 +341,7 @@ def fit_look(
 
     Raises:
         TypeError, OSError: As ``transfer`` does.
-        ValueError: Also for options that one table cannot hold.
+        ValueError: Also for options that one LUT cannot hold.
 
     Example:
         >>> frames = torch.rand(4, 3, 24, 32)

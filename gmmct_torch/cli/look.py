@@ -19,7 +19,7 @@ def look() -> None:
 @look.command()
 @click.argument("sources", type=PATH, nargs=-1, required=True)
 @click.argument("example", type=PATH)
-@options.output_option("The look file; a name that ends in .cube gets the table alone.")
+@options.output_option("The look file; a name that ends in .cube gets the LUT alone.")
 @options.method_options
 @click.option("--source-mask", type=PATH, help="A picture that is white where to fit, in every source.")
 @click.option("--blur/--no-blur", default=True, help="Whether the look keeps detail with a blur.")
@@ -80,7 +80,7 @@ def apply(look_file: Path, source: Path, output: Path, **flags: Any) -> None:
 @options.output_option("The .cube file.")
 @options.overwrite_option
 def export(look_file: Path, output: Path, overwrite: bool) -> None:
-    """Write LOOK's table as a .cube file for Resolve, Premiere or ffmpeg."""
+    """Write LOOK's LUT as a .cube file for Resolve, Premiere or ffmpeg."""
     from ..files.cube import read_any_look, write_cube
 
     paths.check_outputs([output], [look_file], overwrite)

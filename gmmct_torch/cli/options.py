@@ -50,7 +50,7 @@ def _switch(name: str, text: str) -> Callable[[Command], Command]:
 
 def method_options_for(match: str) -> Callable[[Command], Command]:
     """The flags of a command whose default is ``match``."""
-    matches = "The paper's gentle shift, the example's whole palette, or one smooth table."
+    matches = "The paper's gentle shift, the example's whole palette, or one smooth LUT."
     return _together(
         click.option("--match", type=click.Choice(list(MATCHES)), help=f"{matches}  [default: {match}]"),
         _field("scene", click.Choice(SCENES), "For grade: whether the pictures show the same scene."),

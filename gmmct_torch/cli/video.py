@@ -20,7 +20,7 @@ _PRESETS = "ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "sl
 @click.argument("example", type=PATH, required=False)
 @options.output_option("The result: .mp4, .mov, .mkv, .webm, or a numbered sequence such as frame%04d.png.")
 @click.option("--look", type=PATH, help="Apply this look or .cube file, in place of a transfer to EXAMPLE.")
-@click.option("--follow", is_flag=True, help="Change the table from frame to frame, to undo drift.")
+@click.option("--follow", is_flag=True, help="Change the LUT from frame to frame, to undo drift.")
 @click.option("--paired", is_flag=True, help="EXAMPLE is the original clip: match each frame to the one at its time.")
 @click.option("--source-mask", type=PATH, help="A picture, or a clip, that is white where to recolor.")
 @click.option("--sdr", is_flag=True, help="Write BT.709; HDR is tone-mapped.  [default: the clip's own space]")

@@ -59,4 +59,4 @@ STRENGTH: Input = (
 INVERSIONS = {"invert_source_mask": invert("source_mask"), "invert_example_mask": invert("example_mask")}
 
 
-SEMANTIC_TABLE = switch("For grade: match like to like, in one table. It needs gmmct-torch[semantic].")
+SEMANTIC_TABLE = switch("For grade: match like to like, in one LUT. It needs gmmct-torch[semantic].")

@@ -68,7 +68,7 @@ class Grade(Transfer):
 
 
 class TransferFrames(Node):
-    DESCRIPTION = "Recolor a batch of frames without flicker: by one table, by following drift, or frame to frame."
+    DESCRIPTION = "Recolor a batch of frames without flicker: by one LUT, by following drift, or frame to frame."
 
     @classmethod
     def INPUT_TYPES(cls) -> Inputs:
@@ -77,7 +77,7 @@ class TransferFrames(Node):
             "example": inputs.socket(
                 "IMAGE", "One picture whose colors are taken, or with paired the original frames."
             ),
-            "follow": inputs.switch("Undo colors that drift during the clip. Off, one table serves all frames.", True),
+            "follow": inputs.switch("Undo colors that drift during the clip. Off, one LUT serves all frames.", True),
             "strength": inputs.STRENGTH,
         }
         optional = {

@@ -1,4 +1,4 @@
-"""The method's fixed numbers, shared with the reference. docs/method.md explains each."""
+"""The method's fixed numbers, shared with the reference. docs/method.md and docs/beyond.md explain them."""
 
 LIGHTNESS_SCALE = 2.55
 """Makes CIELAB's L span about as much as a and b. Unless noted, colors are in these scaled units."""

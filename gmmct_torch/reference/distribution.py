@@ -1,4 +1,4 @@
-"""The reference for the first step of ``match="distribution"``, as docs/method.md describes it."""
+"""The reference for the first step of ``match="distribution"``, as docs/beyond.md describes it."""
 
 import math
 

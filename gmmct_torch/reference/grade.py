@@ -1,4 +1,4 @@
-"""``match="grade"``, as docs/method.md describes it. The search for a shared scene is OpenCV's, and is shared."""
+"""``match="grade"``, as docs/beyond.md describes it. The search for a shared scene is OpenCV's, and is shared."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""This match's fixed numbers, shared with the reference. docs/method.md explains each."""
+"""This match's fixed numbers, shared with the reference. docs/beyond.md explains each."""
 
 from typing import NamedTuple
 
