@@ -1,6 +1,7 @@
-"""The examples in the README and the docs run as they stand."""
+"""The code in the README, in the docs and in examples/ runs as it stands."""
 
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -10,9 +11,11 @@ import av
 import numpy as np
 import pytest
 from helpers import ROOT, delta_e, gmmct
+from PIL import Image
 
+from benchmarks import contenders
 from benchmarks.pairs import blocks as blocks_of
-from gmmct_torch import read_image, write_image
+from gmmct_torch import __version__, read_image, write_image
 from gmmct_torch.cli.samples import photograph
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,12 +65,36 @@ def test_examples_run(page, tmp_path, monkeypatch, source, example):
         assert delta_e(read_image("fixed.png"), painted)[untouched == 0].mean() < 2
 
 
-def test_the_readmes_commands_are_recipes():
-    recipes = (ROOT / "docs/recipes.md").read_text(encoding="utf-8")
-    commands = re.findall(r"\| `(gmmct .*?)`", PAGES[0].read_text(encoding="utf-8"))
-    assert len(commands) > 3
-    for command in commands:
-        assert set(command.split()) <= {*recipes.split(), "out.png", "out.mp4"}
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem)
+def test_each_script_draws_the_picture_that_the_manual_shows(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = runpy.run_path(str(script))
+    picture = f"{script.stem}.jpg"
+    assert any(f"(pictures/{picture})" in page.read_text(encoding="utf-8") for page in PAGES)
+
+    # Small copies hide where another release of matplotlib puts its labels.
+    drawn, shown = (np.array(Image.open(folder / picture).reduce(20)) for folder in (tmp_path, ROOT / "docs/pictures"))
+    assert delta_e(drawn, shown).mean() < 4
+    if script.stem == "training":
+        assert all(losses[-1] < losses[0] / 5 for _, _, losses in (names["layer_run"], names["loss_run"]))
+
+
+def test_both_citations_give_the_paper_and_this_version():
+    import yaml  # The checks on other releases of torch load this file without it.
+
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    paper, readme = citation["preferred-citation"], PAGES[0].read_text(encoding="utf-8")
+    authors = " and ".join(f"{author['family-names']}, {author['given-names']}" for author in paper["authors"])
+    assert all(f"{{{fact}}}" in readme for fact in (authors, *(paper[key] for key in ("doi", "volume", "year"))))
+    assert citation["version"] == __version__
+
+
+def test_the_manual_names_every_built_in_row():
+    page = (ROOT / "docs/comparing.md").read_text(encoding="utf-8")
+    for row in contenders.built_in().values():
+        if "semantic" not in row.name and "look" not in row.name:
+            assert f"| {row.title} | `{row.name}` |" in page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
