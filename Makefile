@@ -9,7 +9,7 @@ QUICK_TESTS = gmmct_torch tests/test_architecture.py tests/releases \
 	$(patsubst %,tests/method/test_%.py,a_new_match guards quick_grade reference scenes) \
 	$(patsubst %,tests/interface/test_%.py,config inputs jitter laws looks metrics pickles samples stored_options)
 
-.PHONY: demo test test-quick lint bench bench-setup
+.PHONY: demo test test-quick lint docs bench bench-setup
 
 demo: $(VENV)/.has-$(EXTRA) $(VENV)/.has-semantic
 	$(VENV)/bin/gmmct demo
@@ -25,6 +25,10 @@ lint: $(VENV)/.has-lint
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict
+	@echo "Open site/index.html. Its search needs a server: run $(VENV)/bin/mkdocs serve"
 
 bench: $(VENV)/.has-$(EXTRA) $(VENV)/.has-bench
 	$(VENV)/bin/python -m benchmarks.headline
