@@ -14,7 +14,10 @@ from gmmct_torch.runtime.notes import note
 from . import peers
 from .methods import has_model
 from .pairs import Pair
-from .results import NoResultError, Result, TimedMethod
+from .results import Result, TimedMethod
+
+AS_A_LOOK = ", as a look"
+"""The name of a look's row is that of its transfer, and then this."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Contender:
     """It raises a ``NoResultError`` if it fails."""
     missing: str | None = None
     """Why it cannot run here."""
+    is_for: Callable[[Pair], bool] = lambda _: True
+    """Whether it has anything to say on a pair. That it has not is no failure."""
 
 
 def from_function(name: str, title: str, function: Callable[..., Any], missing: str | None = None) -> Contender:
@@ -49,8 +54,8 @@ def built_in() -> dict[str, Contender]:
     ]
     for match in MATCHES:
         contenders.append(_ours(f"{match}, semantic", match=match, semantic=True))
-        contenders.append(_ours(f"{match}, as a look", recolor=_by_a_look, match=match))
-    contenders.append(_ours("grade, semantic, as a look", recolor=_by_a_look, match="grade", semantic=True))
+        contenders.append(_ours(f"{match}{AS_A_LOOK}", recolor=_by_a_look, match=match))
+    contenders.append(_ours(f"grade, semantic{AS_A_LOOK}", recolor=_by_a_look, match="grade", semantic=True))
     return {contender.name: contender for contender in contenders}
 
 
@@ -59,11 +64,11 @@ def with_regions(match: str) -> Contender:
     method = TimedMethod(partial(gmmct.transfer, match=match))
 
     def run(pair: Pair) -> Result:
-        if pair.labels is None:
-            raise NoResultError("the pair has no label maps")
+        assert pair.labels is not None
         return method(pair.source, pair.example, source_labels=pair.labels[0], example_labels=pair.labels[1])
 
-    return Contender(f"{match}, with regions", f"gmmct, {match}, with regions", run)
+    name = f"{match}, with regions"
+    return Contender(name, f"gmmct, {name}", run, is_for=lambda pair: pair.labels is not None)
 
 
 def choose(names: Iterable[str]) -> list[Contender]:

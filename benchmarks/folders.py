@@ -32,9 +32,9 @@ def find_pairs(folder: Path) -> list[PairFiles]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is no folder")
     if (folder / "source").is_dir() and (folder / "example").is_dir():
-        pairs = _pair_up(_noting_others(folder / "source"), _noting_others(folder / "example"))
+        pairs = _pair_up(_one_side(folder / "source"), _one_side(folder / "example"))
     elif (folder / "input").is_dir() and (folder / "style").is_dir():
-        pairs = _pair_up(_noting_others(folder / "input", "in"), _noting_others(folder / "style", "tar"))
+        pairs = _pair_up(_one_side(folder / "input", "in"), _one_side(folder / "style", "tar"))
         pairs = [_with_luans_extras(pair, folder) for pair in pairs]
     else:
         raise ValueError(f"{folder} needs two folders of pictures: {LAYOUTS}")
@@ -44,13 +44,17 @@ def find_pairs(folder: Path) -> list[PairFiles]:
 
 
 def pictures_by_key(folder: Path, prefix: str = "") -> dict[str, NamedFile]:
-    """Find the pictures in ``folder`` and below, under the ``key_of`` their names. A name loses its ``prefix``."""
+    """Find the pictures in ``folder`` and below, under the ``key_of`` their names. A name loses its ``prefix``.
+
+    Of several pictures with one name, a PNG goes first, since it is the likeliest to be the original.
+    """
     files: dict[str, NamedFile] = {}
-    for path in pictures_in(folder):
-        name = printable(path.relative_to(folder).with_suffix("").as_posix().removeprefix(prefix))
-        earlier = files.setdefault(key_of(name), NamedFile(name, path))
-        if earlier.path != path:
-            raise ValueError(f"{earlier.path} and {path} both stand for the pair {name}; remove or rename one")
+    for path in sorted(pictures_in(folder), key=lambda path: path.suffix.lower() != ".png"):
+        stem = path.relative_to(folder).with_suffix("").as_posix()
+        name = printable(re.sub(f"^{prefix}", "", stem, flags=re.IGNORECASE))
+        taken = files.setdefault(key_of(name), NamedFile(name, path))
+        if taken.path != path:
+            note(f"{path} is left out, as {taken.path} has the same name")
     return files
 
 
@@ -59,15 +63,13 @@ def key_of(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _noting_others(folder: Path, prefix: str = "") -> dict[str, NamedFile]:
-    """Return ``pictures_by_key``, with a note for each file that is no picture, so that no pair is lost in silence."""
-    files = pictures_by_key(folder, prefix)
-    pictures = {file.path for file in files.values()}
-    for path in sorted(set(folder.rglob("*")) - pictures):
+def _one_side(folder: Path, prefix: str = "") -> dict[str, NamedFile]:
+    """Find the sources or the examples. A file that is no picture gets a note, so that no pair is lost in silence."""
+    for path in sorted(set(folder.rglob("*")) - set(pictures_in(folder))):
         is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
         if path.is_file() and not is_hidden:
             note(f"{path} is left out, as it is in no format that can be read")
-    return files
+    return pictures_by_key(folder, prefix)
 
 
 def _pair_up(sources: dict[str, NamedFile], examples: dict[str, NamedFile]) -> list[PairFiles]:

@@ -52,6 +52,7 @@ def _new_process() -> ProcessPoolExecutor:
 
 
 def _check(address: str) -> None:
+    """Load the function, but do not return it, as it may not survive a pickle."""
     _load(address)
 
 

@@ -45,28 +45,34 @@ def from_results(argument: str) -> Contender:
     for place, character in enumerate(argument):
         name, folder = printable(argument[:place]), argument[place + 1 :]
         if character == "=" and name and folder and Path(folder).expanduser().is_dir():
-            return from_folder(name, Path(folder).expanduser())
+            return Contender(name, name, _FinishedPictures(Path(folder).expanduser()))
     raise ValueError(f"--results takes NAME=DIR with a folder that exists, got {argument!r}")
 
 
-def from_folder(title: str, folder: Path) -> Contender:
-    """Return the row of the pictures in ``folder``, which are named like their pairs."""
-    files = pictures_by_key(folder)
-
-    def run(pair: Pair) -> Result:
-        for name in (pair.name, *pair.aliases):
-            if key_of(name) in files:
-                return _scaled_to(as_result(files[key_of(name)].path), pair.source)
-        raise NoResultError(f"{folder} has no picture with the name of the pair")
-
-    return Contender(title, title, run)
-
-
 def luans_results(folder: Path | None) -> list[Contender]:
-    """Return the row of the pictures that Luan et al. published, if the folder of pairs has them."""
+    """Return the row of the pictures that Luan et al. published, if the folder of pairs has any."""
     if folder is None or not any(folder.glob("final_results/best*_t_1000.*")):
         return []
-    return [from_folder(LUAN, folder / "final_results")]
+    pictures = _FinishedPictures(folder / "final_results")
+    return [Contender(LUAN, LUAN, pictures, is_for=lambda pair: pictures.path_of(pair) is not None)]
+
+
+class _FinishedPictures:
+    """The pictures in a folder, which are named like their pairs."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._files = pictures_by_key(folder)
+
+    def path_of(self, pair: Pair) -> Path | None:
+        keys = [key_of(name) for name in (pair.name, *pair.aliases)]
+        return next((self._files[key].path for key in keys if key in self._files), None)
+
+    def __call__(self, pair: Pair) -> Result:
+        path = self.path_of(pair)
+        if path is None:
+            raise NoResultError(f"{self._folder} has no picture with the name of the pair")
+        return _scaled_to(as_result(path), pair.source)
 
 
 def _scaled_to(result: Result, source: np.ndarray) -> Result:
@@ -74,7 +80,8 @@ def _scaled_to(result: Result, source: np.ndarray) -> Result:
         return result
     height, width = source.shape[:2]
     width_at_that_height = result.picture.shape[1] * height / result.picture.shape[0]
-    if not math.isclose(width_at_that_height, width, rel_tol=_ASPECT_TOLERANCE, abs_tol=width / height):
+    rounding = max(1, width / height)  # what --side can do to a small picture by rounding one side
+    if not math.isclose(width_at_that_height, width, rel_tol=_ASPECT_TOLERANCE, abs_tol=rounding):
         raise NoResultError(f"the result is {size_of(result.picture)}, and has not the shape of the source")
     shrunk = preview(result.picture, max(height, width))  # as --side shrinks the source
     scaled = shrunk.resize((width, height), Image.Resampling.LANCZOS)

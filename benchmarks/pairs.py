@@ -37,8 +37,8 @@ class Pair:
 
 def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
     """Read the pairs in ``folder``, or the bundled ones, as 8-bit RGB of at most ``side`` pixels a side."""
-    if side is not None and side < 1:
-        raise ValueError(f"--side must be at least 1, got {side}")
+    if side is not None and side < 0:
+        raise ValueError(f"--side must not be negative, got {side}")
 
     def rgb(pixels: np.ndarray) -> np.ndarray:
         return np.array(preview(pixels, side or max(pixels.shape)))

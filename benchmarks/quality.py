@@ -5,7 +5,6 @@ docs/comparing.md is the manual.
 
 import argparse
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -79,19 +78,20 @@ def _read_inputs(arguments: argparse.Namespace) -> tuple[list[Pair], list[Conten
     """Read the pairs, and return them with the table's rows in their order."""
     pairs = load_pairs(arguments.pairs, arguments.side)
     chosen = contenders.choose(arguments.only or _DEFAULT_ROWS)
-    if arguments.only:
+    if arguments.only:  # The default table is the paper's. Any other also has what the folder brings.
         chosen += _rows_of_luans_layout(arguments.pairs, pairs, chosen)
-    chosen += guests.from_configs(arguments.config)
-    chosen += [guests.from_results(argument) for argument in arguments.results]
-    chosen += guests.from_methods(arguments.method)
+    added = guests.from_configs(arguments.config)
+    added += [guests.from_results(argument) for argument in arguments.results]
+    added += guests.from_methods(arguments.method)
 
-    if not chosen:
+    taken = {name for row in (*contenders.built_in().values(), *chosen) for name in (row.name, row.title)}
+    for row in added:
+        if row.name in taken:
+            raise ValueError(f"another row is called {row.name!r} already; give yours a name of its own")
+        taken.add(row.name)
+    if not chosen and not added:
         raise ValueError("no method is left to run")
-    names = Counter(name for contender in chosen for name in {contender.name, contender.title})
-    for name, count in names.items():
-        if count > 1:
-            raise ValueError(f"two rows are called {name!r}; leave one out, or give it another name")
-    return pairs, chosen
+    return pairs, chosen + added
 
 
 def _rows_of_luans_layout(folder: Path | None, pairs: Sequence[Pair], chosen: Sequence[Contender]) -> list[Contender]:

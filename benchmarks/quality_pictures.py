@@ -63,7 +63,7 @@ def tiles_of(pair: Pair, contenders: Sequence[Contender], pictures: dict[str, np
         if contender.name in pictures:
             tiles.append((contender.title, preview(pictures[contender.name], _TILE_SIDE)))
         else:
-            tiles.append((f"{contender.title} failed", Image.new("RGB", (1, 1), "white")))
+            tiles.append((f"{contender.title}: no result", Image.new("RGB", (1, 1), "white")))
     return tiles
 
 

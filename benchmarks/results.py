@@ -25,7 +25,7 @@ and most pictures from -1 to 1 lie above it."""
 
 class Result(NamedTuple):
     picture: np.ndarray
-    """8-bit RGB in the size of the source."""
+    """8-bit RGB."""
     seconds: float | None = None
     note: str | None = None
     """What had to be assumed or changed to score it."""
@@ -61,7 +61,8 @@ def as_result(image: object) -> Result:
     """Read a tensor, an array, a PIL image or a path. The channels may come first or last, and a batch may hold one."""
     try:
         values = _channels_last(_values_of(image))
-        if values.dtype in (np.uint8, np.uint16):
+        has_sixteen_bits = values.dtype == np.uint16 and values.max() > 255  # Else it only held a sum of bytes.
+        if values.dtype == np.uint8 or has_sixteen_bits:
             note = None
         else:
             values, note = _from_zero_to_one(values)
@@ -75,7 +76,7 @@ def size_of(picture: np.ndarray) -> str:
 
 
 def _line_of(error: BaseException) -> str:
-    """Name the last line of the method's own file that ran."""
+    """Name the line of the method's own file that ran last. That file is the first one outside the benchmarks."""
     benchmarks = Path(__file__).parent
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent != benchmarks]
     if not frames:

@@ -1,5 +1,6 @@
 """Run contenders on pairs, score what they give, and sum the scores up."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from skimage.color import rgb2lab
 
 from gmmct_torch import metrics
 
-from .contenders import Contender
+from .contenders import AS_A_LOOK, Contender
 from .damage import damage
 from .glow import glow
 from .pairs import Pair
@@ -44,21 +45,19 @@ def score_pair(pair: Pair, contenders: Sequence[Contender]) -> Scored:
     rows = []
     pictures = {}
     for contender in contenders:
+        if not contender.is_for(pair):
+            continue
         row: Row = {"pair": pair.name, "method": contender.name, "title": contender.title}
         try:
             result = contender.run(pair)
-            row |= main_scores(result.picture, pair) | _faults(result.picture, pair)
-        except (NoResultError, ValueError) as error:  # The metrics refuse a tiny picture, or a wrong label map.
+            row |= _all_scores(result.picture, pair)
+        except NoResultError as error:
             row["error"] = printable(str(error))
         else:
             row |= {"seconds": result.seconds, "note": result.note}
             pictures[contender.name] = result.picture
         rows.append(row)
-
-    for row in rows:
-        transfer = row["method"].removesuffix(", as a look")
-        if transfer != row["method"] and {transfer, row["method"]} <= pictures.keys():
-            row["Delta E from transfer"] = float(delta_e(pictures[row["method"]], pictures[transfer]).mean())
+    _compare_looks(rows, pictures)
     return Scored(rows, pictures)
 
 
@@ -79,37 +78,42 @@ def delta_e(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def summarize(rows: Sequence[Row]) -> list[Row]:
     """Return each method's means.
 
-    A method that failed on a pair gets none, since a mean over fewer pairs could not be compared with the others.
+    A mean over fewer pairs cannot be compared with the others. So a method that failed on a pair gets none, and one
+    that is not for all pairs says so in its title.
     """
+    pair_count = len({row["pair"] for row in rows})
     summary = []
     for name, own_rows in _by_method(rows).items():
+        title = own_rows[0]["title"]
+        if len(own_rows) < pair_count:
+            title += f" (on {len(own_rows)} of {pair_count} pairs)"
         failures = sum("error" in row for row in own_rows)
         figures = {"failed on": f"{failures} of {len(own_rows)}"} if failures else means(own_rows, "method")[0]
-        summary.append({"method": name, "title": own_rows[0]["title"], **figures})
+        summary.append({"method": name, "title": title, **figures})
     return summary
 
 
 def tables_of_means(rows: Sequence[Row]) -> list[Table]:
-    """Return the table over all pairs. If a method failed on some, add one over the pairs that are left."""
+    """Return the table over all pairs. If a method has scores for only some, add one over the pairs that all share."""
     pairs = {row["pair"] for row in rows}
     tables = [Table(f"Means over {count_pairs(len(pairs))}", for_readers(summarize(rows)), SCORES)]
 
-    working_methods = {row["method"] for row in rows if "error" not in row}
-    their_rows = [row for row in rows if row["method"] in working_methods]
-    common_pairs = pairs - {row["pair"] for row in their_rows if "error" in row}
+    scored_rows = [row for row in rows if "error" not in row]
+    common_pairs = set(pairs)
+    for own_rows in _by_method(scored_rows).values():
+        common_pairs &= {row["pair"] for row in own_rows}
     if common_pairs and common_pairs != pairs:
-        summary = summarize([row for row in their_rows if row["pair"] in common_pairs])
-        title = f"Means over the {count_pairs(len(common_pairs))} on which none of these failed"
+        summary = summarize([row for row in scored_rows if row["pair"] in common_pairs])
+        title = f"Means over the {count_pairs(len(common_pairs))} for which all of these have a result"
         tables.append(Table(title, for_readers(summary), SCORES))
     return tables
 
 
 def for_readers(rows: Sequence[Row]) -> list[Row]:
-    """Call each method by its title, put the columns in order, and drop those that are empty."""
+    """Call each method by its title, and put the columns in order."""
     titled = [row | {"method": row["title"]} for row in rows]
     columns = ["pair", "method", *SCORES, "failed on", "error", "note"]
-    filled = [column for column in columns if any(row.get(column) is not None for row in titled)]
-    return [{column: row.get(column) for column in filled} for row in titled]
+    return [{column: row.get(column) for column in columns} for row in titled]
 
 
 def remarks(rows: Sequence[Row]) -> list[str]:
@@ -120,6 +124,9 @@ def remarks(rows: Sequence[Row]) -> list[str]:
             pairs_by_remark.setdefault(f"{row['title']} failed: {row['error']}", []).append(row["pair"])
         elif row["note"] is not None:
             pairs_by_remark.setdefault(f"{row['title']}: {row['note']}", []).append(row["pair"])
+    unmoved = dict.fromkeys(row["pair"] for row in rows if row.get("color gap") == math.inf)
+    if unmoved:
+        pairs_by_remark["A source that already has its example's colors makes the color gap infinite"] = list(unmoved)
     return [f"{remark}. Pairs: {', '.join(pairs)}" for remark, pairs in pairs_by_remark.items()]
 
 
@@ -127,12 +134,23 @@ def count_pairs(count: int) -> str:
     return "1 pair" if count == 1 else f"{count} pairs"
 
 
-def _faults(result: np.ndarray, pair: Pair) -> Row:
-    """Measure what the main scores do not see."""
-    scores: Row = {**damage(result, pair.source), "glow": glow(result, pair.source)}
-    if pair.labels is not None:
-        scores["region gap"] = region_gap(result, pair)
+def _all_scores(result: np.ndarray, pair: Pair) -> Row:
+    try:
+        scores = {**main_scores(result, pair), **damage(result, pair.source), "glow": glow(result, pair.source)}
+        if pair.labels is not None:
+            scores["region gap"] = region_gap(result, pair)
+    except ValueError as error:  # The metrics refuse a tiny picture, or a wrong label map.
+        raise NoResultError(f"the pair cannot be scored: {error}") from None
     return scores
+
+
+def _compare_looks(rows: Sequence[Row], pictures: dict[str, np.ndarray]) -> None:
+    """Add to the row of each look how far it lies from the transfer that it stands for, if that was run too."""
+    for row in rows:
+        look = row["method"]
+        transfer = look.removesuffix(AS_A_LOOK)
+        if look.endswith(AS_A_LOOK) and look in pictures and transfer in pictures:
+            row["Delta E from transfer"] = float(delta_e(pictures[look], pictures[transfer]).mean())
 
 
 def _by_method(rows: Sequence[Row]) -> dict[str, list[Row]]:

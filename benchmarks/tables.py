@@ -93,7 +93,7 @@ def as_html(table: Table) -> str:
 def as_csv(rows: Sequence[Row]) -> str:
     """Return the rows with all their digits."""
     file = io.StringIO()
-    writer = csv.DictWriter(file, _column_names(rows))
+    writer = csv.DictWriter(file, _column_names(rows), extrasaction="ignore")
     writer.writeheader()
     for row in rows:
         writer.writerow({name: _no_formula(value) for name, value in row.items()})
@@ -123,7 +123,9 @@ def _no_formula(value: object) -> object:
 
 
 def _column_names(rows: Sequence[Row]) -> list[str]:
-    return list(dict.fromkeys(name for row in rows for name in row))
+    """List the columns that hold anything."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return [name for name in names if any(row.get(name) is not None for row in rows)]
 
 
 def _written_cells(table: Table, escape: Callable[[str], str], bold: str) -> list[list[str]]:

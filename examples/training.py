@@ -1,6 +1,7 @@
 """Train in two ways: through the transfer as a layer, and with the color loss."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,12 +16,23 @@ STEPS = 150
 CONTENT_WEIGHT = 20  # The color loss starts at about 20, so both terms count alike.
 
 
+class Run(NamedTuple):
+    before: Tensor
+    after: Tensor
+    losses: list[float]
+
+
 def as_batch(pixels: np.ndarray) -> Tensor:
     """Turn an 8-bit array (H, W, 3) into floats (1, 3, H, W), at half its size."""
     return nn.functional.avg_pool2d(torch.tensor(pixels).permute(2, 0, 1)[None] / 255, 2)
 
 
-def train(model: nn.Module, loss_of: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, list[float]]:
+torch.manual_seed(0)
+source = as_batch(data.chelsea())
+example = as_batch(data.rocket())
+
+
+def train(model: nn.Module, loss_of: Callable[[Tensor], Tensor]) -> Run:
     """Train the model on the source, and return its result before and after, and the loss at each step."""
     before = model(source).detach()
     optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
@@ -31,12 +43,8 @@ def train(model: nn.Module, loss_of: Callable[[Tensor], Tensor]) -> tuple[Tensor
         loss.backward()
         optimizer.step()
         losses.append(loss.item())
-    return before, model(source).detach(), losses
+    return Run(before, model(source).detach(), losses)
 
-
-torch.manual_seed(0)
-source = as_batch(data.chelsea())
-example = as_batch(data.rocket())
 
 # 1. Through a layer. The convolution starts with random weights, and spoils the picture. The loss sees only what the
 #    layer makes of that, so the gradient has to pass through the transfer.
@@ -60,14 +68,16 @@ def color_and_content_loss(result: Tensor) -> Tensor:
 loss_run = train(painter, color_and_content_loss)
 
 figure, grid = plt.subplots(2, 4, figsize=(14, 5.4), layout="constrained")
-runs = [("source", source, layer_run, "through ColorTransfer"), ("example", example, loss_run, "with color_distance")]
-for row, (name, given, (before, after, losses), way) in zip(grid, runs, strict=True):
-    pictures = {name: given, "untrained": before, f"trained {way}": after}
+rows = [
+    {"source": source, "untrained": layer_run.before, "trained through ColorTransfer": layer_run.after},
+    {"example": example, "untrained": loss_run.before, "trained with color_distance": loss_run.after},
+]
+for row, pictures, run in zip(grid, rows, (layer_run, loss_run), strict=True):
     for axes, (title, picture) in zip(row, pictures.items(), strict=False):
-        axes.imshow(picture[0].permute(1, 2, 0))
+        axes.imshow(picture[0].permute(1, 2, 0).numpy())
         axes.set_title(title, fontsize=14)
         axes.axis("off")
-    row[-1].plot(losses)
+    row[-1].plot(run.losses)
     row[-1].set(xlabel="step", ylabel="loss", ylim=(0, None))
 
 figure.savefig("training.jpg", pil_kwargs={"quality": 90})

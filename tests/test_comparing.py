@@ -145,18 +145,33 @@ def test_luans_layout_with_the_short_names(luans_layout, run):
     assert "perfume" not in read("quality.json") + read("quality.md")  # It only has that pair's number.
 
 
+def test_luans_extras_for_only_some_pairs_are_no_failure(luans_layout, run, source):
+    write_all({"pairs/input/in3.png": source, "pairs/style/tar3.png": source})
+    run("--only", "grade")
+    assert all("PSNR" in row for part in ("pairs", "means") for row in json.loads(read("quality.json"))[part])
+    assert means()["Luan et al., published"]["title"] == "Luan et al., published (on 1 of 2 pairs)"
+    assert "Means over the 1 pair for which" in read("quality.md")
+
+
+def test_a_pair_without_a_gap_is_named(run, source):
+    write_all({"pairs/source/same.png": source, "pairs/example/same.png": source, "dark/same.png": source // 2})
+    run("--only", "Xiao", "--results=Dark=dark")
+    assert "makes the color gap infinite. Pairs: same" in read("quality.md")
+
+
 def test_every_file_outside_a_pair_is_named(pairs, run, source, capsys):
     write_all({"pairs/source/lonely.png": source, "pairs/example/deeper/unused.jpg": source})
+    write_all({"pairs/source/a.jpg": source})
     Path("pairs/source/raw.exr").write_bytes(b"v/1\x01")
     run("--only", "Xiao")
     for text in (capsys.readouterr().out, read("quality.md")):
-        assert all(f"{name} is left out" in text for name in ("lonely.png", "unused.jpg", "raw.exr"))
+        assert all(f"{name} is left out" in text for name in ("lonely.png", "unused.jpg", "raw.exr", "a.jpg"))
         assert "Means over 3 pairs" in text
 
 
 def test_luans_layout_takes_any_format_and_sorts_by_number(source, example):
     write_all(
-        {"input/in10.png": source, "style/tar10.jpg": example, "input/in2.jpg": source, "style/tar2.png": example}
+        {"input/in10.png": source, "style/tar10.jpg": example, "input/IN2.jpg": source, "style/tar2.png": example}
     )
     assert [pair.name for pair in load_pairs(Path())] == ["2", "10"]
 
@@ -188,6 +203,7 @@ KINDS = {
     "halves": lambda pixels: np.float16(pixels / 255),
     "floats to 255": np.float32,
     "wide integers": np.int64,
+    "levels in 16 bits": np.uint16,
     "16 bits": lambda pixels: np.uint16(pixels) * 257,
     "channels first": lambda pixels: pixels.transpose(2, 0, 1),
     "alpha": lambda pixels: np.dstack([pixels, np.full(pixels.shape[:2], 255, np.uint8)]),
@@ -264,7 +280,7 @@ def test_methods_are_kept_apart_and_a_failure_stops_nothing(pairs, run, monkeypa
     assert each_pair()["c", "mine.py:crashes"]["PSNR"]
 
     _, in_common, notes = read("quality.md").split("## ")[1:]
-    assert in_common.startswith("Means over the 1 pair on which none of these failed")
+    assert in_common.startswith("Means over the 1 pair for which all of these have a result")
     assert f"{float(each_pair()['a', 'Xiao and Ma']['color gap']):.3f}" in in_common
     assert "too bright (mine.py, line 13). Pairs: c" in notes
 
@@ -289,17 +305,16 @@ def test_finished_pictures_and_configs(pairs, run):
     [
         (["--pairs=nowhere"], "nowhere is no folder"),
         (["--pairs=."], "source/NAME and example/NAME"),
-        (["--pairs=twins"], "a.jpg and twins/source/a.png both stand for"),
-        (["--side=0"], "--side must be at least 1"),
+        (["--side=-1"], "--side must not be negative"),
         (["--only", "Xaio"], "nothing is called 'Xaio'"),
         (["--method=mine.py:recolor"], "--method mine.py:recolor: it cannot be loaded: FileNotFoundError"),
         (["--results=Mine=nowhere"], "NAME=DIR with a folder that exists"),
-        (["--results=Xiao and Ma=pairs/source"], "two rows are called 'Xiao and Ma'"),
+        (["--results=Xiao and Ma=pairs/source"], "another row is called 'Xiao and Ma'"),
+        (["--only", "Xiao", "--results=nearest=pairs/source"], "another row is called 'nearest'"),
         (["--config=bad.toml"], "bad.toml: strength must be"),
     ],
 )
-def test_bad_input_is_named_before_any_work(flags, cause, pairs, run, source, capsys):
-    write_all(dict.fromkeys(("twins/source/a.png", "twins/source/a.jpg", "twins/example/a.png"), source))
+def test_bad_input_is_named_before_any_work(flags, cause, pairs, run, capsys):
     Path("bad.toml").write_text("strength = 2")
     with pytest.raises(SystemExit, match="2"):
         run(*flags)
@@ -350,6 +365,6 @@ def test_the_paper_is_repeated_on_one_page(pairs, run, as_perfume, source):
     ssims = [row for row in cells_of(sections["Table I"]) if row[0] == "Gu et al., every example pixel"][1]
     assert f"{metrics.ssim(letter, pairs[0].source):.3f}" in ssims[2]
     without, _, default = cells_of(sections["With and without the regularizer"])[1:]
-    assert without[0] == "mu=0" and "<b>" in default[2] and "<b>" not in without[2]  # SSIM
+    assert without[0] == "Gu et al., mu=0" and "<b>" in default[2] and "<b>" not in without[2]  # SSIM
     assert "23.17 / 0.94" in page and "The pair road is not among the given ones" in page
     assert "R&amp;D &lt;1&gt; changes least" in sections["The failure case"]

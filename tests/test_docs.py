@@ -77,7 +77,7 @@ def test_each_script_draws_the_picture_that_the_manual_shows(script, tmp_path, m
     drawn, shown = (np.array(Image.open(folder / picture).reduce(20)) for folder in (tmp_path, ROOT / "docs/pictures"))
     assert delta_e(drawn, shown).mean() < 4
     if script.stem == "training":
-        assert all(losses[-1] < losses[0] / 5 for _, _, losses in (names["layer_run"], names["loss_run"]))
+        assert all(run.losses[-1] < run.losses[0] / 5 for run in (names["layer_run"], names["loss_run"]))
 
 
 def test_both_citations_give_the_paper_and_this_version():

@@ -19,8 +19,8 @@ from .page import Gallery, Part, Section
 from .study import Study
 
 _PAPER = gmmct.Config()
-_WEAKER_MUS = (0.0, 0.001)
-"""No regularizer, and the low end of the paper's range. Its high end is the default."""
+_WEAK_MU = 0.001
+"""The low end of the paper's range. Its high end is the default."""
 _CROP = (80, 120)
 """The height and width of the detail that shows what the regularizer does."""
 _MAGNIFICATION = 4
@@ -37,7 +37,8 @@ def continuous_results(study: Study) -> Section:
 
 def weaker_regularizers() -> list[Contender]:
     """Return the rows that ``regularizer`` needs beside the default."""
-    return [contenders.from_function(f"mu={mu:g}", f"mu={mu:g}", partial(gmmct.transfer, mu=mu)) for mu in _WEAKER_MUS]
+    weak = contenders.from_function("weak", f"Gu et al., mu={_WEAK_MU}", partial(gmmct.transfer, mu=_WEAK_MU))
+    return [*contenders.choose(["nearest, no Laplacian"]), weak]
 
 
 def regularizer(study: Study) -> Section:
@@ -46,14 +47,15 @@ def regularizer(study: Study) -> Section:
         f"changes a result most, magnified {_MAGNIFICATION} times."
     ]
     for pair in study.most_changed:
-        results = study.pictures[pair.name]
-        place = _where_they_differ_most(results["mu=0"], results["nearest"])
-        shown = {f"source {pair.name}": pair.source, "without R(X)": results["mu=0"], "with R(X)": results["nearest"]}
+        plain = study.pictures[pair.name]["nearest, no Laplacian"]
+        regularized = study.pictures[pair.name]["nearest"]
+        place = _where_they_differ_most(plain, regularized)
+        shown = {f"source {pair.name}": pair.source, "without R(X)": plain, "with R(X)": regularized}
         parts.append(Gallery({caption: _magnified(pixels[place]) for caption, pixels in shown.items()}, columns=3))
 
     summary = {row["method"]: row for row in scoring.summarize(study.rows)}
-    means = [summary[f"mu={mu:g}"] for mu in _WEAKER_MUS]
-    means.append(summary["nearest"] | {"title": f"mu={_PAPER.mu:g}, the default"})
+    default = summary["nearest"] | {"title": f"Gu et al., mu={_PAPER.mu}, the default"}
+    means = [summary["nearest, no Laplacian"], summary["weak"], default]
     title = f"Means over {scoring.count_pairs(len(study.pairs))}"
     parts.append(Table(title, scoring.for_readers(means), scoring.SCORES))
     return Section("With and without the regularizer (Fig. 3)", parts)

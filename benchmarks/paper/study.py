@@ -37,7 +37,7 @@ def run_study(pairs: Sequence[Pair], table_i: Sequence[Contender], others: Seque
     """Score the rows of Table I and the ``others``."""
     for pair in pairs:
         if min(pair.source.shape[:2]) < _LEAST_SIDE:
-            raise ValueError(f"the source of pair {pair.name} is too small to score; SSIM needs 11x11 pixels")
+            raise ValueError(f"the source of pair {pair.name} is too small; SSIM needs {_LEAST_SIDE} pixels a side")
     changes = {pair.name: _change(pair) for pair in pairs}
     ranked = sorted(pairs, key=lambda pair: changes[pair.name], reverse=True)
     most_changed = ranked[:_SHOWN_PAIRS]

@@ -50,5 +50,5 @@ def _simplify_signatures(node: griffe.Object | griffe.Alias, real: Any) -> None:
         parameter.annotation = None
         if parameter.name.startswith("_"):
             del function.parameters[parameter.name]
-        elif "_" in str(parameter.default):
+        elif str(parameter.default).startswith("_"):
             parameter.default = repr(real_parameters[parameter.name].default)
