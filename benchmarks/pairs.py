@@ -18,7 +18,7 @@ _BUNDLED = [("rocket", "coffee"), ("astronaut", "rocket"), ("chelsea", "astronau
 _CROP = 300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pair:
     name: str
     source: np.ndarray

@@ -11,9 +11,9 @@ from gmmct_torch import metrics
 
 from .contenders import AS_A_LOOK, Contender
 from .damage import damage
+from .gaps import color_gap, region_gap
 from .glow import glow
 from .pairs import Pair
-from .region_gap import region_gap
 from .report import means
 from .results import NoResultError
 from .tables import Column, Row, Table, printable
@@ -66,7 +66,7 @@ def main_scores(result: np.ndarray, pair: Pair) -> Row:
     return {
         "PSNR": metrics.psnr(result, pair.source),
         "SSIM": metrics.ssim(result, pair.source),
-        "color gap": metrics.color_gap(result, pair.source, pair.example),
+        "color gap": color_gap(result, pair),
     }
 
 

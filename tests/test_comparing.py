@@ -121,6 +121,7 @@ def test_the_default_rows_are_table_i_and_two_of_ours(pairs, run, capsys):
     result = gmmct.transfer(pairs[1].source, pairs[1].example)
     row = each_pair()["b", "Gu et al. (gmmct)"]
     assert float(row["PSNR"]) == pytest.approx(metrics.psnr(result, pairs[1].source)) and float(row["seconds"]) > 0
+    assert float(row["color gap"]) == pytest.approx(metrics.color_gap(result, pairs[1].source, pairs[1].example))
     ssims = [float(each_pair()[pair, "Gu et al. (gmmct)"]["SSIM"]) for pair in "abc"]
     assert means()["nearest"]["SSIM"] == pytest.approx(np.mean(ssims))
     assert Path("out/quality.pdf").read_bytes().startswith(b"%PDF")
