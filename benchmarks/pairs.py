@@ -11,6 +11,7 @@ from PIL import Image
 from gmmct_torch import read_image
 from gmmct_torch.cli.samples import photograph
 from gmmct_torch.cli.sheets import preview
+from gmmct_torch.runtime.notes import note
 
 from .folders import find_pairs
 
@@ -39,6 +40,9 @@ def load_pairs(folder: Path | None, side: int | None = None) -> list[Pair]:
     """Read the pairs in ``folder``, or the bundled ones, as 8-bit RGB of at most ``side`` pixels a side."""
     if side is not None and side < 0:
         raise ValueError(f"--side must not be negative, got {side}")
+
+    if side:
+        note(f"--side has shrunk the pairs to at most {side} pixels a side, which changes their figures")
 
     def rgb(pixels: np.ndarray) -> np.ndarray:
         return np.array(preview(pixels, side or max(pixels.shape)))

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES, MatchName
+from gmmct_torch.runtime.notes import note
 
 from . import contenders, guests, published, quality_pictures, report, scoring
 from .contenders import Contender
@@ -44,8 +45,8 @@ def main() -> None:
         notes.add(f"the contact sheet shows the first {len(sheet_rows)} pairs")
 
     paper = published.beside_the_paper(pairs, rows)
-    tables = [table for table in (*scoring.tables_of_means(rows), paper) if table.rows]
-    page = _markdown_page(tables, [*notes.told, *scoring.remarks(rows)])
+    tables = scoring.tables_of_means(rows)
+    page = _markdown_page([*tables, paper] if paper.rows else tables, [*notes.told, *scoring.remarks(rows)])
     print(f"\n{page}")
 
     summary = scoring.summarize(rows)
@@ -77,6 +78,8 @@ def _parser() -> argparse.ArgumentParser:
 def _read_inputs(arguments: argparse.Namespace) -> tuple[list[Pair], list[Contender]]:
     """Read the pairs, and return them with the table's rows in their order."""
     pairs = load_pairs(arguments.pairs, arguments.side)
+    if arguments.side and arguments.results:
+        note("finished pictures were shrunk after their transfer, and cannot be compared fairly with the other rows")
     chosen = contenders.choose(arguments.only or _DEFAULT_ROWS)
     if arguments.only:  # The default table is the paper's. Any other also has what the folder brings.
         chosen += _rows_of_luans_layout(arguments.pairs, pairs, chosen)
@@ -116,7 +119,7 @@ def _score_steps(pair: Pair, matches: Sequence[MatchName]) -> list[Row]:
 def _markdown_page(tables: Sequence[Table], notes: Sequence[str]) -> str:
     parts = [as_markdown(table) for table in tables]
     if notes:
-        parts.append("## Notes\n\n" + "".join(f"- {markdown_text(note)}\n" for note in notes))
+        parts.append("## Notes\n\n" + "".join(f"- {markdown_text(text)}\n" for text in notes))
     return "\n".join(parts)
 
 

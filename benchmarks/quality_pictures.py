@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont
+from matplotlib.lines import Line2D
 from PIL import Image
 
 from gmmct_torch.cli.sheets import contact_sheet, preview
@@ -37,20 +38,21 @@ def plot(summary: Sequence[Row], curves: Sequence[Row], file_format: str) -> byt
         shown = [row for row in summary if math.isfinite(row.get("color gap", math.nan))]
         points = []
         for row, marker in zip(shown, itertools.cycle(_MARKERS)):
-            (point,) = axes.plot(row["color gap"], row["SSIM"], marker, markersize=9)
+            (point,) = axes.plot(row["color gap"], row["SSIM"], marker, markersize=9, fillstyle="none", mew=1.5)
             points.append(point)
             steps = [step for step in curves if step["method"] == row["method"]]
             if steps:
                 way = [{"color gap": 1, "SSIM": 1}, *steps, row]
                 axes.plot([at["color gap"] for at in way], [at["SSIM"] for at in way], ".-", color=point.get_color())
+        labels = [row["title"] for row in shown]
         if curves:
-            iterations = ", ".join(map(str, sorted({step["iteration"] for step in curves})))
-            axes.set_title(f"A curve passes through the iterations 0, {iterations} and the last", fontsize=10)
+            points.append(Line2D([], [], marker=".", color="gray"))
+            labels.append("earlier iterations")
         axes.set_xlabel("color gap (lower is nearer the example)")
         axes.set_ylabel("SSIM (higher keeps more structure)")
         axes.set_xlim(left=0)
         axes.grid(alpha=0.3)
-        figure.legend(points, [row["title"] for row in shown], loc="outside right center")
+        figure.legend(points, labels, loc="outside right center")
         file = io.BytesIO()
         figure.savefig(file, format=file_format, dpi=130)
     return file.getvalue()

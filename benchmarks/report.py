@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from gmmct_torch import __version__
 from gmmct_torch.files import atomic
 from gmmct_torch.runtime import context
 
@@ -69,7 +70,7 @@ def load(
 
 
 def machine_in_words() -> str:
-    return ", ".join(f"{name} {value}" for name, value in machine().items())
+    return ", ".join(f"{name} {value or 'none'}" for name, value in machine().items())
 
 
 def machine() -> Row:
@@ -82,6 +83,7 @@ def machine() -> Row:
         **({"cuda": torch.version.cuda, "triton": _triton()} if torch.cuda.is_available() else {}),
         "python": platform.python_version(),
         **{package: version(package) for package in ("torch", "numba", "numpy")},
+        "gmmct-torch": __version__,
     }
 
 

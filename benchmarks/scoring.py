@@ -117,13 +117,18 @@ def for_readers(rows: Sequence[Row]) -> list[Row]:
 
 
 def remarks(rows: Sequence[Row]) -> list[str]:
-    """Tell each error and each note of a method once, with the pairs that it concerns."""
+    """Tell each error, each note and each suspicious score once, with the pairs that it concerns."""
     pairs_by_remark: dict[str, list[str]] = {}
     for row in rows:
         if "error" in row:
             pairs_by_remark.setdefault(f"{row['title']} failed: {row['error']}", []).append(row["pair"])
         elif row["note"] is not None:
             pairs_by_remark.setdefault(f"{row['title']}: {row['note']}", []).append(row["pair"])
+    for summary in summarize(rows):
+        if 1 < summary.get("color gap", 0) < math.inf:
+            remark = f"{summary['title']} moves the colors away from the example's, as BGR in place of RGB would"
+            own_rows = [row for row in rows if row["method"] == summary["method"]]
+            pairs_by_remark[remark] = [row["pair"] for row in own_rows if row["color gap"] > 1]
     unmoved = dict.fromkeys(row["pair"] for row in rows if row.get("color gap") == math.inf)
     if unmoved:
         pairs_by_remark["A source that already has its example's colors makes the color gap infinite"] = list(unmoved)

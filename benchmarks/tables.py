@@ -68,7 +68,7 @@ def as_latex(table: Table) -> str:
     header, *body = _written_cells(table, _latex_text, bold=r"\textbf{%s}")
     lines = [
         r"\begin{table*}",
-        r"\centering\small",
+        r"\centering\footnotesize\setlength{\tabcolsep}{2pt}",  # so that the default table fits a page of one column
         rf"\caption{{{_latex_text(table.title)}}}",
         rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
         r"\hline",

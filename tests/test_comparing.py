@@ -160,6 +160,14 @@ def test_a_pair_without_a_gap_is_named(run, source):
     assert "makes the color gap infinite. Pairs: same" in read("quality.md")
 
 
+def test_a_quick_look_and_a_wrong_direction_are_named(pairs, run):
+    write_all({f"green/{pair.name}.png": pair.source * np.uint8([0, 1, 0]) for pair in pairs})
+    run("--only", "Xiao", "--results=Green=green", "--side=30")
+    notes = read("quality.md").partition("## Notes")[2]
+    assert "at most 30 pixels a side" in notes and "cannot be compared fairly" in notes
+    assert "Green moves the colors away" in notes and "Xiao" not in notes
+
+
 def test_every_file_outside_a_pair_is_named(pairs, run, source, capsys):
     write_all({"pairs/source/lonely.png": source, "pairs/example/deeper/unused.jpg": source})
     write_all({"pairs/source/a.jpg": source})

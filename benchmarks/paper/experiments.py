@@ -120,7 +120,7 @@ def methods_side_by_side(study: Study) -> Section:
 
 
 def perfume_and_road(study: Study) -> Section:
-    parts: list[Part] = ["These two pairs of Luan et al. are the only ones at hand for which the paper has figures."]
+    parts: list[Part] = ["The paper compares itself with two deep methods, Luan et al. and He et al., on these pairs."]
     table = published.beside_the_paper(study.pairs, study.rows)
     if table.rows:
         parts.append(table)
@@ -143,7 +143,7 @@ def failure_case(study: Study) -> Section:
     results = study.pictures[pair.name]
     text = (
         "A color moves only toward the example's nearest colors. So where the example already holds the source's "
-        "colors, the result resembles the source. The paper shows this on its pair home. Of the given pairs, "
+        "colors, the result resembles the source. The paper calls this its failure case. Of the given pairs, "
         f"{pair.name} changes least: by a mean Delta E of {study.changes[pair.name]:.1f}, where the median pair "
         f"changes by {np.median(list(study.changes.values())):.1f}. The match "
         '"distribution", which is not the paper\'s, takes over the proportions of the colors too.'

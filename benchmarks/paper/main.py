@@ -10,7 +10,7 @@ from functools import partial
 from .. import contenders, guests, published, report, scoring
 from ..contenders import Contender
 from ..pairs import Pair, load_pairs
-from ..tables import as_markdown
+from ..tables import as_markdown, printable
 from . import experiments, page
 from .study import run_study
 
@@ -32,10 +32,10 @@ def main() -> None:
     except ValueError as error:
         flags.exit(2, f"error: {error}\n")
 
-    origin = "the bundled photographs" if arguments.pairs is None else arguments.pairs.resolve().name
-    setting = f"The run had {scoring.count_pairs(len(pairs))} from {origin}, on this: {report.machine_in_words()}."
+    origin = "the bundled photographs" if arguments.pairs is None else f"the folder {arguments.pairs}"
+    setting = f"It uses {scoring.count_pairs(len(pairs))} from {origin}. The machine: {report.machine_in_words()}."
     sections = [
-        page.Section(_TITLE, [_INTRODUCTION, setting, *notes.told, *scoring.remarks(study.rows)]),
+        page.Section(_TITLE, [_INTRODUCTION, printable(setting), *notes.told, *scoring.remarks(study.rows)]),
         *(experiment(study) for experiment in experiments.IN_ORDER),
     ]
     for table in (experiments.means_beside_table_i(study), published.beside_the_paper(pairs, study.rows)):
