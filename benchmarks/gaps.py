@@ -12,6 +12,7 @@ from gmmct_torch import metrics
 from gmmct_torch.ops import wasserstein
 from gmmct_torch.pictures.images import as_picture
 from gmmct_torch.pictures.labels import as_labels, partners
+from gmmct_torch.runtime.notes import note
 
 from .pairs import Pair
 
@@ -24,9 +25,13 @@ def color_gap(result: np.ndarray, pair: Pair) -> float:
     return _whole(pair).gap_of(result)
 
 
-def region_gap(result: np.ndarray, pair: Pair) -> float:
-    """Return the color gap with both distances summed over the regions that the label maps share, by their area."""
-    return _by_region(pair).gap_of(result)
+def region_gap(result: np.ndarray, pair: Pair) -> float | None:
+    """Return the color gap with both distances summed over the regions that the label maps share, by their area.
+
+    It is ``None`` for a pair without usable label maps.
+    """
+    target = _by_region(pair)
+    return None if target is None else target.gap_of(result)
 
 
 class _Target:
@@ -56,11 +61,16 @@ def _whole(pair: Pair) -> _Target:
 
 
 @functools.lru_cache(maxsize=1)
-def _by_region(pair: Pair) -> _Target:
-    assert pair.labels is not None
+def _by_region(pair: Pair) -> _Target | None:
+    if pair.labels is None:
+        return None
     names, grids = [], []
     for path, image in zip(pair.labels, (pair.source, pair.example), strict=True):
-        labels = (as_labels(path, "labels", [as_picture(image, "image")]) or [])[0]
+        try:
+            (labels,) = as_labels(path, path.name, [as_picture(image, "image")]) or []
+        except ValueError as error:
+            note(f"pair {pair.name} has no region gap, as {error}")
+            return None
         names.append(labels.names)
         grid = Image.fromarray(labels.grid.byte().numpy())
         grids.append(np.array(grid.resize(image.shape[1::-1], Image.Resampling.NEAREST)))

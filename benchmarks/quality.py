@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 import gmmct_torch as gmmct
 from gmmct_torch.config import MATCHES, MatchName
+from gmmct_torch.runtime import context
 from gmmct_torch.runtime.notes import note
 
 from . import contenders, guests, published, quality_pictures, report, scoring
@@ -36,7 +37,8 @@ def main() -> None:
     steps: list[Row] = []
     sheet_rows: list[list[quality_pictures.Tile]] = []
     for pair in tqdm(pairs, unit="pair", disable=None):
-        scored = scoring.score_pair(pair, chosen)
+        with context.using(on_note=notes.add):
+            scored = scoring.score_pair(pair, chosen)
         rows += scored.rows
         steps += _score_steps(pair, [match for match in MATCHES if match in scored.pictures])
         if len(sheet_rows) < _MOST_PAIRS_ON_THE_SHEET:

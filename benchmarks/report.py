@@ -48,8 +48,9 @@ class Notes:
         self.told: list[str] = []
 
     def add(self, message: str) -> None:
-        say_note(message)
-        self.told.append(printable(message))
+        if printable(message) not in self.told:
+            say_note(message)
+            self.told.append(printable(message))
 
 
 def load(

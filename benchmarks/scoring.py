@@ -141,12 +141,11 @@ def count_pairs(count: int) -> str:
 
 def _all_scores(result: np.ndarray, pair: Pair) -> Row:
     try:
-        scores = {**main_scores(result, pair), **damage(result, pair.source), "glow": glow(result, pair.source)}
-        if pair.labels is not None:
-            scores["region gap"] = region_gap(result, pair)
-    except ValueError as error:  # The metrics refuse a tiny picture, or a wrong label map.
+        scores = main_scores(result, pair)
+    except ValueError as error:  # SSIM refuses a tiny picture.
         raise NoResultError(f"the pair cannot be scored: {error}") from None
-    return scores
+    scores |= damage(result, pair.source)
+    return scores | {"glow": glow(result, pair.source), "region gap": region_gap(result, pair)}
 
 
 def _compare_looks(rows: Sequence[Row], pictures: dict[str, np.ndarray]) -> None:

@@ -154,6 +154,13 @@ def test_luans_extras_for_only_some_pairs_are_no_failure(luans_layout, run, sour
     assert "Means over the 1 pair for which" in read("quality.md")
 
 
+def test_an_unusable_label_map_costs_only_the_region_gap(luans_layout, run, example):
+    write_image("pairs/segmentation/tar16.png", example)
+    run("--only", "Xiao")
+    assert "SSIM" in means()["Xiao"] and "region gap" not in means()["Xiao"]
+    assert read("quality.md").count("pair 16 has no region gap") == 1
+
+
 def test_a_pair_without_a_gap_is_named(run, source):
     write_all({"pairs/source/same.png": source, "pairs/example/same.png": source, "dark/same.png": source // 2})
     run("--only", "Xiao", "--results=Dark=dark")
