@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
 from PIL import Image
@@ -16,7 +17,7 @@ from gmmct_torch.runtime.notes import note
 
 from .pairs import Pair
 
-Region = np.ndarray | EllipsisType
+Region: TypeAlias = np.ndarray | EllipsisType
 """Booleans ``(H, W)``, or ``...`` for the whole picture."""
 
 

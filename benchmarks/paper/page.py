@@ -5,7 +5,7 @@ import html
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class Gallery:
     columns: int = 4
 
 
-Part = str | Table | Gallery | Figure
+Part: TypeAlias = str | Table | Gallery | Figure
 """A string is a paragraph."""
 
 
