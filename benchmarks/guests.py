@@ -13,7 +13,7 @@ import gmmct_torch as gmmct
 from gmmct_torch.cli.sheets import preview
 
 from .contenders import Contender, from_function
-from .folders import key_of, pictures_by_key
+from .folders import look_up, pictures_by_name
 from .guest_process import GuestProcess
 from .pairs import Pair
 from .published import LUAN
@@ -62,11 +62,11 @@ class _FinishedPictures:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._files = pictures_by_key(folder)
+        self._files = pictures_by_name(folder)
 
     def path_of(self, pair: Pair) -> Path | None:
-        keys = [key_of(name) for name in (pair.name, *pair.aliases)]
-        return next((self._files[key].path for key in keys if key in self._files), None)
+        paths = [look_up(name, self._files) for name in (pair.name, *pair.aliases)]
+        return next((path for path in paths if path is not None), None)
 
     def __call__(self, pair: Pair) -> Result:
         path = self.path_of(pair)

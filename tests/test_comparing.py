@@ -379,8 +379,26 @@ def test_the_paper_is_repeated_on_one_page(pairs, run, as_perfume, source):
 
     letter = gmmct.transfer(pairs[0].source, pairs[0].example, palette_size=None)
     ssims = [row for row in cells_of(sections["Table I"]) if row[0] == "Gu et al., every example pixel"][1]
-    assert f"{metrics.ssim(letter, pairs[0].source):.3f}" in ssims[2]
+    header = next(row for row in cells_of(sections["Table I"]) if "pair a" in row)
+    assert f"{metrics.ssim(letter, pairs[0].source):.3f}" in ssims[header.index("pair a")]
     without, _, default = cells_of(sections["With and without the regularizer"])[1:]
     assert without[0] == "Gu et al., mu=0" and "<b>" in default[2] and "<b>" not in without[2]  # SSIM
     assert "23.17 / 0.94" in page and "The pair road is not among the given ones" in page
     assert "R&amp;D &lt;1&gt; changes least" in sections["The failure case"]
+
+
+@pytest.mark.parametrize(
+    ("others", "names"),
+    [
+        (["source/a.png", "example/a.png"], ["2"]),
+        (["source/.a.png", "example/.a.png"], ["2"]),
+        (["input/2.png"], ["2"]),
+        (["input/ina.png", "style/tara.png", "input/inA.png", "style/tarA.png"], ["2", "A", "a"]),
+        (["input/inaa.png", "style/taraa.png", "input/inb.png", "style/tarb.png"], ["2", "b", "aa"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*is left out")
+def test_luans_layout_gives_the_pairs_that_it_always_gave(others, names, source):
+    write_all({"input/in2.png": source, "style/tar2.png": source} | dict.fromkeys(others, source // 2))
+    pairs = load_pairs(Path())
+    assert [pair.name for pair in pairs] == names and np.array_equal(pairs[0].source, source)
